@@ -1,0 +1,176 @@
+"""Compile every GPU kernel for real GPUs, and report what the compiler made of it. Needs no GPU, and runs nothing."""
+
+import argparse
+import importlib.util
+import itertools
+import math
+import os
+import re
+import shutil
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+os.environ.pop("TRITON_INTERPRET", None)
+
+import torch
+import triton
+from assembly import Code, read_amd, read_nvidia
+from offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
+
+from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Rows, Sequences
+from tepo_kernels.backends.triton import TritonBackend
+
+DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
+VOCAB = 50_257  # odd, so rows start at every alignment
+MAX_PER_LOGIT = {"row_stats": 9, "row_gradient": 8}  # on sm_80, in bf16, with default options
+
+
+class Entry(NamedTuple):
+    source: str
+    target: str
+    kernel: str
+    dtype: str
+    options: str
+    code: Code
+
+    @property
+    def name(self) -> str:
+        return " ".join(filter(None, self[:5]))
+
+    @property
+    def per_logit(self) -> float:
+        return self.code.loop.per_logit(8 * DTYPES[self.dtype].itemsize) if self.code.loop else math.nan
+
+
+def option_names(softcap: bool, entropy: bool, sliced: bool = False) -> str:
+    return "+".join(name for name, on in {"softcap": softcap, "entropy": entropy, "sliced": sliced}.items() if on)
+
+
+def launch_ours(target: str, logits: torch.Tensor, softcap: bool = False, entropy: bool = False) -> list[Launched]:
+    """The three launches of a forward and backward, made by the real launcher."""
+    backend = TritonBackend()
+    backend.warp_size = TARGETS[target].warp_size
+    batch, length, _ = logits.shape
+    floats, labels = logits.new_empty(batch * length, dtype=torch.float32), logits.new_empty(batch, length, dtype=torch.long)
+    rows, stats = Rows(logits, labels, 1.0, 30.0 * softcap), floats.new_empty(batch, length, NUM_STATS)
+    sequences = Sequences(floats, floats, floats, floats.bool(), labels.new_empty(batch + 1), batch % 2 == 0, 0.8, 1.2)
+    with triton_launches(target) as launches:
+        backend.row_stats(rows, entropy, stats)
+        backend.sequence_terms(sequences, floats, floats.new_empty(NUM_TERMS, batch))
+        backend.row_gradient(rows, stats, floats, floats if entropy else None, torch.empty_like(logits))
+    return launches
+
+
+def launch_liger(length: int, vocab: int) -> list[Launched]:
+    from peers import liger_triton_loss
+
+    logits = torch.empty(2, length + 1, vocab, dtype=torch.bfloat16, requires_grad=True)
+    floats, labels = torch.ones(2, length), torch.zeros(2, length, dtype=torch.long)
+    with triton_launches("sm_80") as launches:
+        liger_triton_loss(logits, floats, torch.ones(2), floats.bool(), labels).backward()
+    return launches
+
+
+def read(launched: Launched) -> Code:
+    asm = launched.compiled.asm
+    return read_amd(asm["amdgcn"]) if "amdgcn" in asm else read_nvidia(asm["cubin"])[launched.compiled.name]
+
+
+def triton_entries(target: str) -> Iterator[Entry]:
+    for dtype, softcap, entropy in itertools.product(DTYPES, (False, True), (False, True)):
+        logits = torch.empty(2, 4, VOCAB, dtype=DTYPES[dtype])
+        stats, terms, gradient = launch_ours(target, logits, softcap, entropy)
+        *_, sliced = launch_ours(target, logits[:, :-1], softcap, entropy)
+        yield Entry("triton", target, "row_stats", dtype, option_names(softcap, entropy), read(stats))
+        yield Entry("triton", target, "row_gradient", dtype, option_names(softcap, entropy), read(gradient))
+        yield Entry("triton", target, "row_gradient", dtype, option_names(softcap, entropy, True), read(sliced))
+    yield Entry("triton", target, "sequence_terms", "fp32", "", read(terms)._replace(loop=None))
+
+
+def cuda_entries(target: str) -> Iterator[Entry]:
+    for symbol, code in sorted(read_nvidia(cuda_cubin(target)).items()):
+        if "sequence_terms" in symbol:
+            yield Entry("cuda", target, "sequence_terms", "fp32", "", code._replace(loop=None))
+            continue
+        softcap, entropy, *aligned_alike = (flag == "1" for flag in re.findall(r"Lb([01])E", symbol))
+        dtype = "bf16" if "bfloat16" in symbol else "fp16" if "half" in symbol else "fp32"
+        kernel = "row_stats" if "row_stats" in symbol else "row_gradient"
+        yield Entry("cuda", target, kernel, dtype, option_names(softcap, entropy, aligned_alike == [False]), code)
+
+
+def liger_entries() -> Iterator[Entry]:
+    for vocab in (152_064, VOCAB):
+        for launched in launch_liger(4, vocab):
+            kernel = "row_gradient" if "bwd" in launched.compiled.name else "row_stats"
+            yield Entry("liger", "sm_80", kernel, "bf16", f"V={vocab}", read(launched))
+
+
+def misses(entry: Entry) -> Iterator[str]:
+    if entry.code.spilled:
+        yield f"{entry.name}: spills registers"
+    if entry.kernel not in MAX_PER_LOGIT:
+        return
+    if (loop := entry.code.loop) is None:
+        yield f"{entry.name}: no streaming loop was found"
+        return
+    if set(loop.stores + ([] if "sliced" in entry.options else loop.loads)) - {128}:
+        yield f"{entry.name}: the inner loop has accesses narrower than 128 bits"
+    limit = MAX_PER_LOGIT[entry.kernel]
+    if (entry.target, entry.dtype, entry.options) == ("sm_80", "bf16", "") and entry.per_logit > limit:
+        yield f"{entry.name}: {entry.per_logit:.1f} instructions per logit, over {limit}"
+
+
+def launcher_misses() -> Iterator[str]:
+    """Shapes from one row to a million, some with strides past 2^31. Meta tensors hold no memory."""
+    shapes = [(2, 4), (1, 1), (3, 17), (16, 16), (8, 8192), (2, 16_384), (1, 1 << 20), (1 << 20, 1)]
+    launches = [
+        launched
+        for shape, vocab in itertools.product(shapes, (VOCAB, 152_064))
+        for launched in launch_ours("sm_80", torch.empty(*shape, vocab, dtype=torch.bfloat16, device="meta"))
+    ]
+    recompiles = len({id(launched.compiled) for launched in launches}) - 3
+    print(f"\n{recompiles} recompiles over {len(launches) // 3} shapes")
+    if recompiles:
+        yield f"{recompiles} recompiles when the shape changes"
+    for _, grid, _ in launches:
+        if any(size > limit for size, limit in zip(grid, (2**31 - 1, 65_535, 65_535), strict=False)):
+            yield f"the grid {grid} is too large"
+
+
+def show(entry: Entry) -> None:
+    loop = entry.code.loop
+    loads, stores = ("/".join(map(str, sorted(set(widths)))) or "-" for widths in (loop[1:] if loop else ([], [])))
+    count = f"{entry.per_logit:.1f}" if loop else "-"
+    print(f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}", flush=True)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--check", action="store_true", help="exit with 1 if a target is missed")
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument("--sources", nargs="+", choices=["triton", "cuda"], help="default: both, if nvcc is found")
+    args = parser.parse_args()
+    sources = args.sources or (["triton", "cuda"] if shutil.which("nvcc") else ["triton"])
+
+    groups = [triton_entries(target) for target in args.targets if "triton" in sources]
+    groups += [cuda_entries(target) for target in args.targets if "cuda" in sources and target.startswith("sm_")]
+    print(f"{'kernel':58}{'registers':>10}{'spills':>8}{'load bits':>11}{'store bits':>12}{'instr/logit':>13}")
+    missed, count = [], 0
+    for entry in itertools.chain(*groups):
+        show(entry)
+        missed += misses(entry)
+        count += 1
+    if importlib.util.find_spec("liger_kernel"):
+        for entry in liger_entries():
+            show(entry)
+    missed += launcher_misses()
+
+    print(*(f"MISSED {miss}\n" for miss in missed), sep="", end="")
+    verdict = f"{len(missed)} targets missed" if missed else "all targets met"
+    print(f"{count} kernels compiled from {' and '.join(sources)} (Triton {triton.__version__}), none run: {verdict}")
+    return int(args.check and bool(missed))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,83 @@
+// The CPU library's entry points: pick the instruction set, and spread rows over threads.
+#include "../maths.h"
+#include "isa.h"
+#include "threads.h"
+
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
+namespace tepo {
+
+enum Isa : int32_t { PORTABLE, AVX2, AVX512 };
+
+struct Launch {
+  OpenMpParallel openmp;  // null when torch has no OpenMP runtime
+  int32_t threads;
+  Isa isa;
+};
+
+namespace {
+
+constexpr int64_t HUGE_PAGE = 2 << 20;
+
+const RowKernels& kernels([[maybe_unused]] Isa isa) {
+#ifdef __x86_64__
+  if (isa == AVX512) return avx512;
+  if (isa == AVX2) return avx2;
+#endif
+  return portable;
+}
+
+// A task is several huge pages long where the batch allows, so two threads seldom fault on the same one.
+template <class Body>
+void for_each(int64_t count, int64_t elements_each, const Launch& launch, const Body& body) {
+  constexpr int64_t SMALLEST = 1 << 15, LARGEST = 2 * HUGE_PAGE;
+  const int64_t task = std::clamp(count * elements_each / (16 * launch.threads), SMALLEST, LARGEST);
+  parallel_for(count, task / (elements_each + 1) + 1, launch.threads, launch.openmp, body);
+}
+
+}  // namespace
+}  // namespace tepo
+
+using namespace tepo;
+
+TEPO_EXPORT int tepo_best_isa() {
+#ifdef __x86_64__
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return PORTABLE;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") ? AVX512 : AVX2;
+#else
+  return PORTABLE;
+#endif
+}
+
+// Faulting a new gradient in 4 KiB at a time costs several times the arithmetic. This is only advice.
+TEPO_EXPORT void tepo_advise_huge_pages([[maybe_unused]] void* data, [[maybe_unused]] int64_t bytes) {
+#ifdef MADV_HUGEPAGE
+  const uintptr_t begin = (uintptr_t(data) + HUGE_PAGE - 1) & -HUGE_PAGE, end = (uintptr_t(data) + bytes) & -HUGE_PAGE;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
+const char* tepo_row_stats(const Rows* rows, RowStats* stats, int entropy, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).stats;
+  for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, stats, entropy, row); });
+  return nullptr;
+}
+
+const char* tepo_sequence_terms(const Sequences* in, const Launch* launch) {
+  for_each(in->count, in->tokens / (in->count + 1), *launch, [=](int64_t sequence) {
+    const int64_t begin = sequence_start(*in, sequence), end = sequence_start(*in, sequence + 1);
+    SequenceSums sums;
+    for (int64_t token = begin; token < end; token++) sums.add(*in, sequence, token);
+    const float coef = sums.finish(*in, sequence);
+    for (int64_t token = begin; token < end; token++) in->coef[token] = in->mask[token] ? coef : 0;
+  });
+  return nullptr;
+}
+
+const char* tepo_row_gradient(const Rows* rows, const RowGradient* grad, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).gradient;
+  for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, *grad, row); });
+  return nullptr;
+}

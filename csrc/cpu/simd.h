@@ -1,0 +1,88 @@
+// Vectors of floats on the compiler's vector extensions, with an intrinsic wherever one saves instructions.
+#pragma once
+
+#include <string.h>
+
+#include "../maths.h"
+
+#ifdef __AVX2__
+#include <immintrin.h>
+#endif
+
+namespace tepo {
+namespace {
+
+#if defined(__AVX512F__)
+constexpr int LANES = 16;
+#elif defined(__AVX2__)
+constexpr int LANES = 8;
+#else
+constexpr int LANES = 4;
+#endif
+
+typedef float Vec __attribute__((vector_size(4 * LANES)));
+typedef uint32_t Bits __attribute__((vector_size(4 * LANES)));
+
+TEPO_INLINE Vec splat(float x) { return x - Vec{}; }
+
+// Gives b if either is NaN, as the x86 instruction does.
+TEPO_INLINE Vec max(Vec a, Vec b) {
+#if defined(__AVX512F__)
+  return _mm512_max_ps(a, b);
+#elif defined(__AVX2__)
+  return _mm256_max_ps(a, b);
+#else
+  return a > b ? a : b;
+#endif
+}
+
+TEPO_INLINE float sum_lanes(Vec v) {
+#if defined(__AVX512F__)
+  return _mm512_reduce_add_ps(v);
+#else
+  for (int width = LANES / 2; width; width /= 2)
+    for (int i = 0; i < width; i++) v[i] += v[i + width];
+  return v[0];
+#endif
+}
+
+TEPO_INLINE float max_lanes(Vec v) {
+#if defined(__AVX512F__)
+  return _mm512_reduce_max_ps(v);
+#else
+  float top = v[0];
+  for (int i = 1; i < LANES; i++) top = v[i] > top ? v[i] : top;
+  return top;
+#endif
+}
+
+// 2^t for t <= 0, as 2^n times a minimax polynomial in t - n (relative error 1e-7).
+// Exactly 1 at 0, exactly 0 at -inf, and NaN at NaN.
+TEPO_INLINE Vec exp2(Vec t) {
+#if defined(__AVX512F__)
+  const Vec f = _mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);  // n = floor(t), as scalef takes it
+  const Vec p = (((0.00186713017f * f + 0.00901702978f) * f + 0.0557999127f) * f + 0.240164444f) * f + 0.693151295f;
+  return _mm512_scalef_ps(p * f + 1.0f, t);
+#else
+  constexpr float ROUND = 0x1.8p23f + 127;  // adding it leaves round(t) + 127, an exponent field, in the low bits
+  t = max(splat(-127.0f), t);
+  const Vec n = t + ROUND, f = t - (n - ROUND);
+  const Vec p = (((0.00132647296f * f + 0.00967151299f) * f + 0.0555073358f) * f + 0.240222424f) * f + 0.693147004f;
+  return (p * f + 1.0f) * Vec(Bits(n) << 23);
+#endif
+}
+
+struct Tanh {
+  Vec value, slope;
+};
+
+// Each keeps its relative precision: the value near 0 by a polynomial, the slope by avoiding 1 - tanh^2.
+TEPO_INLINE Tanh tanh(Vec u) {
+  const Bits sign = Bits(u) & 0x80000000;
+  const Vec size = Vec(Bits(u) ^ sign), e = exp2(size * float(-2 * LOG2E)), r = 1.0f / (1.0f + e), s = u * u;
+  const Vec p = (((-0.00570498826f * s + 0.020639088f) * s - 0.0537397154f) * s + 0.133314416f) * s - 0.333332807f;
+  return {size < 0.625f ? u + u * s * p : Vec(Bits(1.0f - 2.0f * e * r) | sign), 4.0f * e * r * r};
+}
+
+}  // namespace
+}  // namespace tepo

@@ -1,0 +1,52 @@
+// The CUDA library's entry points: pick a kernel's variant, and launch it.
+#ifdef __CUDACC__
+#include "platform.cuh"
+#endif
+
+#include "kernels.cuh"
+
+using namespace tepo;
+
+namespace {
+
+template <class... Args>
+const char* run(void (*kernel)(Args...), int64_t blocks, const Launch* where, Args... args) {
+  if (blocks > INT32_MAX) return "a batch may have at most 2^31 - 1 rows";
+  return blocks ? launch(kernel, blocks, THREADS, *where, args...) : nullptr;
+}
+
+Transform transform(const Rows& rows) {
+  const double per_softcap = rows.softcap ? 1 / rows.softcap : 0;
+  return {float(LOG2E / rows.temperature), float(rows.temperature), float(rows.softcap), float(per_softcap)};
+}
+
+bool aligned_alike(const Rows& rows, const Matrix& out) {
+  const Matrix& in = rows.logits;
+  const int size = rows.dtype == FP32 ? 4 : 8;
+  return (uintptr_t(in.data) - uintptr_t(out.data)) % 16 == 0 &&
+         (rows.batch == 1 || (in.batch_stride - out.batch_stride) % size == 0) &&
+         (rows.length == 1 || (in.row_stride - out.row_stride) % size == 0);
+}
+
+}  // namespace
+
+#define OPTIONS(of, T) {{of(T, false, false), of(T, false, true)}, {of(T, true, false), of(T, true, true)}}
+#define VARIANTS(of) {OPTIONS(of, Bf16), OPTIONS(of, Fp16), OPTIONS(of, float)}
+#define STATS(...) row_stats_kernel<__VA_ARGS__>
+#define GRADIENT(...) {row_gradient_kernel<__VA_ARGS__, false>, row_gradient_kernel<__VA_ARGS__, true>}
+
+const char* tepo_row_stats(const Rows* rows, RowStats* stats, int entropy, const Launch* where) {
+  static void (*const variants[3][2][2])(Rows, Transform, RowStats*) = VARIANTS(STATS);
+  const auto kernel = variants[rows->dtype][rows->softcap != 0][entropy != 0];
+  return run(kernel, rows->batch * rows->length, where, *rows, transform(*rows), stats);
+}
+
+const char* tepo_sequence_terms(const Sequences* in, const Launch* where) {
+  return run(sequence_terms_kernel, in->count, where, *in);
+}
+
+const char* tepo_row_gradient(const Rows* rows, const RowGradient* grad, const Launch* where) {
+  static void (*const variants[3][2][2][2])(Rows, Transform, RowGradient) = VARIANTS(GRADIENT);
+  const auto kernel = variants[rows->dtype][rows->softcap != 0][grad->dentropy != nullptr][aligned_alike(*rows, grad->out)];
+  return run(kernel, rows->batch * rows->length, where, *rows, transform(*rows), *grad);
+}

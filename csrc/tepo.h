@@ -1,0 +1,63 @@
+// The C interface that the CPU and CUDA libraries both export, mirrored in tepo_kernels/backends/native.py.
+// It speaks raw pointers and strides, so one build serves every version of torch and Python.
+#pragma once
+
+#include <stdint.h>
+
+#define TEPO_EXPORT extern "C" __attribute__((visibility("default")))
+
+namespace tepo {
+
+constexpr int64_t IGNORE = -100;  // the label of a masked row
+
+enum Dtype : int32_t { BF16, FP16, FP32 };
+
+// A [batch, length, vocab] tensor whose last axis is contiguous. Strides count elements.
+struct Matrix {
+  void* data;
+  int64_t batch_stride, row_stride;
+};
+
+struct Rows {
+  Matrix logits;
+  const int64_t* labels;  // [batch * length]
+  int64_t batch, length, vocab;
+  double temperature, softcap;  // softcap is 0 when off
+  Dtype dtype;
+};
+
+// What one read of a row leaves behind: softmax(z)_v = exp((capped_v - top) / temperature - log_total).
+struct RowStats {
+  float logp, entropy;
+  float top;        // the largest logit, after the softcap
+  float log_total;  // kept apart from top: their sum would lose digits when logits are large
+  float miss;       // 1 - softmax(z)_label, found without that subtraction
+};
+
+struct RowGradient {
+  const RowStats* stats;  // [batch * length], like the next two
+  const float* dlogp;
+  const float* dentropy;  // may be null
+  Matrix out;             // may be the logits themselves
+};
+
+struct Sequences {
+  const float *logp, *old_logp;  // [tokens]
+  const float* adv;              // [tokens] or [count]
+  const uint8_t* mask;           // [tokens]
+  const int64_t* offsets;        // [count + 1]
+  int64_t count, tokens;
+  double low, high;  // the clip range of the ratio
+  int32_t adv_per_token;
+  float* coef;   // out, [tokens]: N * dloss/dlogp
+  float* terms;  // out, [4, count]: N * loss, tokens, clipped tokens, ratio
+};
+
+struct Launch;  // where to run; each library defines its own
+
+}  // namespace tepo
+
+// Each returns null, or the text of an error.
+TEPO_EXPORT const char* tepo_row_stats(const tepo::Rows*, tepo::RowStats*, int entropy, const tepo::Launch*);
+TEPO_EXPORT const char* tepo_sequence_terms(const tepo::Sequences*, const tepo::Launch*);
+TEPO_EXPORT const char* tepo_row_gradient(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);

@@ -1,0 +1,8 @@
+"""The TEPO loss and its exact gradient, in one pass over the logits."""
+
+from ._advantages import group_advantages
+from ._loss import tepo_loss, token_logprobs
+from ._stats import TepoStats
+
+__version__ = "0.1.0"
+__all__ = ["TepoStats", "group_advantages", "tepo_loss", "token_logprobs"]

@@ -1,0 +1,103 @@
+"""The hand-derived backward, in two links: loss to log-probs (the paper's Algorithm 1), and log-probs to logits."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import _ops
+from ._inputs import Objective
+from .backends.base import ENTROPY, LOGP, LOSS, Rows
+
+
+class _NoSecondDerivative(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, grad: Tensor, *sources: Tensor) -> Tensor:
+        return grad.view_as(grad)
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> None:
+        raise RuntimeError(
+            "tepo_kernels does not support double backward; use tepo_kernels.reference for second derivatives."
+        )
+
+
+def final(grad: Tensor, *sources: Tensor | None) -> Tensor:
+    """Under create_graph=True, tie a gradient to what it came from, so that differentiating it raises.
+
+    torch's once_differentiable would let it pass as a constant whenever the upstream gradient is one.
+    """
+    return _NoSecondDerivative.apply(grad.detach(), *sources) if torch.is_grad_enabled() else grad
+
+
+def saved_tensors_are_hooked() -> bool:
+    """True under activation checkpointing or offloading, where autograd stops noticing writes to saved tensors."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+
+
+def column(stats: Tensor, index: int) -> Tensor:
+    return stats[..., index].clone(memory_format=torch.contiguous_format)
+
+
+class TokenLogprobs(torch.autograd.Function):
+    """Logits [B,T,V] to log-probs and, if asked, entropy, both [B,T]."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        logits: Tensor,
+        labels: Tensor,
+        temperature: float,
+        softcap: float,
+        entropy: bool,
+        inplace: bool,
+        backend: str | None,
+    ) -> tuple[Tensor, Tensor | None]:
+        stats = _ops.row_stats(logits, labels, temperature, softcap, entropy, backend)
+        ctx.save_for_backward(logits, labels, stats)
+        ctx.options = (temperature, softcap, inplace, backend)
+        if not torch.compiler.is_compiling():
+            ctx.set_materialize_grads(False)  # an unused entropy then costs backward nothing
+        return column(stats, LOGP), column(stats, ENTROPY) if entropy else None
+
+    @staticmethod
+    def backward(ctx: Any, dlogp: Tensor | None, dentropy: Tensor | None) -> tuple[Tensor | None, ...]:
+        logits, labels, stats = ctx.saved_tensors
+        temperature, softcap, inplace, backend = ctx.options
+        if dlogp is None:
+            dlogp = stats.new_zeros(labels.shape)
+        with torch.no_grad():
+            if inplace:
+                torch.autograd.graph.increment_version(logits)
+                rows = Rows(logits.detach(), labels, temperature, softcap)
+                grad = _ops.write_row_gradient(rows, stats, dlogp, dentropy, backend, inplace=True)
+            else:
+                grad = _ops.row_gradient(logits, labels, temperature, softcap, stats, dlogp, dentropy, backend)
+        return final(grad, logits, dlogp, dentropy), None, None, None, None, None, None
+
+
+def sequence_terms(logp: Tensor, objective: Objective, backend: str | None) -> tuple[Tensor, Tensor]:
+    old_logp, adv, mask, offsets, adv_per_token, low, high, _ = objective
+    old_logp = logp if old_logp is None else old_logp  # not a constant ratio of 1: a NaN must reach the loss
+    return _ops.sequence_terms(logp, old_logp, adv, mask, offsets, adv_per_token, low, high, backend)
+
+
+def totals(terms: Tensor) -> Tensor:
+    """Sums the terms over sequences. With several rows to sum, torch gives each to one thread: a fixed order."""
+    return terms.sum(1)
+
+
+class TepoLoss(torch.autograd.Function):
+    """Log-probs [tokens] to the loss and the per-sequence terms."""
+
+    @staticmethod
+    def forward(ctx: Any, logp: Tensor, objective: Objective, backend: str | None) -> tuple[Tensor, Tensor]:
+        coef, terms = sequence_terms(logp, objective, backend)
+        ctx.save_for_backward(logp, coef, objective.divisor)
+        ctx.mark_non_differentiable(terms)
+        return totals(terms)[LOSS] / objective.divisor, terms
+
+    @staticmethod
+    def backward(ctx: Any, dloss: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        logp, coef, divisor = ctx.saved_tensors
+        return final(coef * (dloss / divisor), logp, dloss), None, None

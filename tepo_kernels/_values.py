@@ -1,0 +1,61 @@
+"""Checks that look at values. The CPU raises at once; a GPU asserts on the device, so the host never waits."""
+
+import torch
+from torch import Tensor
+
+from ._ops import opaque
+from .backends.base import IGNORE
+
+NEEDS_TOKEN_IDS = (
+    "logits has a vocabulary axis, so the sampled token ids are needed, but labels is None and mask is a plain 0/1 "
+    "mask. Pass them as labels: tepo_loss(logits, old_logp, adv, mask, labels). Or put them in the mask, with -100 "
+    "where masked: tepo_loss(logits, old_logp, adv, labels.masked_fill(mask == 0, -100))."
+)
+
+
+def _require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
+    if not holds.is_cpu:
+        torch._assert_async(holds.all(), f"{name} {rule}")
+    elif not holds.all():
+        raise ValueError(f"{name} holds {values[~holds][0].item()}, but {rule}")
+
+
+@opaque(lambda mask: mask.new_empty(mask.shape, dtype=torch.bool))
+def boolean_mask(mask: Tensor) -> Tensor:
+    unmasked = (mask != 0).contiguous()
+    _require(mask == unmasked, "mask", mask, "must be bool or 0/1; multiply weights into adv instead.")
+    return unmasked
+
+
+@opaque(lambda labels, *_: labels.new_empty(labels.shape, dtype=torch.int64))
+def masked_labels(labels: Tensor, mask: Tensor | None, vocab: int, given_as_mask: bool) -> Tensor:
+    """The labels as int64, with IGNORE at every masked position. On a GPU, the kernels answer a wild one with NaN."""
+    labels = labels.to(torch.int64, copy=mask is None, memory_format=torch.contiguous_format)
+    if given_as_mask and labels.numel() and not (labels.is_cuda and torch.cuda.is_current_stream_capturing()):
+        if ((labels == 0) | (labels == 1)).all():  # the only read from a GPU
+            raise ValueError(NEEDS_TOKEN_IDS)
+    if mask is not None:
+        labels = labels.where(mask, IGNORE).contiguous()
+    if labels.is_cpu:
+        rule = f"token ids must lie in [0, {vocab}); mask that position or set it to -100."
+        valid = (labels == IGNORE) | (labels.clamp(0, vocab - 1) == labels)
+        _require(valid, "mask" if given_as_mask else "labels", labels, rule)
+    return labels
+
+
+@opaque(lambda cu_seqlens, tokens: cu_seqlens.new_empty(cu_seqlens.shape, dtype=torch.int64))
+def checked_offsets(cu_seqlens: Tensor, tokens: int) -> Tensor:
+    offsets = cu_seqlens.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
+    _require(offsets[:1] == 0, "cu_seqlens", offsets[:1], "must start at 0.")
+    _require(offsets[-1:] == tokens, "cu_seqlens", offsets[-1:], f"must end at the number of tokens, {tokens}.")
+    _require(offsets.diff() >= 0, "cu_seqlens", offsets[1:], "must never decrease; pass running totals of lengths.")
+    return offsets
+
+
+@opaque(lambda num_tokens, count: count.new_empty(()))
+def checked_divisor(num_tokens: Tensor, count: Tensor) -> Tensor:
+    """N for a batch of `count` unmasked tokens. It may be 0 only if there are none, and then 1 stands in."""
+    num_tokens = num_tokens.to(count.device, count.dtype, non_blocking=count.is_cuda)
+    valid = (num_tokens > 0) | ((num_tokens == 0) & (count == 0))
+    _require(valid, "num_tokens", num_tokens, "must be positive: it counts the unmasked tokens of the whole step.")
+    return num_tokens.where(count > 0, 1)

@@ -1,0 +1,59 @@
+"""What a back end is: three primitives that fill tensors their caller has checked and allocated."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+IGNORE = -100  # the label of a masked row
+
+# The last axis of a row's statistics. softmax(z)_v = exp((capped_v - TOP) / temperature - LOG_TOTAL), and MISS is
+# 1 - softmax(z)_label. All are 0 for a masked row, and NaN for a label outside the vocabulary.
+LOGP, ENTROPY, TOP, LOG_TOTAL, MISS = range(5)
+NUM_STATS = 5
+
+# The first axis of the sequence terms. LOSS is not yet divided by N; CLIPPED counts tokens.
+LOSS, TOKENS, CLIPPED, RATIO = range(4)
+NUM_TERMS = 4
+
+
+class Rows(NamedTuple):
+    logits: Tensor  # [B,T,V], any batch and row strides, last axis contiguous
+    labels: Tensor  # [B,T] int64, contiguous
+    temperature: float
+    softcap: float  # 0 when off
+
+
+class Sequences(NamedTuple):
+    logp: Tensor  # [tokens], contiguous like the rest
+    old_logp: Tensor  # [tokens]
+    adv: Tensor  # [tokens] or [B]
+    mask: Tensor  # [tokens] bool
+    offsets: Tensor  # [B+1] int64
+    adv_per_token: bool
+    low: float  # the clip range of the ratio
+    high: float
+
+
+class Backend(ABC):
+    dtypes: tuple[torch.dtype, ...] = (torch.bfloat16, torch.float16, torch.float32)
+
+    @abstractmethod
+    def runs_on(self, device: torch.device) -> bool: ...
+
+    def prepare(self, buffer: Tensor) -> Tensor:
+        """Ready a new, dense tensor the size of the logits for its first write."""
+        return buffer
+
+    @abstractmethod
+    def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
+        """Read each unmasked row once, and fill `stats` [B,T,5]. ENTROPY means nothing unless asked for."""
+
+    @abstractmethod
+    def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
+        """Fill `coef` [tokens] with N * dloss/dlogp and `terms` [4,B], summing in a fixed order."""
+
+    @abstractmethod
+    def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
+        """Write dloss/dlogits to `out`, which may be the logits. Dead and masked rows are zeroed without a read."""

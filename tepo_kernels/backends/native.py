@@ -1,0 +1,79 @@
+"""The ctypes side of csrc/tepo.h, shared by the CPU and CUDA back ends. ctypes releases the GIL for each call."""
+
+import ctypes
+from abc import abstractmethod
+from ctypes import byref, c_double, c_int32, c_int64, c_void_p
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from .base import Backend, Rows, Sequences
+
+_DTYPES = {torch.bfloat16: 0, torch.float16: 1, torch.float32: 2}
+
+
+def struct(**fields: type) -> type[ctypes.Structure]:
+    return type("Struct", (ctypes.Structure,), {"_fields_": list(fields.items())})
+
+
+# fmt: off
+_Matrix = struct(data=c_void_p, batch_stride=c_int64, row_stride=c_int64)
+_Rows = struct(
+    logits=_Matrix, labels=c_void_p, batch=c_int64, length=c_int64, vocab=c_int64,
+    temperature=c_double, softcap=c_double, dtype=c_int32,
+)
+_RowGradient = struct(stats=c_void_p, dlogp=c_void_p, dentropy=c_void_p, out=_Matrix)
+_Sequences = struct(
+    logp=c_void_p, old_logp=c_void_p, adv=c_void_p, mask=c_void_p, offsets=c_void_p, count=c_int64, tokens=c_int64,
+    low=c_double, high=c_double, adv_per_token=c_int32, coef=c_void_p, terms=c_void_p,
+)
+# fmt: on
+
+
+def find_library(name: str, how_to_build: str) -> Path:
+    path = Path(__file__).with_name(f"libtepo_{name}.so")
+    if not path.exists():
+        raise ImportError(f"the native {name.upper()} kernel was not built at installation; {how_to_build}")
+    return path
+
+
+def _matrix(tensor: Tensor) -> ctypes.Structure:
+    return _Matrix(tensor.data_ptr(), tensor.stride(0), tensor.stride(1))
+
+
+def _rows(rows: Rows) -> ctypes.Structure:
+    logits, labels, temperature, softcap = rows
+    return _Rows(_matrix(logits), labels.data_ptr(), *logits.shape, temperature, softcap, _DTYPES[logits.dtype])
+
+
+class NativeBackend(Backend):
+    def __init__(self, path: Path) -> None:
+        try:
+            self.library = ctypes.CDLL(str(path))
+        except OSError as error:
+            raise ImportError(f"{path.name} did not load ({error}); reinstall tepo-kernels from source") from error
+        for primitive in ("row_stats", "sequence_terms", "row_gradient"):
+            getattr(self.library, f"tepo_{primitive}").restype = ctypes.c_char_p
+
+    @abstractmethod
+    def launch(self, device: torch.device) -> ctypes.Structure:
+        """This library's `tepo::Launch`."""
+
+    def _call(self, function: str, device: torch.device, *args: object) -> None:
+        if error := getattr(self.library, function)(*args, byref(self.launch(device))):
+            raise RuntimeError(f"{function} failed on {device}: {error.decode()}")
+
+    def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
+        self._call("tepo_row_stats", stats.device, byref(_rows(rows)), c_void_p(stats.data_ptr()), entropy)
+
+    def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
+        *tensors, adv_per_token, low, high = sequences
+        pointers, sizes = [tensor.data_ptr() for tensor in tensors], (terms.shape[1], coef.shape[0])
+        args = _Sequences(*pointers, *sizes, low, high, adv_per_token, coef.data_ptr(), terms.data_ptr())
+        self._call("tepo_sequence_terms", coef.device, byref(args))
+
+    def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
+        dentropy_ptr = None if dentropy is None else dentropy.data_ptr()
+        args = _RowGradient(stats.data_ptr(), dlogp.data_ptr(), dentropy_ptr, _matrix(out))
+        self._call("tepo_row_gradient", out.device, byref(_rows(rows)), byref(args))

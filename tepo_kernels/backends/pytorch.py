@@ -1,0 +1,95 @@
+"""The primitives in plain torch, for fp64, other devices, and machines with no compiler.
+
+It works through the rows a chunk at a time, so its memory is bounded. Finding them reads back from the device.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from .base import IGNORE, Backend, Rows, Sequences
+
+CHUNK_ELEMENTS = 1 << 21
+_EXPONENT_FLOOR = -1000.0  # exp gives 0 here even in fp64; it stands in for -inf beside a probability
+
+Index = tuple[Tensor, ...]
+
+
+def _chunks(rows: Rows, wanted: Tensor, dtype: torch.dtype) -> Iterator[tuple[Index, Tensor, Tensor]]:
+    """The wanted rows with a valid label: their index, a copy of their logits [n,V], and their labels [n,1]."""
+    vocab = rows.logits.shape[-1]
+    found = (wanted & (rows.labels >= 0) & (rows.labels < vocab)).nonzero()
+    for chunk in found.split(max(CHUNK_ELEMENTS // vocab, 1)):
+        index = chunk.unbind(1)
+        yield index, rows.logits[index].to(dtype), rows.labels[index][:, None]
+
+
+def _capped(logits: Tensor, softcap: float) -> Tensor:
+    return (logits / softcap).tanh_().mul_(softcap) if softcap else logits
+
+
+def _row_sum(x: Tensor) -> Tensor:
+    # torch splits a lone row between threads, which would tie its rounding to their number.
+    return x.expand(2, -1).sum(1, keepdim=True)[:1] if len(x) == 1 else x.sum(1, keepdim=True)
+
+
+class TorchBackend(Backend):
+    dtypes = (*Backend.dtypes, torch.float64)
+
+    def runs_on(self, device: torch.device) -> bool:
+        return True
+
+    def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
+        unmasked = rows.labels != IGNORE
+        stats.zero_().masked_fill_(unmasked[..., None], torch.nan)
+        for index, logits, labels in _chunks(rows, unmasked, stats.dtype):
+            capped = _capped(logits, rows.softcap)
+            top = capped.amax(1, keepdim=True)
+            t = capped.sub_(top).div_(rows.temperature)
+            e, t_label = t.exp(), t.gather(1, labels)
+            weighted = _row_sum(t.clamp_(min=_EXPONENT_FLOOR).mul_(e)) if entropy else 0
+            others = _row_sum(e.scatter_(1, labels, 0))
+            total = others + t_label.exp()
+            log_total = torch.where(t_label == 0, others.log1p(), total.log())
+            found = (t_label - log_total, log_total - weighted / total, top, log_total, others / total)
+            stats[index] = torch.cat(found, 1)
+
+    def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
+        logp, old_logp, adv, mask, offsets, adv_per_token, low, high = sequences
+        wide = torch.float32 if logp.is_mps else torch.float64
+        owner = torch.bucketize(torch.arange(len(mask), device=mask.device), offsets[1:-1], right=True)
+        adv = adv if adv_per_token else adv[owner]
+        parts = (mask, logp.to(wide) - old_logp, adv.clamp(min=0), adv > 0, adv.clamp(max=0), adv < 0)
+        per_token = torch.stack([part.to(wide) for part in parts], 1).where(mask[:, None], 0)
+        sums = per_token.new_zeros(terms.shape[1], len(parts)).index_put_((owner,), per_token, accumulate=True)
+        tokens, log_ratio, gain, gain_tokens, penalty, penalty_tokens = sums.unbind(1)
+
+        ratio = (log_ratio / tokens.clamp(min=1)).exp()
+        above, below = ratio > high, ratio < low
+        live_adv = gain.where(~above, 0) + penalty.where(~below, 0)
+        live = torch.where(above & (live_adv == 0), 0, ratio * live_adv)  # a clipped ratio may be inf
+        clipped = (high * gain).where(above, 0) + (low * penalty).where(below, 0)
+        terms.copy_(torch.stack((-(live + clipped), tokens, gain_tokens * above + penalty_tokens * below, ratio)))
+        coef.copy_((-live / tokens.clamp(min=1))[owner].where(mask, 0))
+
+    def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
+        live = dlogp != 0 if dentropy is None else (dlogp != 0) | (dentropy != 0)
+        written = torch.zeros_like(live)
+        for index, logits, labels in _chunks(rows, live, stats.dtype):
+            _, entropy, top, log_total, miss = stats[index].split(1, 1)
+            log_softmax = (_capped(logits, rows.softcap) - top).div_(rows.temperature).sub_(log_total)
+            softmax, coef = log_softmax.exp(), dlogp[index][:, None]
+            grad = (softmax * -coef).scatter_(1, labels, coef * miss)
+            if dentropy is not None:
+                grad -= log_softmax.clamp_(min=_EXPONENT_FLOOR).add_(entropy).mul_(softmax) * dentropy[index][:, None]
+            if rows.softcap:  # tanh's slope, without the cancellation in 1 - tanh^2
+                e = logits.abs_().mul_(-2 / rows.softcap).exp_()
+                grad *= 4 * e / (1 + e).square()
+            out[index] = grad.div_(rows.temperature).to(out.dtype)
+            written[index] = True
+        out[(~written).nonzero(as_tuple=True)] = 0
+
+
+def create() -> TorchBackend:
+    return TorchBackend()

@@ -1,0 +1,111 @@
+"""The Triton back end: the default on a GPU, and on CPU tensors under TRITON_INTERPRET=1.
+
+Launch settings are fixed, so nothing autotunes, and no size or address is specialised on, so nothing recompiles.
+"""
+
+import contextlib
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+try:
+    import triton
+except ImportError as error:
+    raise ImportError(f"Triton did not import ({error}); install it with `pip install triton`") from error
+
+from ..base import Backend, Rows, Sequences
+from .row_gradient import row_gradient_kernel
+from .row_stats import row_stats_kernel
+from .sequence_terms import sequence_terms_kernel
+
+LANES = 256  # threads that share a row
+UNROLL = 4  # 128-bit loads that each has in flight
+
+
+def _aligned_alike(a: Tensor, b: Tensor) -> bool:
+    gaps = [(a.stride(axis) - b.stride(axis)) * a.itemsize for axis in (0, 1) if a.shape[axis] > 1]
+    return all(gap % 16 == 0 for gap in (a.data_ptr() - b.data_ptr(), *gaps))
+
+
+def _row_arguments(rows: Rows, entropy: bool) -> dict[str, Any]:
+    logits = rows.logits
+    return {
+        "logits_ptr": logits,
+        "labels_ptr": rows.labels,
+        "length": logits.shape[1],
+        "vocab": logits.shape[2],
+        "batch_stride": logits.stride(0),
+        "row_stride": logits.stride(1),
+        "scale": math.log2(math.e) / rows.temperature,
+        "softcap": rows.softcap,
+        "SOFTCAP": rows.softcap != 0,
+        "WITH_ENTROPY": entropy,
+        "LANES": LANES,
+        "UNROLL": UNROLL,
+        "VECTOR": 16 // logits.itemsize,
+    }
+
+
+class TritonBackend(Backend):
+    interpreted = not isinstance(row_stats_kernel, triton.JITFunction)
+    warp_size = 64 if torch.version.hip else 32
+
+    def runs_on(self, device: torch.device) -> bool:
+        return device.type == "cuda" or (device.type == "cpu" and self.interpreted)
+
+    def launch(self, kernel: Any, programs: int, device: torch.device, **arguments: Any) -> None:
+        """One program a row or sequence, on the grid's first axis: the other two stop at 65,535."""
+        if not programs:
+            return
+        with contextlib.ExitStack() as stack:
+            if device.type == "cuda":
+                stack.enter_context(torch.cuda.device(device))
+            if self.interpreted:  # NumPy would warn of each inf and NaN in lanes that are thrown away
+                import numpy
+
+                stack.enter_context(numpy.errstate(all="ignore"))
+            kernel[(programs,)](**arguments, num_warps=LANES // self.warp_size)
+
+    def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
+        self.launch(row_stats_kernel, rows.labels.numel(), stats.device, stats_ptr=stats, **_row_arguments(rows, entropy))
+
+    def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
+        self.launch(
+            sequence_terms_kernel,
+            terms.shape[1],
+            terms.device,
+            logp_ptr=sequences.logp,
+            old_logp_ptr=sequences.old_logp,
+            adv_ptr=sequences.adv,
+            mask_ptr=sequences.mask,
+            offsets_ptr=sequences.offsets,
+            coef_ptr=coef,
+            terms_ptr=terms,
+            count=terms.shape[1],
+            num_positions=coef.shape[0],
+            adv_per_token=int(sequences.adv_per_token),
+            low=sequences.low,
+            high=sequences.high,
+            BLOCK_SIZE=2 * LANES,
+        )
+
+    def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
+        self.launch(
+            row_gradient_kernel,
+            rows.labels.numel(),
+            out.device,
+            stats_ptr=stats,
+            dlogp_ptr=dlogp,
+            dentropy_ptr=dlogp if dentropy is None else dentropy,
+            out_ptr=out,
+            out_batch_stride=out.stride(0),
+            out_row_stride=out.stride(1),
+            ALIGNED_ALIKE=_aligned_alike(rows.logits, out),
+            **_row_arguments(rows, dentropy is not None),
+        )
+
+
+def create() -> TritonBackend:
+    return TritonBackend()

@@ -1,0 +1,67 @@
+"""Device functions that the two row kernels share.
+
+A row is cut at 16-byte boundaries, wherever it starts. The inner loops take whole vectors with one 128-bit access each.
+Three vectors are left to a small tile of edges: the ragged first, the ragged last, and the one that holds the label.
+So the inner loops never compare a column with the label or the vocabulary's end.
+"""
+
+import math
+
+import triton
+import triton.language as tl
+
+from .. import base
+
+IGNORE = tl.constexpr(base.IGNORE)
+LOGP = tl.constexpr(base.LOGP)
+ENTROPY = tl.constexpr(base.ENTROPY)
+TOP = tl.constexpr(base.TOP)
+LOG_TOTAL = tl.constexpr(base.LOG_TOTAL)
+MISS = tl.constexpr(base.MISS)
+NUM_STATS = tl.constexpr(base.NUM_STATS)
+
+NO_VECTOR = tl.constexpr(-2)  # lies wholly before the row
+LN2 = tl.constexpr(math.log(2))
+EXPONENT_FLOOR = tl.constexpr(-200.0)  # stands in for -inf beside a probability, so that their product is 0
+
+
+@triton.jit
+def row_start(ptr, row, length, batch_stride, row_stride):
+    # int64: an offset passes 2^31 at 14k rows of Qwen's vocabulary
+    return ptr + (row // length).to(tl.int64) * batch_stride + (row % length).to(tl.int64) * row_stride
+
+
+@triton.jit
+def split_row(row_ptr, vocab, label, VECTOR: tl.constexpr):
+    """The columns before the first boundary, the number of whole vectors, and which of them holds the label."""
+    head = tl.minimum((-row_ptr.to(tl.int64) & 15).to(tl.int32) // (16 // VECTOR), vocab)
+    vectors = (vocab - head) // VECTOR
+    in_body = (label >= head) & (label < head + vectors * VECTOR)
+    return head, vectors, tl.where(in_body, (label - head) // VECTOR, NO_VECTOR)
+
+
+@triton.jit
+def edge_columns(head, vectors, label_vector, vocab, VECTOR: tl.constexpr):
+    """The columns that the inner loop leaves out, and which of them exist."""
+    slot = tl.arange(0, 4 * VECTOR)
+    edge = slot // VECTOR
+    vector = tl.where(edge == 0, -1, tl.where(edge == 1, vectors, tl.where(edge == 2, label_vector, NO_VECTOR)))
+    columns = head + vector * VECTOR + slot % VECTOR
+    return columns, (columns >= 0) & (columns < vocab)
+
+
+@triton.jit
+def capped_and_slope(logits, softcap, SOFTCAP: tl.constexpr):
+    """softcap * tanh(logits / softcap) in fp32, and its derivative. The hardware's tanh has only 11 good bits."""
+    x = logits.to(tl.float32)
+    slope = 1.0
+    if SOFTCAP:
+        u = x * (1.0 / softcap)
+        e = tl.exp2(tl.abs(u) * (-2.0 / LN2))
+        r = 1.0 / (1.0 + e)
+        s = u * u
+        p = (((-0.00570498826 * s + 0.020639088) * s - 0.0537397154) * s + 0.133314416) * s - 0.333332807
+        large = tl.where(u < 0, -softcap, softcap) * (1.0 - 2.0 * e * r)
+        x = tl.where(tl.abs(u) < 0.625, x + x * s * p, large)
+        slope = 4.0 * e * r * r
+    return x, slope

@@ -1,0 +1,107 @@
+"""Row gradient: one program streams one row out."""
+
+import triton
+import triton.language as tl
+
+from .blocks import (
+    ENTROPY,
+    EXPONENT_FLOOR,
+    LN2,
+    LOG_TOTAL,
+    LOGP,
+    MISS,
+    NUM_STATS,
+    TOP,
+    capped_and_slope,
+    edge_columns,
+    row_start,
+    split_row,
+)
+
+
+@triton.jit
+def _off_label(x, top, scale, constant, linear, WITH_ENTROPY: tl.constexpr):
+    t = (x - top) * scale
+    factor = constant
+    if WITH_ENTROPY:
+        factor = constant + linear * tl.maximum(t, EXPONENT_FLOOR)
+    return tl.exp2(t) * factor
+
+
+@triton.jit(
+    do_not_specialize=["length", "vocab", "batch_stride", "row_stride", "out_batch_stride", "out_row_stride"],
+    do_not_specialize_on_alignment=["logits_ptr", "labels_ptr", "stats_ptr", "dlogp_ptr", "dentropy_ptr", "out_ptr"],
+)
+def row_gradient_kernel(
+    logits_ptr,
+    labels_ptr,
+    stats_ptr,
+    dlogp_ptr,
+    dentropy_ptr,
+    out_ptr,  # may be logits_ptr: each column is read, then written, by one thread
+    length,
+    vocab,
+    batch_stride: tl.int64,
+    row_stride: tl.int64,
+    out_batch_stride: tl.int64,
+    out_row_stride: tl.int64,
+    scale,  # log2(e) / temperature
+    softcap,
+    SOFTCAP: tl.constexpr,
+    WITH_ENTROPY: tl.constexpr,
+    ALIGNED_ALIKE: tl.constexpr,  # every row of logits lies as far past a 16-byte boundary as its row of out
+    LANES: tl.constexpr,
+    UNROLL: tl.constexpr,
+    VECTOR: tl.constexpr,
+):
+    row = tl.program_id(0)
+    label = tl.load(labels_ptr + row)
+    dlogp = tl.load(dlogp_ptr + row)
+    dentropy = 0.0
+    if WITH_ENTROPY:
+        dentropy = tl.load(dentropy_ptr + row)
+    live = (label >= 0) & (label < vocab) & ((dlogp != 0) | (dentropy != 0))
+
+    out_ptr = row_start(out_ptr, row, length, out_batch_stride, out_row_stride)
+    head, vectors, label_vector = split_row(out_ptr, vocab, tl.where(live, label, 0).to(tl.int32), VECTOR)
+    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
+    tile = tl.arange(0, LANES * UNROLL)[:, None]
+    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, :]  # [LANES * UNROLL, VECTOR]
+    out_tile_ptr = tl.multiple_of(out_ptr + head, 16) + offsets
+    if not live:
+        for first in range(0, vectors, LANES * UNROLL):
+            tl.store(out_tile_ptr + first * VECTOR, 0.0, mask=tile < vectors - first)
+        tl.store(out_ptr + columns, 0.0, mask=exists)
+        return
+
+    # dlogp/dz_v = [v = label] - p_v and dentropy/dz_v = -p_v (log p_v + entropy), with p_v = 2^t / total.
+    stats_ptr += row.to(tl.int64) * NUM_STATS
+    top = tl.load(stats_ptr + TOP)
+    log_total = tl.load(stats_ptr + LOG_TOTAL)
+    constant = dlogp
+    at_label = dlogp * tl.load(stats_ptr + MISS)
+    if WITH_ENTROPY:
+        logp = tl.load(stats_ptr + LOGP)
+        entropy = tl.load(stats_ptr + ENTROPY)
+        constant += dentropy * (entropy - log_total)
+        at_label -= dentropy * tl.exp(logp) * (tl.maximum(logp, EXPONENT_FLOOR) + entropy)
+    per_temperature = scale * LN2
+    per_total = -tl.exp(-log_total) * per_temperature
+    constant *= per_total
+    linear = dentropy * LN2 * per_total
+
+    row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
+    body_ptr = row_ptr + head
+    if ALIGNED_ALIKE:
+        body_ptr = tl.multiple_of(body_ptr, 16)
+    for first in range(0, vectors, LANES * UNROLL):
+        wanted = (tile < vectors - first) & (tile != label_vector - first)
+        x, slope = capped_and_slope(tl.load(body_ptr + offsets + first * VECTOR, mask=wanted), softcap, SOFTCAP)
+        grad = _off_label(x, top, scale, constant, linear, WITH_ENTROPY) * slope
+        tl.store(out_tile_ptr + first * VECTOR, grad, mask=wanted)
+
+    edges, edge_slope = capped_and_slope(tl.load(row_ptr + columns, mask=exists), softcap, SOFTCAP)
+    edge_grad = _off_label(edges, top, scale, constant, linear, WITH_ENTROPY)
+    edge_grad = tl.where(columns == label, at_label * per_temperature, edge_grad) * edge_slope
+    tl.debug_barrier()  # every warp holds a copy of this small tile, and all must read it before one overwrites it
+    tl.store(out_ptr + columns, edge_grad, mask=exists)

@@ -1,0 +1,112 @@
+"""Row statistics: one program reads one row, once."""
+
+import triton
+import triton.language as tl
+
+from .blocks import (
+    ENTROPY,
+    EXPONENT_FLOOR,
+    IGNORE,
+    LN2,
+    LOG_TOTAL,
+    LOGP,
+    MISS,
+    NUM_STATS,
+    TOP,
+    capped_and_slope,
+    edge_columns,
+    row_start,
+    split_row,
+)
+
+
+@triton.jit
+def _rebase(top, new_top, total, weighted, scale):
+    """Sums of 2^t and of t * 2^t, where t = (logit - top) * scale, restated for a higher top."""
+    shift = tl.maximum((top - new_top) * scale, EXPONENT_FLOOR)
+    factor = tl.exp2(shift)
+    return total * factor, (weighted + total * shift) * factor
+
+
+@triton.jit
+def _log1p(x):
+    rounded = 1.0 + x
+    return tl.where(rounded == 1.0, x, tl.log(rounded) * (x / (rounded - 1.0)))
+
+
+@triton.jit(
+    do_not_specialize=["length", "vocab", "batch_stride", "row_stride"],
+    do_not_specialize_on_alignment=["logits_ptr", "labels_ptr", "stats_ptr"],
+)
+def row_stats_kernel(
+    logits_ptr,
+    labels_ptr,
+    stats_ptr,
+    length,
+    vocab,
+    batch_stride: tl.int64,
+    row_stride: tl.int64,
+    scale,  # log2(e) / temperature
+    softcap,
+    SOFTCAP: tl.constexpr,
+    WITH_ENTROPY: tl.constexpr,
+    LANES: tl.constexpr,
+    UNROLL: tl.constexpr,
+    VECTOR: tl.constexpr,
+):
+    row = tl.program_id(0)
+    stats_ptr += row.to(tl.int64) * NUM_STATS
+    label = tl.load(labels_ptr + row)
+    if (label < 0) | (label >= vocab):
+        slot = tl.arange(0, 8)
+        tl.store(stats_ptr + slot, tl.where(label == IGNORE, 0.0, float("nan")), mask=slot < NUM_STATS)
+        return
+
+    row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
+    head, vectors, label_vector = split_row(row_ptr, vocab, label.to(tl.int32), VECTOR)
+    body_ptr = tl.multiple_of(row_ptr + head, 16)
+
+    # Each lane, which is one thread, keeps its own online softmax: the loop has no traffic between threads.
+    # The tops start finite, so that a leading run of -inf does not give -inf - -inf.
+    tops = tl.full([LANES], -3.4028234663852886e38, tl.float32)
+    sums = tl.zeros([LANES], tl.float32)
+    weighted = tl.zeros([LANES], tl.float32)
+    tile = tl.arange(0, LANES)[:, None, None] + tl.arange(0, UNROLL)[None, :, None] * LANES
+    tile_ptr = body_ptr + tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]  # [LANES, UNROLL, VECTOR]
+    for first in range(0, vectors, LANES * UNROLL):
+        wanted = (tile < vectors - first) & (tile != label_vector - first)
+        logits = tl.load(tile_ptr + first * VECTOR, mask=wanted, other=float("-inf"))
+        x, _ = capped_and_slope(logits, softcap, SOFTCAP)
+        if SOFTCAP:  # which made the padding finite
+            x = tl.where(wanted, x, float("-inf"))
+        new_tops = tl.maximum(tops, tl.max(tl.max(x, 2), 1))
+        sums, weighted = _rebase(tops, new_tops, sums, weighted, scale)
+        tops = new_tops
+        t = (x - tops[:, None, None]) * scale
+        e = tl.exp2(t)
+        sums += tl.sum(tl.sum(e, 2), 1)
+        if WITH_ENTROPY:
+            weighted += tl.sum(tl.sum(e * tl.maximum(t, EXPONENT_FLOOR), 2), 1)
+
+    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
+    edges, _ = capped_and_slope(tl.load(row_ptr + columns, mask=exists, other=0.0), softcap, SOFTCAP)
+    edges = tl.where(exists, edges, float("-inf"))
+    top = tl.maximum(tl.max(tops), tl.max(edges))
+    sums, weighted = _rebase(tops, top, sums, weighted, scale)
+    edge_t = (edges - top) * scale
+    edge_e = tl.exp2(edge_t)
+
+    # The label's term stays out of the sum, so that a confident token keeps its log-prob and its gradient.
+    is_label = exists & (columns == label)
+    others = tl.sum(sums) + tl.sum(tl.where(is_label, 0.0, edge_e))
+    label_t = tl.sum(tl.where(is_label, edge_t, 0.0))
+    total = others + tl.exp2(label_t)
+    log_total = tl.where(label_t == 0, _log1p(others), tl.log(total))
+    entropy = 0.0
+    if WITH_ENTROPY:
+        entropy = log_total - LN2 * (tl.sum(weighted) + tl.sum(edge_e * tl.maximum(edge_t, EXPONENT_FLOOR))) / total
+    tl.store(stats_ptr + LOGP, tl.fma(label_t, LN2, -log_total))
+    tl.store(stats_ptr + ENTROPY, entropy)
+    tl.store(stats_ptr + TOP, top)
+    tl.store(stats_ptr + LOG_TOTAL, log_total)
+    tl.store(stats_ptr + MISS, others / total)

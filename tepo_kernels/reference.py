@@ -1,0 +1,49 @@
+"""The TEPO objective in plain autograd: the truth that every kernel is tested against.
+
+From Lin et al., "Token-Level Policy Optimization" (arXiv 2510.09369). The paper maximises; this is the negative.
+It computes in the dtype it is given, so pass fp64 for a ground truth.
+"""
+
+import torch
+from torch import Tensor
+
+
+def token_logprobs(
+    logits: Tensor, labels: Tensor, mask: Tensor, *, temperature: float = 1.0, softcap: float | None = None
+) -> tuple[Tensor, Tensor]:
+    """The log-prob of each label and the entropy at each position: [B,T,V] -> two of [B,T], 0 where masked."""
+    mask = mask.bool()
+    logits = logits.where(mask[..., None], 0)
+    if softcap is not None:
+        logits = softcap * torch.tanh(logits / softcap)
+    log_softmax = (logits / temperature).log_softmax(-1)
+    logp = log_softmax.gather(-1, labels.where(mask, 0)[..., None]).squeeze(-1)
+    entropy = -(log_softmax.exp() * log_softmax.nan_to_num(neginf=0)).sum(-1)
+    return logp.where(mask, 0), entropy.where(mask, 0)
+
+
+def tepo_loss(
+    logits: Tensor,  # [B,T,V], or [B,T] log-probs
+    old_logp: Tensor | None,  # [B,T]
+    adv: Tensor,  # [B], [B,1] or [B,T]
+    mask: Tensor,  # [B,T]
+    labels: Tensor | None = None,  # [B,T]
+    *,
+    eps: float = 0.2,
+    eps_high: float | None = None,
+    temperature: float = 1.0,
+    softcap: float | None = None,
+    num_tokens: float | Tensor | None = None,
+) -> Tensor:
+    """-(1/N) sum_it m_it min(s_i A_it, clip(s_i) A_it), where s_i is sequence i's geometric-mean ratio."""
+    mask, logp = mask.bool(), logits
+    if labels is not None:
+        logp, _ = token_logprobs(logits, labels, mask, temperature=temperature, softcap=softcap)
+    old_logp = logp.detach() if old_logp is None else old_logp
+    adv = (adv[:, None] if adv.dim() == 1 else adv).where(mask, 0)
+
+    n = mask.sum(-1, keepdim=True)
+    ratio = torch.exp((logp - old_logp).where(mask, 0).sum(-1, keepdim=True) / n.clamp(min=1))
+    clipped = ratio.clamp(1 - eps, 1 + (eps if eps_high is None else eps_high))
+    objective = torch.minimum(ratio * adv, clipped * adv)
+    return -objective.sum() / (n.sum().clamp(min=1) if num_tokens is None else num_tokens)
