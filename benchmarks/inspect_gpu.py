@@ -103,7 +103,8 @@ def liger_entries() -> Iterator[Entry]:
     for vocab in (152_064, VOCAB):
         for launched in launch_liger(4, vocab):
             kernel = "row_gradient" if "bwd" in launched.compiled.name else "row_stats"
-            yield Entry("liger", "sm_80", kernel, "bf16", f"V={vocab}", read(launched))
+            if (code := read(launched)).loop:
+                yield Entry("liger", "sm_80", kernel, "bf16", f"V={vocab}", code)
 
 
 def misses(entry: Entry) -> Iterator[str]:

@@ -3,6 +3,7 @@
 from ._advantages import group_advantages
 from ._loss import tepo_loss, token_logprobs
 from ._stats import TepoStats
+from ._head import linear_tepo_loss, linear_token_logprobs
 
 __version__ = "0.1.0"
-__all__ = ["TepoStats", "group_advantages", "tepo_loss", "token_logprobs"]
+__all__ = ["TepoStats", "group_advantages", "linear_tepo_loss", "linear_token_logprobs", "tepo_loss", "token_logprobs"]

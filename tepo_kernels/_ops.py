@@ -33,6 +33,16 @@ def opaque(outputs: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P
     return register
 
 
+def eager_only(function: Callable[P, R]) -> Callable[P, R]:
+    """torch.compiler.disable, put off until something compiles: it would import the whole compiler, and Triton."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
+
+
 def stats_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 

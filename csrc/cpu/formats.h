@@ -1,4 +1,5 @@
 // Loads and stores of the three number formats, two vectors at a time.
+// A gradient's 2^t has EXP2_DEGREE: in 16 bits, the lowest whose error is lost in the format's rounding.
 #pragma once
 
 #include "simd.h"
@@ -27,6 +28,8 @@ TEPO_INLINE void store_unaligned(void* to, V v) {
 struct Fp32 {
   float value;
 
+  static constexpr int EXP2_DEGREE = 5;
+
   static TEPO_INLINE int column(int vector, int lane) { return vector * LANES + lane; }
   static TEPO_INLINE Pair load(const Fp32* p) { return {load_unaligned<Vec>(p), load_unaligned<Vec>(p + LANES)}; }
   static TEPO_INLINE void store(Fp32* p, Pair x) {
@@ -38,6 +41,8 @@ struct Fp32 {
 // The top half of a float. Taking even columns in one vector and odd ones in the other needs no shuffle.
 struct Bf16 {
   uint16_t bits;
+
+  static constexpr int EXP2_DEGREE = 3;
 
   static TEPO_INLINE int column(int vector, int lane) { return 2 * lane + vector; }
   static TEPO_INLINE Pair load(const Bf16* p) {
@@ -52,6 +57,8 @@ struct Bf16 {
 
 struct Fp16 {
   uint16_t bits;
+
+  static constexpr int EXP2_DEGREE = 4;
 
   typedef uint16_t Halves __attribute__((vector_size(2 * LANES)));
 

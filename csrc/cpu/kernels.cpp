@@ -6,7 +6,7 @@
 namespace tepo {
 namespace {
 
-constexpr int64_t BLOCK = 32 * STEP;  // columns summed in fp32 before they join the row's fp64 sum
+constexpr int64_t BLOCK = 64 * STEP;  // columns summed in fp32 before they join the row's fp64 sum
 constexpr int PREFETCH_BYTES = 4096;  // the hardware prefetcher stops at each page boundary
 
 template <class T>
@@ -106,7 +106,8 @@ void gradient(const Rows& rows, const RowGradient& grad, int64_t row) {
   const float top = grad.stats[row].top, constant = plain_nan(factors.constant), linear = plain_nan(factors.linear);
   const auto of = [=](Vec x) __attribute__((always_inline)) {
     const Vec t = z.exponent(z.capped(x), top);
-    return exp2(t) * (ENTROPY ? constant + linear * max(t, splat(EXPONENT_FLOOR)) : splat(constant)) * z.slope(x);
+    if (!ENTROPY) return exp2<T::EXP2_DEGREE>(t, constant) * z.slope(x);
+    return exp2<T::EXP2_DEGREE>(t) * (constant + linear * max(t, splat(EXPONENT_FLOOR))) * z.slope(x);
   };
 
   // Read now, because `out` may be the logits.

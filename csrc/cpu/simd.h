@@ -56,19 +56,37 @@ TEPO_INLINE float max_lanes(Vec v) {
 #endif
 }
 
-// 2^t for t <= 0, as 2^n times a minimax polynomial in t - n (relative error 1e-7).
-// Exactly 1 at 0, exactly 0 at -inf, and NaN at NaN.
-TEPO_INLINE Vec exp2(Vec t) {
+// Minimax polynomials for 2^f, of degree 3, 4 and 5. Their relative errors are 1e-4, 3e-6 and 1e-7.
+constexpr float EXP2_TERMS[3][6] = {
+#if defined(__AVX512F__)  // for f in [0, 1]
+    {1, 0.695116818f, 0.22764498f, 0.0770670474f},
+    {1, 0.693044841f, 0.241280198f, 0.0522424765f, 0.0134266838f},
+    {1, 0.693151295f, 0.240164444f, 0.0557999127f, 0.00901702978f, 0.00186713017f},
+#else  // for f in [-1/2, 1/2]
+    {1, 0.693282902f, 0.242210954f, 0.0550089329f},
+    {1, 0.693124175f, 0.240240991f, 0.0559064262f, 0.00958285294f},
+    {1, 0.693147004f, 0.240222424f, 0.0555073358f, 0.00967151299f, 0.00132647296f},
+#endif
+};
+
+// factor * 2^t for t <= 0, as 2^n * 2^f. Exact at 0 and at -inf, and NaN at NaN.
+// The factor is free: it goes into the polynomial's terms, outside any loop.
+template <int DEGREE = 5>
+TEPO_INLINE Vec exp2(Vec t, float factor = 1) {
 #if defined(__AVX512F__)
   const Vec f = _mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);  // n = floor(t), as scalef takes it
-  const Vec p = (((0.00186713017f * f + 0.00901702978f) * f + 0.0557999127f) * f + 0.240164444f) * f + 0.693151295f;
-  return _mm512_scalef_ps(p * f + 1.0f, t);
 #else
   constexpr float ROUND = 0x1.8p23f + 127;  // adding it leaves round(t) + 127, an exponent field, in the low bits
   t = max(splat(-127.0f), t);
   const Vec n = t + ROUND, f = t - (n - ROUND);
-  const Vec p = (((0.00132647296f * f + 0.00967151299f) * f + 0.0555073358f) * f + 0.240222424f) * f + 0.693147004f;
-  return (p * f + 1.0f) * Vec(Bits(n) << 23);
+#endif
+  Vec p = splat(factor * EXP2_TERMS[DEGREE - 3][DEGREE]);
+#pragma GCC unroll 5
+  for (int i = DEGREE - 1; i >= 0; i--) p = p * f + splat(factor * EXP2_TERMS[DEGREE - 3][i]);
+#if defined(__AVX512F__)
+  return _mm512_scalef_ps(p, t);
+#else
+  return p * Vec(Bits(n) << 23);
 #endif
 }
 

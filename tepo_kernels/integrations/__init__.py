@@ -1,0 +1,1 @@
+"""Adapters for other libraries. Importing one imports its library; importing this package imports none."""

@@ -66,7 +66,7 @@ class TritonBackend(Backend):
                 import numpy
 
                 stack.enter_context(numpy.errstate(all="ignore"))
-            kernel[(programs,)](**arguments, num_warps=LANES // self.warp_size)
+            kernel[(programs,)](**arguments, num_warps=LANES // self.warp_size, enable_fp_fusion=True)
 
     def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
         self.launch(row_stats_kernel, rows.labels.numel(), stats.device, stats_ptr=stats, **_row_arguments(rows, entropy))

@@ -51,6 +51,26 @@ def edge_columns(head, vectors, label_vector, vocab, VECTOR: tl.constexpr):
 
 
 @triton.jit
+def tile_of_vectors(UNROLL: tl.constexpr, LANES: tl.constexpr):
+    """[UNROLL, LANES, 1] vector numbers. A lane is one thread, and neighbouring lanes take neighbouring vectors."""
+    return tl.arange(0, UNROLL)[:, None, None] * LANES + tl.arange(0, LANES)[None, :, None]
+
+
+@triton.jit
+def load_vectors(ptr, tile, wanted, ALIGNED: tl.constexpr, VECTOR: tl.constexpr):
+    """[UNROLL, LANES, VECTOR] logits in fp32, with -inf for the vectors that are not wanted."""
+    if ALIGNED and ptr.dtype.element_ty == tl.bfloat16:
+        # Widening whole words by hand takes one instruction a logit, where the compiler's conversion takes 1.5.
+        words_ptr = tl.multiple_of(ptr.to(tl.pointer_type(tl.uint32)), 16) + tile * 4 + tl.arange(0, 4)[None, None, :]
+        words = tl.load(words_ptr, mask=wanted, other=0xFF80FF80)
+        pairs = tl.join(words << 16, words & 0xFFFF0000).to(tl.float32, bitcast=True)
+        x = tl.reshape(pairs, [tile.shape[0], tile.shape[1], VECTOR])
+    else:
+        x = tl.load(ptr + tile * VECTOR + tl.arange(0, VECTOR)[None, None, :], mask=wanted, other=float("-inf"))
+    return x.to(tl.float32)
+
+
+@triton.jit
 def capped_and_slope(logits, softcap, SOFTCAP: tl.constexpr):
     """softcap * tanh(logits / softcap) in fp32, and its derivative. The hardware's tanh has only 11 good bits."""
     x = logits.to(tl.float32)

@@ -14,8 +14,10 @@ from .blocks import (
     TOP,
     capped_and_slope,
     edge_columns,
+    load_vectors,
     row_start,
     split_row,
+    tile_of_vectors,
 )
 
 
@@ -65,12 +67,12 @@ def row_gradient_kernel(
     out_ptr = row_start(out_ptr, row, length, out_batch_stride, out_row_stride)
     head, vectors, label_vector = split_row(out_ptr, vocab, tl.where(live, label, 0).to(tl.int32), VECTOR)
     columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
-    tile = tl.arange(0, LANES * UNROLL)[:, None]
-    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, :]  # [LANES * UNROLL, VECTOR]
-    out_tile_ptr = tl.multiple_of(out_ptr + head, 16) + offsets
+    tile = tile_of_vectors(UNROLL, LANES)
+    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
+    out_body_ptr = tl.multiple_of(out_ptr + head, 16)
     if not live:
         for first in range(0, vectors, LANES * UNROLL):
-            tl.store(out_tile_ptr + first * VECTOR, 0.0, mask=tile < vectors - first)
+            tl.store(out_body_ptr + first * VECTOR + offsets, 0.0, mask=tile < vectors - first)
         tl.store(out_ptr + columns, 0.0, mask=exists)
         return
 
@@ -96,9 +98,11 @@ def row_gradient_kernel(
         body_ptr = tl.multiple_of(body_ptr, 16)
     for first in range(0, vectors, LANES * UNROLL):
         wanted = (tile < vectors - first) & (tile != label_vector - first)
-        x, slope = capped_and_slope(tl.load(body_ptr + offsets + first * VECTOR, mask=wanted), softcap, SOFTCAP)
+        x, slope = capped_and_slope(load_vectors(body_ptr, tile, wanted, ALIGNED_ALIKE, VECTOR), softcap, SOFTCAP)
         grad = _off_label(x, top, scale, constant, linear, WITH_ENTROPY) * slope
-        tl.store(out_tile_ptr + first * VECTOR, grad, mask=wanted)
+        tl.store(out_body_ptr + offsets, grad, mask=wanted)
+        body_ptr += LANES * UNROLL * VECTOR
+        out_body_ptr += LANES * UNROLL * VECTOR
 
     edges, edge_slope = capped_and_slope(tl.load(row_ptr + columns, mask=exists), softcap, SOFTCAP)
     edge_grad = _off_label(edges, top, scale, constant, linear, WITH_ENTROPY)

@@ -15,8 +15,10 @@ from .blocks import (
     TOP,
     capped_and_slope,
     edge_columns,
+    load_vectors,
     row_start,
     split_row,
+    tile_of_vectors,
 )
 
 
@@ -66,27 +68,26 @@ def row_stats_kernel(
     head, vectors, label_vector = split_row(row_ptr, vocab, label.to(tl.int32), VECTOR)
     body_ptr = tl.multiple_of(row_ptr + head, 16)
 
-    # Each lane, which is one thread, keeps its own online softmax: the loop has no traffic between threads.
+    # Each lane keeps its own online softmax: the loop has no traffic between threads.
     # The tops start finite, so that a leading run of -inf does not give -inf - -inf.
     tops = tl.full([LANES], -3.4028234663852886e38, tl.float32)
     sums = tl.zeros([LANES], tl.float32)
     weighted = tl.zeros([LANES], tl.float32)
-    tile = tl.arange(0, LANES)[:, None, None] + tl.arange(0, UNROLL)[None, :, None] * LANES
-    tile_ptr = body_ptr + tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]  # [LANES, UNROLL, VECTOR]
+    tile = tile_of_vectors(UNROLL, LANES)
     for first in range(0, vectors, LANES * UNROLL):
         wanted = (tile < vectors - first) & (tile != label_vector - first)
-        logits = tl.load(tile_ptr + first * VECTOR, mask=wanted, other=float("-inf"))
-        x, _ = capped_and_slope(logits, softcap, SOFTCAP)
+        x, _ = capped_and_slope(load_vectors(body_ptr, tile, wanted, True, VECTOR), softcap, SOFTCAP)
+        body_ptr += LANES * UNROLL * VECTOR
         if SOFTCAP:  # which made the padding finite
             x = tl.where(wanted, x, float("-inf"))
-        new_tops = tl.maximum(tops, tl.max(tl.max(x, 2), 1))
+        new_tops = tl.maximum(tops, tl.max(tl.max(x, 2), 0))
         sums, weighted = _rebase(tops, new_tops, sums, weighted, scale)
         tops = new_tops
-        t = (x - tops[:, None, None]) * scale
+        t = (x - tops[None, :, None]) * scale
         e = tl.exp2(t)
-        sums += tl.sum(tl.sum(e, 2), 1)
+        sums += tl.sum(tl.sum(e, 2), 0)
         if WITH_ENTROPY:
-            weighted += tl.sum(tl.sum(e * tl.maximum(t, EXPONENT_FLOOR), 2), 1)
+            weighted += tl.sum(tl.sum(e * tl.maximum(t, EXPONENT_FLOOR), 2), 0)
 
     columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
     edges, _ = capped_and_slope(tl.load(row_ptr + columns, mask=exists, other=0.0), softcap, SOFTCAP)

@@ -1,0 +1,79 @@
+"""`python -m tepo_kernels`: versions, which back ends run here, and a check of each against the reference."""
+
+import importlib.metadata
+import platform
+import sys
+
+import torch
+
+from . import __version__, backends, reference, tepo_loss
+
+# The gradient's relative L2 error. For 16 bits, one unit in the last place: Triton's interpreter truncates.
+TOLERANCES = {torch.float32: 1e-5, torch.bfloat16: 2**-7, torch.float16: 2**-10}
+VOCAB = 50_257  # odd, so that rows are unaligned
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _devices() -> dict[torch.device, str]:
+    devices = {torch.device("cpu"): f"{platform.machine()}, {torch.get_num_threads()} threads"}
+    if accelerator := torch.accelerator.current_accelerator(check_available=True):
+        for index in range(torch.accelerator.device_count()):
+            name = torch.cuda.get_device_name(index) if accelerator.type == "cuda" else accelerator.type
+            devices[torch.device(accelerator.type, index)] = name
+    return devices
+
+
+def _errors(backend: str, device: torch.device, dtype: torch.dtype) -> tuple[float, float]:
+    """Relative errors of the loss and the gradient, on one live sequence with a hole and one clipped sequence."""
+    generator = torch.Generator().manual_seed(0)
+    logits = (4 * torch.randn(2, 3, VOCAB, generator=generator)).to(dtype)
+    labels = torch.randint(VOCAB, (2, 3), generator=generator)
+    mask, adv = torch.tensor([[True, False, True], [True, True, False]]), torch.tensor([1.0, 2.0])
+    exact = logits.double().requires_grad_()
+    old_logp = reference.token_logprobs(exact, labels, mask)[0].detach().float() - torch.tensor([[0.1], [0.5]])
+    expected = reference.tepo_loss(exact, old_logp, adv, mask, labels)
+    (expected_grad,) = torch.autograd.grad(expected, exact)
+
+    logits = logits.to(device).requires_grad_()
+    old_logp, adv, mask, labels = (tensor.to(device) for tensor in (old_logp, adv, mask, labels))
+    loss = tepo_loss(logits, old_logp, adv, mask, labels, backend=backend)
+    (grad,) = torch.autograd.grad(loss, logits)
+    grad_error = (grad.cpu().double() - expected_grad).norm() / expected_grad.norm()
+    return abs(loss.item() / expected.item() - 1), grad_error.item()
+
+
+def _check(backend: str, device: torch.device) -> tuple[bool, str]:
+    if reason := backends.obstacle(backend, device, torch.float32):
+        return True, f"cannot run: {reason}"
+    try:
+        errors = {dtype: _errors(backend, device, dtype) for dtype in TOLERANCES}
+    except Exception as error:  # a report must go on to the other back ends
+        return False, f"FAILED: {type(error).__name__}: {error}"
+    matches = all(loss < 1e-5 and grad < TOLERANCES[dtype] for dtype, (loss, grad) in errors.items())
+    figures = ", ".join(f"{str(dtype).removeprefix('torch.')} {grad:.1e}" for dtype, (_, grad) in errors.items())
+    isa = getattr(backends.load(backend), "isa", None)
+    return matches, f"{'ok' if matches else 'MISMATCH'}{f' ({isa})' if isa else ''}: gradient error {figures}"
+
+
+def main() -> int:
+    print(f"tepo-kernels {__version__}, torch {torch.__version__}, triton {_version('triton')}")
+    print(f"Python {platform.python_version()}, {platform.platform()}")
+    failures = 0
+    for device, description in _devices().items():
+        print(f"{device} ({description})")
+        for backend in backends.NAMES:
+            passed, report = _check(backend, device)
+            failures += not passed
+            print(f"  {backend:8}{report}", flush=True)
+    print(f"{failures} failed." if failures else "Every back end that can run matches the reference.")
+    return int(failures > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

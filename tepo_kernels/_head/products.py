@@ -1,0 +1,66 @@
+"""The head's matrix products, by torch, with gradients summed in fp32."""
+
+import functools
+
+import torch
+from torch import Tensor
+
+TILE_COLUMNS = 2048
+
+
+@functools.cache
+def _cpu_multiplies_bf16() -> bool:
+    if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+    return False
+
+
+def _tiles(logits: Tensor) -> list[slice]:
+    """Only CUDA multiplies 16-bit matrices into fp32. Elsewhere that takes scratch space, which tiles keep small."""
+    if logits.is_cuda or logits.itemsize > 2:
+        return [slice(None)]
+    return [slice(start, start + TILE_COLUMNS) for start in range(0, logits.shape[1], TILE_COLUMNS)]
+
+
+def _operand(x: Tensor) -> Tensor:
+    """Widening is exact. It gives fp16 the range for its sums, and is several times faster than emulated bf16."""
+    if x.is_cuda or x.itemsize > 2 or (x.dtype == torch.bfloat16 and (not x.is_cpu or _cpu_multiplies_bf16())):
+        return x
+    return x.float()
+
+
+def _add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float) -> None:
+    if a.dtype == total.dtype:
+        torch.addmm(total, a, b, alpha=alpha, out=total)
+    elif a.is_cuda:
+        torch.addmm(total, a, b, out_dtype=total.dtype, alpha=alpha, out=total)
+    else:
+        total.add_(a @ b, alpha=alpha)
+
+
+def write_logits(hidden: Tensor, weight: Tensor, bias: Tensor | None, logits: Tensor) -> None:
+    hidden = _operand(hidden)
+    for tile in _tiles(logits):
+        out = logits[:, tile] if hidden.dtype == logits.dtype else None
+        if bias is None:
+            product = torch.mm(hidden, _operand(weight[tile]).T, out=out)
+        else:
+            product = torch.addmm(_operand(bias[tile]), hidden, _operand(weight[tile]).T, out=out)
+        if out is None:
+            logits[:, tile] = product
+
+
+def add_gradients(
+    dlogits: Tensor, alpha: float, hidden: Tensor, weight: Tensor, totals: tuple[Tensor | None, ...]
+) -> None:
+    """Adds alpha times each gradient to `totals`: that of the hidden states, the weight and the bias, where wanted."""
+    dhidden, dweight, dbias = totals
+    hidden = _operand(hidden)
+    for tile in _tiles(dlogits):
+        part = _operand(dlogits[:, tile])
+        if dhidden is not None:
+            _add_product(dhidden, part, _operand(weight[tile]), alpha)
+        if dweight is not None:
+            _add_product(dweight[tile], part.T, hidden, alpha)
+        if dbias is not None:
+            dbias[tile].add_(part.sum(0, dtype=dbias.dtype), alpha=alpha)
