@@ -1,6 +1,7 @@
 """The door: every argument is checked and brought to one layout here, before any kernel runs."""
 
 import math
+import numbers
 from typing import NamedTuple
 
 import torch
@@ -59,7 +60,7 @@ def check_like(name: str, value: Tensor, other_name: str, other: Tensor) -> None
 
 def number(name: str, value: float, *, or_zero_or_inf: bool = False) -> float:
     """A positive, finite option."""
-    if isinstance(value, bool | str | Tensor) or not hasattr(value, "__float__"):
+    if isinstance(value, bool) or not isinstance(value, (int, float, numbers.Real)):
         raise TypeError(f"{name} is a {type(value).__name__}, but must be a Python number.")
     if not (value >= 0 if or_zero_or_inf else 0 < value < math.inf):
         raise ValueError(f"{name} is {value}, but must be {'at least 0' if or_zero_or_inf else 'positive and finite'}.")

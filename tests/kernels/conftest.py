@@ -1,0 +1,20 @@
+import pytest
+from support.targets import TARGETS, CudaOnCpu
+
+from tepo_kernels import backends
+
+
+@pytest.fixture(scope="session")
+def cuda_on_cpu(tmp_path_factory):
+    return CudaOnCpu(tmp_path_factory.mktemp("cuda"))
+
+
+@pytest.fixture(params=TARGETS, ids=str)
+def target(request, monkeypatch):
+    """Runs a test once for each back end, device and CPU instruction set."""
+    found = request.param
+    monkeypatch.setenv("TEPO_CPU_ISA", found.isa)
+    if found.backend == "cuda" and found.simulated:
+        simulated, load = request.getfixturevalue("cuda_on_cpu"), backends.load
+        monkeypatch.setattr(backends, "load", lambda name: simulated if name == "cuda" else load(name))
+    return found

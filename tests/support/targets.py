@@ -1,0 +1,63 @@
+"""Every way that this machine can run the kernels."""
+
+import os
+import shlex
+import subprocess
+from importlib.util import find_spec
+from pathlib import Path
+from typing import NamedTuple
+
+import torch
+
+from tepo_kernels import backends
+from tepo_kernels.backends.native import NativeBackend, struct
+
+ROOT = Path(__file__).parents[2]
+
+
+class Target(NamedTuple):
+    backend: str
+    device: str = "cpu"
+    isa: str = ""
+
+    def __str__(self):
+        return f"{self.backend}-{self.isa or ('simulated' if self.simulated else self.device)}"
+
+    @property
+    def simulated(self):
+        """GPU code on a CPU: Triton's interpreter, or the CUDA source behind cuda_on_cpu.h. Each row is slow."""
+        return self.backend in ("triton", "cuda") and self.device == "cpu"
+
+    @property
+    def truncates_bf16(self):
+        return self.backend == "triton" and self.device == "cpu"
+
+
+def _found():
+    yield from (Target("cpu", isa=isa) for isa in backends.load("cpu").isas)
+    yield Target("torch")
+    yield Target("cuda")
+    if torch.cuda.is_available():
+        names = ("triton", "cuda", "torch")
+        yield from (Target(n, "cuda") for n in names if not backends.obstacle(n, torch.device("cuda"), torch.float32))
+    elif find_spec("triton"):
+        yield Target("triton")
+
+
+TARGETS = list(_found())
+FAST_TARGETS = [target for target in TARGETS if not target.simulated]
+
+
+class CudaOnCpu(NativeBackend):
+    def __init__(self, scratch):
+        library = scratch / "libtepo_cuda_on_cpu.so"
+        compiler = [os.environ.get("CXX", "c++"), "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing"]
+        source = ["-include", Path(__file__).with_name("cuda_on_cpu.h"), "-x", "c++", ROOT / "csrc/cuda/library.cu"]
+        subprocess.run([*compiler, *shlex.split(os.environ.get("CXXFLAGS", "")), *source, "-o", library], check=True)
+        super().__init__(library)
+
+    def runs_on(self, device):
+        return device.type == "cpu"
+
+    def launch(self, device):
+        return struct()()
