@@ -58,7 +58,9 @@ def _cuobjdump(cubin: bytes, flag: str) -> str:
     with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
         Path(file.name).write_bytes(cubin)
         environment = os.environ | {"NVDISASM_PATH": str(tool.parent)}
-        return subprocess.run([tool, flag, file.name], check=True, capture_output=True, text=True, env=environment).stdout
+        return subprocess.run(
+            [tool, flag, file.name], check=True, capture_output=True, text=True, env=environment
+        ).stdout
 
 
 def read_nvidia(cubin: bytes) -> dict[str, Code]:

@@ -37,7 +37,11 @@ def cases(device: torch.device, quick: bool) -> list[Case]:
 def bare_products(hidden: Tensor, weight: Tensor, dtype: torch.dtype) -> Callable[[], None]:
     """The three products alone, from operands and into results that already exist."""
     hidden, weight = hidden.flatten(0, 1).to(dtype), weight.to(dtype)
-    logits, dhidden, dweight = hidden.new_zeros(len(hidden), len(weight)), torch.zeros_like(hidden), torch.zeros_like(weight)
+    logits, dhidden, dweight = (
+        hidden.new_zeros(len(hidden), len(weight)),
+        torch.zeros_like(hidden),
+        torch.zeros_like(weight),
+    )
 
     def run() -> None:
         torch.mm(hidden, weight.T, out=logits)
@@ -109,11 +113,15 @@ def main() -> None:
     records = []
     for case in cases(args.device, args.quick):
         tokens = case.batch * case.length
-        if 28 * case.hidden * case.vocab + (0 if case.budget_rows else 22 * tokens * case.vocab) > harness.free_bytes(args.device):
+        if 28 * case.hidden * case.vocab + (0 if case.budget_rows else 22 * tokens * case.vocab) > harness.free_bytes(
+            args.device
+        ):
             print(f"\n{case}: skipped, since the peers would not fit in memory")
             continue
         results = harness.race(str(case), contenders(case, args.device, dtype), args.device, args.repeats)
-        records.append(harness.show(str(case), results, tokens, results[0].name if case.budget_rows else "three bare products"))
+        records.append(
+            harness.show(str(case), results, tokens, results[0].name if case.budget_rows else "three bare products")
+        )
     if records:
         harness.save(args.output, args.device, records)
 

@@ -92,7 +92,9 @@ def contenders(case: Case, device: torch.device, compiled: bool = True) -> tuple
     if case.with_peers:
         if compiled:
             torch.compiler.reset()
-            found.append(contender("torch.compile, cross_entropy", torch.compile(peers.cross_entropy_loss, dynamic=False)))
+            found.append(
+                contender("torch.compile, cross_entropy", torch.compile(peers.cross_entropy_loss, dynamic=False))
+            )
             found.append(contender("torch.compile, log_softmax", torch.compile(peers.log_softmax_loss, dynamic=False)))
         if not backends.obstacle("triton", device, logits.dtype):
             found.append(contender("Liger", peers.liger_triton_loss, spare=True))

@@ -52,7 +52,10 @@ def launch_ours(target: str, logits: torch.Tensor, softcap: bool = False, entrop
     backend = TritonBackend()
     backend.warp_size = TARGETS[target].warp_size
     batch, length, _ = logits.shape
-    floats, labels = logits.new_empty(batch * length, dtype=torch.float32), logits.new_empty(batch, length, dtype=torch.long)
+    floats, labels = (
+        logits.new_empty(batch * length, dtype=torch.float32),
+        logits.new_empty(batch, length, dtype=torch.long),
+    )
     rows, stats = Rows(logits, labels, 1.0, 30.0 * softcap), floats.new_empty(batch, length, NUM_STATS)
     sequences = Sequences(floats, floats, floats, floats.bool(), labels.new_empty(batch + 1), batch % 2 == 0, 0.8, 1.2)
     with triton_launches(target) as launches:
@@ -143,7 +146,10 @@ def show(entry: Entry) -> None:
     loop = entry.code.loop
     loads, stores = ("/".join(map(str, sorted(set(widths)))) or "-" for widths in (loop[1:] if loop else ([], [])))
     count = f"{entry.per_logit:.1f}" if loop else "-"
-    print(f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}", flush=True)
+    print(
+        f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}",
+        flush=True,
+    )
 
 
 def main() -> int:

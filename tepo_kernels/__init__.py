@@ -1,9 +1,9 @@
 """The TEPO loss and its exact gradient, in one pass over the logits."""
 
 from ._advantages import group_advantages
+from ._head import linear_tepo_loss, linear_token_logprobs
 from ._loss import tepo_loss, token_logprobs
 from ._stats import TepoStats
-from ._head import linear_tepo_loss, linear_token_logprobs
 
 __version__ = "0.1.0"
 __all__ = ["TepoStats", "group_advantages", "linear_tepo_loss", "linear_token_logprobs", "tepo_loss", "token_logprobs"]

@@ -12,7 +12,13 @@ from .backends.base import IGNORE
 
 
 def _gather(
-    logits: Tensor, labels: Tensor, temperature: float, softcap: float, entropy: bool, inplace: bool, backend: str | None
+    logits: Tensor,
+    labels: Tensor,
+    temperature: float,
+    softcap: float,
+    entropy: bool,
+    inplace: bool,
+    backend: str | None,
 ) -> tuple[Tensor, Tensor | None]:
     """Brings each layout of logits to [B,T,V], and the results back to the labels' shape."""
     options = (temperature, softcap, entropy, inplace, backend)

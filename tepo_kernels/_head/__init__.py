@@ -82,7 +82,9 @@ def linear_token_logprobs(
     """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, holding at most `max_logits_bytes` of logits."""
     _inputs.check_positions("hidden", hidden, "labels", labels)
     dtype = _logits_dtype(hidden, weight, bias)
-    options = _options(dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_entropy), backend)
+    options = _options(
+        dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_entropy), backend
+    )
     labels = _inputs.masked_labels(labels, mask, len(weight))
 
     index, hidden = _unmasked(hidden, labels, int((labels != IGNORE).sum()))
@@ -129,9 +131,13 @@ def linear_tepo_loss(
     """
     _inputs.check_positions("hidden", hidden, "mask", mask)
     dtype = _logits_dtype(hidden, weight, bias)
-    options = _options(dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_stats), backend)
+    options = _options(
+        dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_stats), backend
+    )
     labels = _inputs.masked_labels(labels, mask, len(weight))
-    objective = _inputs.objective(old_logp, adv, labels != IGNORE, eps, eps_high, num_tokens, cu_seqlens, stats_dtype(dtype))
+    objective = _inputs.objective(
+        old_logp, adv, labels != IGNORE, eps, eps_high, num_tokens, cu_seqlens, stats_dtype(dtype)
+    )
 
     offsets = torch.nn.functional.pad(objective.mask.cumsum(0), (1, 0))[objective.offsets]
     bounds = offsets.tolist()
@@ -144,7 +150,9 @@ def linear_tepo_loss(
     )
     grad_enabled = torch.is_grad_enabled()
     with torch.autocast(hidden.device.type, enabled=False):
-        loss, stats, terms = LinearTepoLoss.apply(hidden, weight, bias, labels.flatten()[index], packed, bounds, options, grad_enabled)
+        loss, stats, terms = LinearTepoLoss.apply(
+            hidden, weight, bias, labels.flatten()[index], packed, bounds, options, grad_enabled
+        )
     if not return_stats:
         return loss
     logp, entropy = (_spread(stats[:, column], index, labels) for column in (LOGP, ENTROPY))

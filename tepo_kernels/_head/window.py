@@ -103,7 +103,9 @@ class Window:
             self.buffer.index_copy_(0, to, self.buffer.index_select(0, source))
         return self.buffer[:count], torch.arange(count, device=holes.device).index_copy_(0, holes, fillers)
 
-    def _add_gradients(self, logits: Tensor, index: Tensor, dlogp: Tensor, dentropy: Tensor | None, alpha: float) -> None:
+    def _add_gradients(
+        self, logits: Tensor, index: Tensor, dlogp: Tensor, dentropy: Tensor | None, alpha: float
+    ) -> None:
         rows = self._rows(logits, index)
         dentropy = None if dentropy is None else dentropy[None]
         self.backend.row_gradient(rows, self.stats[index][None], dlogp[None], dentropy, out=rows.logits)

@@ -31,7 +31,9 @@ class CpuBackend(NativeBackend):
     def isa(self) -> str:
         isa = os.environ.get("TEPO_CPU_ISA") or self.isas[-1]
         if isa not in self.isas:
-            raise ValueError(f"TEPO_CPU_ISA is {isa!r}, but this CPU runs {', '.join(self.isas)}; pick one or unset it.")
+            raise ValueError(
+                f"TEPO_CPU_ISA is {isa!r}, but this CPU runs {', '.join(self.isas)}; pick one or unset it."
+            )
         return isa
 
     def runs_on(self, device: torch.device) -> bool:

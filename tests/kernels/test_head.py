@@ -59,7 +59,9 @@ def test_log_probs_and_entropy_match_the_reference(target, rows):
     expected = reference.token_logprobs(logits, labels, mask, softcap=9.0)
     hidden, weight, bias = head = moved(target, head)
     options = {"max_logits_bytes": 4 * VOCAB * rows, "backend": target.backend, "softcap": 9.0, "logit_scale": 2.0}
-    found = linear_token_logprobs(hidden, weight, *moved(target, [labels, mask]), bias=bias, return_entropy=True, **options)
+    found = linear_token_logprobs(
+        hidden, weight, *moved(target, [labels, mask]), bias=bias, return_entropy=True, **options
+    )
     assert_close(found, expected, check_dtype=False, check_device=False, rtol=1e-5, atol=1e-5)
     upstream = list(torch.randn(2, 4, 3).index_fill(2, torch.tensor([0]), 0))
     truth = torch.autograd.grad(expected, leaves, upstream)
@@ -94,7 +96,9 @@ def test_16_bit_heads_with_a_loss_scale(target, dtype, autocast):
     expected = torch.autograd.grad(2**24 * reference.tepo_loss(logits, *rest, num_tokens=10**7), leaves)
     hidden, weight, bias = head = moved(target, [tensor.float() if autocast else tensor for tensor in head])
     with torch.autocast(target.device, dtype, enabled=autocast):
-        loss = linear_tepo_loss(hidden, weight, *moved(target, rest), bias=bias, num_tokens=10**7, backend=target.backend)
+        loss = linear_tepo_loss(
+            hidden, weight, *moved(target, rest), bias=bias, num_tokens=10**7, backend=target.backend
+        )
     found = torch.autograd.grad(2**24 * loss, head)
     assert loss.dtype == torch.float32 and [grad.dtype for grad in found] == [tensor.dtype for tensor in head]
     assert_gradients(found, expected, torch.finfo(dtype).eps)

@@ -4,7 +4,17 @@ import math
 
 import pytest
 import torch
-from support.batches import DTYPES, Batch, assert_exact, assert_gradient, logprobs, loss_and_grad, make_batch, on, true_loss_and_grad
+from support.batches import (
+    DTYPES,
+    Batch,
+    assert_exact,
+    assert_gradient,
+    logprobs,
+    loss_and_grad,
+    make_batch,
+    on,
+    true_loss_and_grad,
+)
 from torch.testing import assert_close
 
 from tepo_kernels import reference, tepo_loss, token_logprobs
@@ -121,7 +131,9 @@ def test_inplace_leaves_the_gradient_in_the_logits(target, dtype):
     batch = make_batch(dtype=dtype, mask=[[1, 0], [1, 1]])
     _, expected = loss_and_grad(target, batch)
     logits, *rest = (on(target, tensor) for tensor in batch)
-    (grad,) = torch.autograd.grad(tepo_loss(logits.requires_grad_(), *rest, inplace=True, backend=target.backend), logits)
+    (grad,) = torch.autograd.grad(
+        tepo_loss(logits.requires_grad_(), *rest, inplace=True, backend=target.backend), logits
+    )
     assert grad.data_ptr() == logits.data_ptr() and torch.equal(grad.cpu(), expected)
 
 

@@ -90,5 +90,7 @@ def test_the_self_check_fails_on_a_slightly_wrong_gradient(monkeypatch, capsys):
     backend = backends.load("cpu")
     right = backend.row_gradient
     monkeypatch.setattr(backends, "NAMES", ("cpu",))
-    monkeypatch.setattr(backend, "row_gradient", lambda rows, stats, dlogp, *rest: right(rows, stats, dlogp * 1.001, *rest))
+    monkeypatch.setattr(
+        backend, "row_gradient", lambda rows, stats, dlogp, *rest: right(rows, stats, dlogp * 1.001, *rest)
+    )
     assert self_check.main() == 1 and "MISMATCH" in capsys.readouterr().out

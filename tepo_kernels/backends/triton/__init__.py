@@ -69,7 +69,9 @@ class TritonBackend(Backend):
             kernel[(programs,)](**arguments, num_warps=LANES // self.warp_size, enable_fp_fusion=True)
 
     def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
-        self.launch(row_stats_kernel, rows.labels.numel(), stats.device, stats_ptr=stats, **_row_arguments(rows, entropy))
+        self.launch(
+            row_stats_kernel, rows.labels.numel(), stats.device, stats_ptr=stats, **_row_arguments(rows, entropy)
+        )
 
     def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
         self.launch(

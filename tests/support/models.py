@@ -1,0 +1,39 @@
+"""Tiny models of real architectures, and the log-probs that their own logits give."""
+
+import torch
+from transformers import AutoConfig, AutoModelForCausalLM
+
+from tepo_kernels import reference
+
+DISTILGPT2 = "distilbert/distilgpt2"
+HEADS = {
+    "qwen2": {},
+    "llama": {"tie_word_embeddings": True},
+    "gemma2": {"final_logit_softcapping": 2.0, "head_dim": 8},
+    "cohere": {"logit_scale": 0.25},
+    "granite": {"logits_scaling": 3.0},
+    "phi": {},
+}
+
+
+def tiny_model(kind="qwen2", vocab=97, **settings):
+    sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "initializer_range": 0.2}
+    heads = {"num_attention_heads": 4, "num_key_value_heads": 2}
+    tokens = {"vocab_size": vocab, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
+    config = AutoConfig.for_model(kind, **{**sizes, **heads, **tokens, **HEADS.get(kind, {}), **settings})
+    model = AutoModelForCausalLM.from_config(config).eval()
+    if model.lm_head.bias is not None:
+        torch.nn.init.normal_(model.lm_head.bias)
+    return model
+
+
+def own_logprobs(model, ids, temperature=1.0):
+    """For one unpadded sequence: the log-prob and entropy of every token but the first."""
+    ids = torch.as_tensor(ids)[None]
+    logits = model(ids, attention_mask=torch.ones_like(ids)).logits[:, :-1].float()
+    logp, entropy = reference.token_logprobs(logits, ids[:, 1:], torch.ones_like(ids[:, 1:]), temperature=temperature)
+    return logp[0], entropy[0]
+
+
+def gradients(model, loss):
+    return torch.cat([g.flatten() for g in torch.autograd.grad(loss, [p for p in model.parameters() if p.requires_grad])])
