@@ -113,9 +113,8 @@ def main() -> None:
     records = []
     for case in cases(args.device, args.quick):
         tokens = case.batch * case.length
-        if 28 * case.hidden * case.vocab + (0 if case.budget_rows else 22 * tokens * case.vocab) > harness.free_bytes(
-            args.device
-        ):
+        needed = case.vocab * (28 * case.hidden + (0 if case.budget_rows else 22 * tokens))  # by the hungriest peer
+        if needed > harness.free_bytes(args.device):
             print(f"\n{case}: skipped, since the peers would not fit in memory")
             continue
         results = harness.race(str(case), contenders(case, args.device, dtype), args.device, args.repeats)

@@ -108,7 +108,7 @@ def _fingerprint(loss: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def race(title: str, contenders: list[Contender], device: torch.device, repeats: int) -> list[Result]:
-    """Checks that all agree with the first, then times them in turns. A peer that cannot run is reported and dropped."""
+    """Checks that all agree with the first, then times them in turns. A peer that fails is reported and dropped."""
     running, truth = [], None
     progress = tqdm(desc=title, total=len(contenders) * (repeats + 1), leave=False, disable=None)
     for contender in contenders:
@@ -124,8 +124,9 @@ def race(title: str, contenders: list[Contender], device: torch.device, repeats:
         if outcome is not None:
             outcome = _fingerprint(*outcome)
             truth = truth or outcome
-            errors = [float((a - b).norm() / b.norm()) for a, b in zip(outcome, truth, strict=True)]
-            if not all(error < 0.05 for error in errors):  # wide enough for a peer's bf16 softmax
+            # Advantages of order 1 may cancel in the loss, so its error is absolute. Both bounds allow a bf16 softmax.
+            errors = float((outcome[0] - truth[0]).abs()), float((outcome[1] - truth[1]).norm() / truth[1].norm())
+            if not (errors[0] < 0.01 and errors[1] < 0.05):
                 raise SystemExit(f"{contender.name} disagrees: loss and gradient are off by {errors}")
         running.append((contender, Result(contender.name, [], None)))
         progress.update()

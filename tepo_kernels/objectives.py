@@ -160,9 +160,8 @@ def kl(
     """`tepo` with a penalty of beta (exp(k) - 1 - k), k = ref_logp - logp: the k3 estimate of KL to a reference."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
     k = t.unmasked("ref_logp", ref_logp).detach() - t.logp
-    return tepo(logp, old_logp, adv, mask, num_tokens=num_tokens, eps=eps, eps_high=eps_high) + beta * t.mean(
-        k.expm1() - k
-    )
+    penalty = beta * t.mean(k.expm1() - k)
+    return tepo(logp, old_logp, adv, mask, num_tokens=num_tokens, eps=eps, eps_high=eps_high) + penalty
 
 
 def reinforce(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, *, num_tokens: Count = None) -> Tensor:

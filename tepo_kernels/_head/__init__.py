@@ -79,7 +79,7 @@ def linear_token_logprobs(
     return_entropy: bool = False,
     backend: str | None = None,
 ) -> Any:
-    """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, holding at most `max_logits_bytes` of logits."""
+    """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, within `max_logits_bytes` of logits."""
     _inputs.check_positions("hidden", hidden, "labels", labels)
     dtype = _logits_dtype(hidden, weight, bias)
     options = _options(

@@ -73,7 +73,9 @@ def _obstacle(inner: nn.Module, head: nn.Module) -> str | None:
     hooks = [*head._forward_hooks.values(), *head._forward_pre_hooks.values()]
     if not all(getattr(hook, "__module__", "").startswith(_SHARDING_HOOKS) for hook in hooks):
         return "it has forward hooks"
-    return "the model changes its logits by more than a scale and a softcap" if inner in _transforms_its_logits else None
+    return (
+        "the model changes its logits by more than a scale and a softcap" if inner in _transforms_its_logits else None
+    )
 
 
 def _transform(config: Any) -> dict[str, Any]:

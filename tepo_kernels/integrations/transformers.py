@@ -104,7 +104,9 @@ def causal_lm_tepo_loss(
     options.update(return_stats=return_stats, backend=backend)
 
     def from_hidden(hidden: Tensor, weight: Tensor, **head: Any) -> Any:
-        return linear_tepo_loss(shift.rows(hidden), weight, *batch, max_logits_bytes=max_logits_bytes, **head, **options)
+        return linear_tepo_loss(
+            shift.rows(hidden), weight, *batch, max_logits_bytes=max_logits_bytes, **head, **options
+        )
 
     def from_logits(logits: Tensor) -> Any:
         return tepo_loss(shift.rows(logits), *batch, **options)

@@ -110,7 +110,9 @@ class TEPOTrainer(GRPOTrainer):
         ratio = stats.ratio[:, None]
         low, high = (ratio < 1 - self.epsilon_low) & (adv < 0), (ratio > 1 + self.epsilon_high) & (adv > 0)
         shares = [part.float().mean() for part in (low, high, low | high)]
-        entropy, tokens, *shares = self.accelerator.reduce(torch.stack([stats.entropy.sum(), mask.sum(), *shares]), "mean")
+        entropy, tokens, *shares = self.accelerator.reduce(
+            torch.stack([stats.entropy.sum(), mask.sum(), *shares]), "mean"
+        )
         self._metrics[mode]["entropy"].append((entropy / tokens).nan_to_num().item())
         for side, share in zip(("low", "high", "region"), shares, strict=True):
             self._metrics[mode][f"clip_ratio/{side}_mean"].append(share.item())

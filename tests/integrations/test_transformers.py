@@ -101,7 +101,9 @@ def test_a_compiled_model():
     compiled = torch.compile(model, backend="aot_eager")
     compiled(input_ids=IDS, attention_mask=None, use_cache=False)
     for adv in (ADV, -2 * ADV):
-        found, expected = (gradients(model, causal_lm_tepo_loss(m, IDS, None, adv, RESPONSE)) for m in (compiled, model))
+        found, expected = (
+            gradients(model, causal_lm_tepo_loss(m, IDS, None, adv, RESPONSE)) for m in (compiled, model)
+        )
         assert_close(found, expected)
 
 

@@ -47,7 +47,9 @@ def train(trainer_class, folder, model_name, learning_rate, **options):
 
 
 def assert_same_training(folder, model_name, tolerance, **options):
-    (found, log), (expected, expected_log) = (train(c, folder, model_name, **options) for c in (TEPOTrainer, GRPOTrainer))
+    (found, log), (expected, expected_log) = (
+        train(c, folder, model_name, **options) for c in (TEPOTrainer, GRPOTrainer)
+    )
     assert len(found) == 4 and expected[0].any()
     assert max(map(relative_error, found, expected)) < tolerance
     for key in ("entropy", "clip_ratio/region_mean", "loss"):

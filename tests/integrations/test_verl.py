@@ -19,7 +19,10 @@ def actor(**global_batch_info):
 def batch():
     logp = -torch.rand(4, 5)
     old_logp = logp - torch.tensor([[0.22], [0.5], [-0.5], [0.0]])
-    adv, mask = torch.tensor([[1.0], [1.0], [0.5], [-1.0]]).expand(4, 5), torch.arange(5) < torch.tensor([[5, 2, 4, 3]]).T
+    adv, mask = (
+        torch.tensor([[1.0], [1.0], [0.5], [-1.0]]).expand(4, 5),
+        torch.arange(5) < torch.tensor([[5, 2, 4, 3]]).T,
+    )
     return old_logp, logp.requires_grad_(), adv, mask.long()
 
 
@@ -33,7 +36,9 @@ def test_two_ranks_with_rollout_weights_average_to_the_whole_batch(batch):
 
 
 def test_the_loss_and_metrics_are_those_of_verls_gspo_with_a_token_mean(batch):
-    (loss, metrics), (expected, theirs) = (get_policy_loss_fn(n)(*batch, "token-mean", actor()) for n in ("tepo", "gspo"))
+    (loss, metrics), (expected, theirs) = (
+        get_policy_loss_fn(n)(*batch, "token-mean", actor()) for n in ("tepo", "gspo")
+    )
     assert_close(loss, expected)
     assert metrics == pytest.approx({name: theirs[name] for name in ("actor/pg_clipfrac", "actor/ppo_kl")}, abs=1e-6)
 

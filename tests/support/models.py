@@ -36,4 +36,6 @@ def own_logprobs(model, ids, temperature=1.0):
 
 
 def gradients(model, loss):
-    return torch.cat([g.flatten() for g in torch.autograd.grad(loss, [p for p in model.parameters() if p.requires_grad])])
+    return torch.cat(
+        [g.flatten() for g in torch.autograd.grad(loss, [p for p in model.parameters() if p.requires_grad])]
+    )

@@ -1,0 +1,54 @@
+"""Reads problems from files and from the hub."""
+
+import os
+import re
+from pathlib import Path
+
+from ..errors import UserError
+from . import tables
+from .problem import Columns, Problem
+
+__all__ = ["Problem", "load_problems"]
+
+_HUB = re.compile(r"(?P<name>\w[\w.-]*/[\w.-]+)(?::(?:(?P<subset>[\w.-]+):)?(?P<split>\w+))?")
+_SUFFIXES = {".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".gz", ".zip"}
+
+
+def load_problems(
+    source: str | os.PathLike[str],
+    *,
+    prompt_column: str | None = None,
+    answer_column: str | None = None,
+    encoding: str | None = None,
+) -> list[Problem]:
+    """One problem for each row that is not empty, in order.
+
+    Args:
+        source: A JSONL, JSON, CSV, TSV or Parquet file, or a hub data set as `owner/name[:[subset:]split]`.
+        prompt_column: Where the usual names are missing or ambiguous. A dot goes into a nested field.
+        answer_column: Likewise.
+        encoding: Of a text file that is not Unicode. By default it is guessed, with a warning.
+
+    Raises:
+        ValueError: With the file, the row and the cause.
+    """
+    path, columns = Path(source).expanduser(), Columns(prompt_column, answer_column)
+    hub = _HUB.fullmatch(source) if isinstance(source, str) else None
+    if path.is_file():
+        rows = tables.read_file(path, columns, encoding)
+    elif hub and path.suffix.lower() not in _SUFFIXES:
+        rows = tables.read_hub(**hub.groupdict())
+    elif path.is_dir():
+        raise UserError(f"{source} is a folder; name a file in it.")
+    else:
+        raise UserError(f"{source} does not exist; name a file, or a hub data set as owner/name[:[subset:]split].")
+    problems = []
+    for place, row in rows:
+        try:
+            problem = columns.problem(row)
+        except UserError as error:
+            raise UserError(f"{source}, {place}: {error}") from None
+        problems += [problem] if problem else []
+    if not problems:
+        raise UserError(f"{source} holds no problems.")
+    return problems

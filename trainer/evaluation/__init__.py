@@ -1,0 +1,1 @@
+"""`tepo eval`. Start reading at `run.py`."""

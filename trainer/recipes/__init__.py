@@ -1,0 +1,157 @@
+"""A recipe is every setting of a training run. Built-in ones are the YAML files beside this one."""
+
+import inspect
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+import pydantic
+import yaml
+from pydantic import Field
+
+from .. import settings, storage
+from ..data.decoding import decode
+from ..errors import UserError
+from ..settings import Count, NonNegative, Positive, Settings, Share
+
+BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.yaml"))}
+ADDITION = "addition"
+OBJECTIVE_KEYS = ("eps", "eps_high", "beta", "alpha", "kappa", "share")
+
+
+class Recipe(Settings):
+    data: str | None = None
+    """A problem file, a hub data set as owner/name[:[subset:]split], or addition."""
+    reward: Annotated[str, Field(pattern=r"^.+:\w+$")] | None = None
+    """module:function or file.py:function, called with (response, answer). By default is_correct."""
+    overlong_buffer: Annotated[int, Field(ge=0)] = 0
+    """The reward falls by 1 over this many tokens before max_response_tokens."""
+
+    objective: str = "tepo"
+    """A function of tepo_kernels.objectives. The next six keys default to its own values."""
+    eps: NonNegative | None = None
+    """The ratio is clipped to [1 - eps, 1 + eps_high]."""
+    eps_high: NonNegative | None = None
+    """See eps."""
+    beta: NonNegative | None = None
+    """The weight of max_entropy's bonus, or of the penalty of kl and kl_cov."""
+    alpha: NonNegative | None = None
+    """The weight of entropy in entropy_advantage."""
+    kappa: Positive | None = None
+    """Limits that term to |A| / kappa."""
+    share: Share | None = None
+    """Of the tokens that clip_cov and kl_cov pick."""
+    rollout_correction: bool = False
+    """Weigh each token by min(trainer's probability / sampler's, 2)."""
+
+    steps: Count = 100
+    """Rollouts."""
+    prompts_per_step: Count = 64
+    """Groups with mixed rewards in one rollout, over all ranks."""
+    group_size: Annotated[int, Field(ge=2)] = 8
+    """Responses to each prompt."""
+    temperature: Positive = 1.0
+    """Of rollouts, and of the log-probs that are trained."""
+    max_sampling_rounds: Count = 10
+    """A rollout is refilled until it is full, or has sampled this often."""
+    max_sampler_gap: Positive = 0.1
+    """The run stops if the sampler's and the trainer's log-probs differ by more, on average."""
+    minibatch_prompts: Count = 16
+    """Groups in one update."""
+    epochs: Count = 1
+    """Passes over each rollout."""
+    learning_rate: NonNegative = 1e-6
+    """Of AdamW; constant."""
+    weight_decay: NonNegative = 0.0
+    """Of AdamW."""
+    max_grad_norm: NonNegative = 1.0
+    """0 does not clip."""
+
+    zero_stage: Annotated[int, Field(ge=1, le=3)] = 2
+    """DeepSpeed's ZeRO stage."""
+    microbatch_tokens: Count = 4096
+    """In one forward pass, with padding. A longer sequence goes alone."""
+    gradient_checkpointing: bool = False
+    """Recompute each layer in backward."""
+
+    eval_data: list[str] = Field(default_factory=list)
+    """Files, hub data sets or benchmark names, with commas between."""
+    holdout: Annotated[int, Field(ge=0)] = 256
+    """Without eval_data, this many problems are set aside for it, and at most a tenth."""
+    eval_every: Count = 10
+    """Steps."""
+    eval_samples: Count = 1
+    """Responses to each problem."""
+    eval_temperature: NonNegative = 0.0
+    """0 is greedy."""
+    save_every: Count = 10
+    """Steps."""
+    keep_checkpoints: Count = 2
+    """The newest are kept."""
+
+    @property
+    def objective_options(self) -> dict[str, float]:
+        return self.model_dump(include=set(OBJECTIVE_KEYS), exclude_none=True)
+
+    @pydantic.model_validator(mode="after")
+    def _keys_agree(self) -> "Recipe":
+        from tepo_kernels import objectives
+
+        if self.objective not in objectives.__all__:
+            raise UserError(f"objective is {self.objective!r}. {settings.nearest(self.objective, objectives.__all__)}")
+        taken = inspect.signature(getattr(objectives, self.objective)).parameters
+        if unused := [key for key in self.objective_options if key not in taken]:
+            raise UserError(f"{unused[0]} is set, but the objective {self.objective} has none; set {unused[0]}=null")
+        if self.data is None:
+            raise UserError("data is not set; name a problem file or a hub data set")
+        if self.model is None and self.data != ADDITION:
+            raise UserError("model is not set; name a hub model or a folder")
+        if self.overlong_buffer > self.max_response_tokens:
+            raise UserError(f"overlong_buffer is {self.overlong_buffer}, more than max_response_tokens")
+        return self
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        keys = [key.value for key, _ in node.value]
+        if repeated := [key for key in keys if keys.count(key) > 1]:
+            raise yaml.YAMLError(f"it sets {repeated[0]} twice")
+        return super().construct_mapping(node, deep)
+
+
+def read(name: str | Path) -> dict[str, Any]:
+    """The keys of a built-in recipe or a YAML file."""
+    path = BUILT_IN.get(str(name)) or Path(name).expanduser()
+    if not path.is_file():
+        raise UserError(f"{name} is neither a file nor a built-in recipe. {settings.nearest(str(name), BUILT_IN)}")
+    try:
+        values = yaml.load(decode(path, path.read_bytes(), None), _Loader) or {}
+    except yaml.YAMLError as error:
+        raise UserError(f"{path} is not a valid recipe: {error}") from None
+    if not isinstance(values, dict):
+        raise UserError(f"{path} is not a recipe: it must hold lines of `key: value`.")
+    storage.check_format(values.pop("format", storage.FORMAT), path)
+    return values
+
+
+def write(recipe: Recipe, path: Path) -> None:
+    storage.write_text(path, yaml.safe_dump({"format": storage.FORMAT, **recipe.model_dump()}, sort_keys=False))
+
+
+def resolve(arguments: list[str]) -> tuple[Recipe, bool]:
+    """Recipes in order, then `key=value` overrides. Also gives `resume`, which is about one start and is not saved."""
+    values: dict[str, Any] = {}
+    pairs = [argument for argument in arguments if re.match(r"[\w-]+=", argument)]
+    for name in arguments:
+        values |= {} if name in pairs else read(name)
+    values |= settings.overrides(pairs)
+    if (resume := str(values.pop("resume", False)).lower()) not in ("true", "false"):
+        raise UserError(f"resume is {resume!r}; set resume=true, and name the run by output_dir.")
+    if resume == "true":
+        saved = Path(values.get("output_dir") or "", "recipe.yaml").expanduser()
+        if not values.get("output_dir") or not saved.is_file():
+            raise UserError(f"resume needs the output_dir of a run, and there is no {saved}.")
+        values = read(saved) | values
+    elif values.get("model") is None and values.get("data") in (None, ADDITION):
+        values = read(ADDITION) | values
+    return settings.build(Recipe, values), resume == "true"

@@ -1,0 +1,30 @@
+"""Two samplers behind the interface in `base`."""
+
+from importlib.util import find_spec
+from typing import Any
+
+from ..errors import UserError
+from ..models import Codec
+from ..settings import Settings
+from .base import Sample, Sampler
+
+__all__ = ["Sample", "Sampler", "create", "uses_vllm"]
+
+
+def uses_vllm(settings: Settings) -> bool:
+    if settings.sampler == "vllm" and not find_spec("vllm"):
+        raise UserError(
+            "sampler is vllm, which is not installed; install the [vllm] extra, or set sampler=transformers."
+        )
+    return settings.sampler != "transformers" and bool(find_spec("vllm"))
+
+
+def create(settings: Settings, codec: Codec, shared_model: Any = None) -> Sampler:
+    """`shared_model` is the trainer's own model, if every rank holds all of it."""
+    if uses_vllm(settings):
+        from .vllm import VllmSampler
+
+        return VllmSampler(settings, codec)
+    from .transformers import TransformersSampler
+
+    return TransformersSampler(settings, codec, shared_model)

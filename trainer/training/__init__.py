@@ -1,0 +1,1 @@
+"""`tepo train`. Start reading at `loop.py`."""

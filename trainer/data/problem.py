@@ -1,0 +1,124 @@
+"""Finds the prompt and the answer in one row."""
+
+import dataclasses
+import functools
+import math
+import re
+from collections.abc import Iterable
+from typing import Any
+
+from ..errors import UserError
+from ..grading import latex
+
+MAX_CHARACTERS = 100_000  # of a prompt or an answer; the longest in the paper's data sets has under 10,000
+
+PROMPTS = ("prompt", "problem", "question", "messages", "query", "instruction", "input")
+ANSWERS = ("reward_model.ground_truth", "final_answer", "answer", "ground_truth", "expected_answer", "gold", "target")
+
+
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    prompt: str  # with messages: their contents, joined by blank lines
+    answer: str
+    messages: list[dict[str, str]] | None = dataclasses.field(default=None, hash=False)
+
+
+@functools.lru_cache(1024)
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def _is_blank(value: Any) -> bool:
+    if isinstance(value, float):
+        return math.isnan(value)
+    return not value.strip() if isinstance(value, str) else value is None or value in ([], {})
+
+
+def _text(name: str, value: Any) -> str:
+    if isinstance(value, bytes):
+        raise UserError(f"{name!r} holds bytes, not text.")
+    if isinstance(value, dict | list):
+        raise UserError(f"{name!r} is nested, not text; name the field inside it, as in '{name}.text'.")
+    text = str(value)
+    if len(text) > MAX_CHARACTERS:
+        raise UserError(f"{name!r} has {len(text):,} characters, over the limit of {MAX_CHARACTERS:,}.")
+    if broken := re.search("[\0\ud800-\udfff]", text):
+        raise UserError(f"{name!r} holds {broken[0]!r}, which is not a character of text.")
+    return re.sub(r"\r+\n?", "\n", text).strip()
+
+
+def _prompt(name: str, value: Any) -> tuple[str, list[dict[str, str]] | None]:
+    if not isinstance(value, list):
+        return _text(name, value), None
+    if not all(isinstance(turn, dict) and all(turn.get(f) is not None for f in ("role", "content")) for turn in value):
+        raise UserError(f"{name!r} is a list, but not of chat messages that each have a role and a content.")
+    messages = [{field: _text(name, turn[field]) for field in ("role", "content")} for turn in value]
+    if messages[-1]["role"] == "assistant":
+        raise UserError(f"{name!r} ends with the assistant's turn, which would give the answer away; remove it.")
+    return _text(name, "\n\n".join(turn["content"] for turn in messages)), messages
+
+
+def _answer(name: str, value: Any) -> str:
+    parts = [_text(name, part) for part in (value if isinstance(value, list) else [value]) if not _is_blank(part)]
+    text = _text(name, ", ".join(parts))
+    if "####" in text:  # GSM8K's mark
+        return text.rpartition("####")[2].strip()
+    if _key(name) != "solution":
+        return text
+    if box := latex.last_box(text):
+        return text[box].strip()
+    if "\n" in text or len(text) > 80:
+        raise UserError(f"there is no answer column, and {name!r} has no \\boxed{{}}; set answer_column.")
+    return text
+
+
+def _cells(row: dict[str, Any], names: Iterable[str]) -> list[tuple[str, Any]]:
+    """The cells that go by those names, in the names' order, whatever their letter case and spacing."""
+    flat = list(row.items())
+    for name, value in flat:  # grows as it goes
+        flat += [(f"{name}.{field}", inner) for field, inner in value.items()] if isinstance(value, dict) else []
+    keyed = [(_key(name), name, value) for name, value in flat if not _is_blank(value)]
+    return [(name, value) for wanted in map(_key, names) for key, name, value in keyed if key == wanted]
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """The user's names for the two columns, if any."""
+
+    prompt: str | None
+    answer: str | None
+
+    @property
+    def prompts(self) -> tuple[str, ...]:
+        return (self.prompt,) if self.prompt else PROMPTS
+
+    @property
+    def answers(self) -> tuple[str, ...]:
+        return (self.answer,) if self.answer else (*ANSWERS, "solution")
+
+    def fit(self, header: list[str]) -> bool:
+        keys = set(map(_key, header))
+        return all(keys & set(map(_key, names)) for names in (self.prompts, self.answers))
+
+    def reads(self, name: str) -> bool:
+        return _key(name) in map(_key, self.prompts + self.answers)
+
+    def problem(self, row: dict[str, Any]) -> Problem | None:
+        """None for an empty row."""
+        if all(map(_is_blank, row.values())):
+            return None
+        prompts = [(name, *_prompt(name, value)) for name, value in _cells(row, self.prompts)]
+        cells = _cells(row, self.answers)
+        cells = [cell for cell in cells if _key(cell[0]) != "solution"] or cells
+        answers = [(name, _answer(name, value)) for name, value in cells]
+        for kind, found, names in (("prompt", prompts, self.prompts), ("answer", answers, self.answers)):
+            if not found or not found[0][1]:
+                raise UserError(
+                    f"the {kind} is missing or empty. Looked for {', '.join(names)} among {', '.join(row)[:300]}; "
+                    f"fill it in, or set {kind}_column."
+                )
+            for other in found[1:]:
+                first, second = ("".join(cell[1].split()) for cell in (found[0], other))
+                if not (second in first if kind == "prompt" else second == first):  # a prompt may wrap the problem
+                    raise UserError(f"{found[0][0]!r} and {other[0]!r} differ; set {kind}_column to the one to use.")
+        return Problem(prompts[0][1], answers[0][1], prompts[0][2])

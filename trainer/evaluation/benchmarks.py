@@ -1,0 +1,45 @@
+"""The paper's seven benchmarks, and its protocol for each."""
+
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+from ..errors import UserError
+
+INSTRUCTION = "{prompt}\n\nReason step by step, and put the final answer in \\boxed{}."
+
+
+class Benchmark(NamedTuple):
+    title: str
+    source: str
+    rows: int | None = None  # in the paper
+    samples: int = 1
+    temperature: float = 0.0
+
+
+BENCHMARKS = {
+    "aime24": Benchmark("AIME24", "HuggingFaceH4/aime_2024:train", 30, 32, 0.6),
+    "aime25": Benchmark("AIME25", "yentinglin/aime_2025:train", 30, 32, 0.6),
+    "amc": Benchmark("AMC", "AI-MO/aimo-validation-amc:train", 83, 32, 0.6),
+    "math500": Benchmark("MATH-500", "HuggingFaceH4/MATH-500:test", 500),
+    # The paper's average fits the rule-gradable subset. The hub has the whole set, of 4,428.
+    "omni_math": Benchmark("Omni-MATH", "KbsdJames/Omni-MATH:test", 2821),
+    "olympiadbench": Benchmark("OlympiadBench", "Hothan/OlympiadBench:OE_TO_maths_en_COMP:train", 675),
+    "minerva": Benchmark("Minerva", "math-ai/minervamath:test", 272),
+}
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+def local_file(name: str, folder: Path) -> Path:
+    """The file that has the benchmark's name, or else the only one that starts with it."""
+    if not folder.is_dir():
+        raise UserError(f"data_dir is {folder}, which is not a folder.")
+    files = [path for path in sorted(folder.iterdir()) if path.is_file() and _plain(path.stem).startswith(_plain(name))]
+    files = [path for path in files if _plain(path.stem) == _plain(name)] or files
+    if len(files) != 1:
+        found = ", ".join(path.name for path in files) or "none"
+        raise UserError(f"{folder} needs one file whose name starts with {name}, and has {found}.")
+    return files[0]

@@ -1,0 +1,121 @@
+"""Evaluates a model. The same command again takes up where it stopped."""
+
+import contextlib
+import hashlib
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .. import ranks, samplers, settings, storage
+from ..data import Problem, load_problems
+from ..errors import UserError
+from ..grading import grade
+from ..models import Codec
+from ..responses import Group, Responder
+from . import benchmarks, folder, scores
+from .benchmarks import BENCHMARKS, Benchmark
+from .options import Options
+
+VLLM_RESPONSES_AT_ONCE = 1024  # on each rank, between saves
+
+_SHAPE_RESPONSES = {
+    "model",
+    "bf16",
+    "chat_template",
+    "prompt_template",
+    "max_prompt_tokens",
+    "max_response_tokens",
+    "seed",
+}
+
+
+class Task(NamedTuple):
+    title: str
+    problems: list[Problem]
+    samples: int
+    temperature: float
+
+
+def _digest(value: object) -> str:
+    return hashlib.sha256(ascii(value).encode()).hexdigest()[:12]
+
+
+def _slug(name: str) -> str:
+    return re.sub(r"[^\w-]+", "-", name).strip("-")[-60:]
+
+
+def _task(name: str, options: Options) -> Task:
+    if benchmark := BENCHMARKS.get(name):
+        local = options.data_dir and benchmarks.local_file(name, Path(options.data_dir).expanduser())
+        problems = load_problems(local or benchmark.source)
+        if len(problems) != benchmark.rows:
+            ranks.say(
+                f"Warning: {benchmark.title} has {len(problems):,} problems here, and {benchmark.rows:,} in the paper."
+            )
+        if options.prompt_template is None:  # chat messages bring their own instruction
+            wrap = benchmarks.INSTRUCTION.replace
+            problems = [p if p.messages else Problem(wrap("{prompt}", p.prompt), p.answer) for p in problems]
+    elif name.isidentifier() and not Path(name).exists():
+        raise UserError(f"{name} is neither a file nor a benchmark. {settings.nearest(name, BENCHMARKS)}")
+    else:
+        benchmark, problems = Benchmark(name, name), load_problems(name, **options.columns())
+    samples = options.samples or benchmark.samples
+    temperature = benchmark.temperature or 0.6 * (samples > 1) if options.temperature is None else options.temperature
+    return Task(benchmark.title, problems[: options.limit], samples, temperature)
+
+
+def _plan(tasks: list[Task], options: Options) -> dict[str, Any]:
+    """Everything that the responses depend on. A folder is resumed only under the same plan."""
+    files = sorted(path for path in Path(str(options.model)).glob("*") if path.is_file())
+    data = [
+        task._asdict()
+        | {"problems": len(task.problems), "digest": _digest(task.problems), "file": f"{n}-{_slug(task.title)}.jsonl"}
+        for n, task in enumerate(tasks, 1)
+    ]
+    stamp = _digest([(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files])
+    return {**options.model_dump(include=_SHAPE_RESPONSES), "version of the model's files": stamp, "data": data}
+
+
+def _row(index: int, group: Group) -> dict[str, Any]:
+    responses = [
+        {"text": r.text, "correct": r.score > 0, "tokens": len(r.tokens), "truncated": r.truncated, "capped": r.capped}
+        for r in group.responses
+    ]
+    return {"index": index, "prompt": group.problem.prompt, "answer": group.problem.answer, "responses": responses}
+
+
+def _sample(task: Task, done: int, path: Path, respond: Responder, options: Options) -> None:
+    if over := sum(not respond.codec.fits(prompt) for prompt in respond.codec.encode(task.problems)):
+        ranks.say(
+            f"{task.title}: {over} prompts are over {respond.codec.max_prompt_tokens:,} tokens, and count as wrong."
+        )
+    at_once = VLLM_RESPONSES_AT_ONCE if samplers.uses_vllm(options) else options.sampler_batch_size
+    size = max(at_once // task.samples, 1) * ranks.count()
+    with ranks.progress(task.title, len(task.problems), done) as bar:
+        for start in range(done - done % size, len(task.problems), size):  # whole chunks, so the seeds stay the same
+            seed = ranks.derive_seed(options.seed, task.title, start)
+            groups = respond(task.problems[start : start + size], task.samples, task.temperature, seed)
+            rows = [_row(index, group) for index, group in enumerate(groups, start) if index >= done]
+            if ranks.rank() == 0:
+                storage.append_rows(path, rows)
+            bar.update(len(rows))
+
+
+def evaluate(options: Options) -> None:
+    ranks.join()
+    tasks = [_task(name, options) for name in dict.fromkeys(options.data)]
+    plan = ranks.on_first(lambda: _plan(tasks, options))
+    output = Path(options.output_dir or f"runs/eval-{_slug(str(options.model))}-{_digest(plan)}")
+    if options.regrade:
+        ranks.say(scores.table(ranks.on_first(lambda: folder.regrade(output))))
+        return
+    codec, respond = Codec(options), None
+    with contextlib.ExitStack() as stack:
+        ranks.on_first(lambda: stack.enter_context(storage.locked(output)))
+        progress = ranks.on_first(lambda: folder.start(output, plan))
+        ranks.say(f"{'Resuming' if any(progress) else 'Saving'} in {output}.")
+        for task, entry, done in zip(tasks, plan["data"], progress, strict=True):
+            if done < len(task.problems):
+                respond = respond or Responder(samplers.create(options, codec), codec, grade)
+                _sample(task, done, folder.responses_file(output, entry), respond, options)
+        ranks.say(scores.table(ranks.on_first(lambda: folder.finish(output))))

@@ -1,0 +1,1 @@
+"""What runs in the grader's own process. The trainer never imports it."""

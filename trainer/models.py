@@ -1,0 +1,81 @@
+"""Loads a model, and turns problems into its tokens."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+import transformers
+
+from .data import Problem
+from .errors import UserError
+from .settings import Settings
+
+
+@contextlib.contextmanager
+def _loading(settings: Settings) -> Iterator[dict[str, Any]]:
+    transformers.logging.disable_progress_bar()
+    try:
+        yield {"pretrained_model_name_or_path": settings.model, "trust_remote_code": settings.trust_remote_code}
+    except (OSError, ValueError) as error:
+        if "trust_remote_code" in str(error):
+            raise UserError(f"{settings.model} needs code of its own; to run it, set trust_remote_code=true.") from None
+        raise UserError(f"The model {settings.model} does not load: {error}") from None
+
+
+def load_model(settings: Settings) -> Any:
+    """In evaluation mode, which it never leaves: dropout would make the trainer's policy differ from the sampler's."""
+    with _loading(settings) as source:
+        dtype = torch.bfloat16 if settings.bf16 else torch.float32
+        return transformers.AutoModelForCausalLM.from_pretrained(**source, dtype=dtype).eval()
+
+
+def byte_tokenizer() -> Any:
+    """One token for each byte, and an end token."""
+    from tokenizers.pre_tokenizers import ByteLevel
+
+    symbols = ["<|endoftext|>", *sorted(ByteLevel.alphabet())]
+    return transformers.Qwen2Tokenizer(vocab={symbol: index for index, symbol in enumerate(symbols)}, merges=[])
+
+
+class Codec:
+    """A model's tokenizer, with the prompt's format, the tokens that end a response, and the length limits."""
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        with _loading(settings) as source:
+            config = transformers.AutoConfig.from_pretrained(**source).get_text_config()
+            self.tokenizer = transformers.AutoTokenizer.from_pretrained(**source)
+        if len(self.tokenizer) <= len(self.tokenizer.all_special_ids):
+            raise UserError(f"{settings.model} has no tokenizer; save one beside the model.")
+        if settings.chat_template and not self.tokenizer.chat_template:
+            raise UserError(f"chat_template is true, but {settings.model} has none; set chat_template=false.")
+        ends = [self.tokenizer.eos_token_id, getattr(config, "eos_token_id", None)]
+        with contextlib.suppress(OSError):
+            ends.append(transformers.GenerationConfig.from_pretrained(settings.model).eos_token_id)
+        self.end_ids = sorted({i for end in ends for i in (end if isinstance(end, list) else [end]) if i is not None})
+        wanted = settings.max_prompt_tokens + settings.max_response_tokens
+        self.context: int = min(wanted, getattr(config, "max_position_embeddings", None) or wanted)
+        self.max_prompt_tokens = min(settings.max_prompt_tokens, self.context - 1)
+
+    def _text(self, problem: Problem) -> str:
+        template = self.settings.prompt_template or "{prompt}"
+        if not self.settings.chat_template:
+            return template.replace("{prompt}", problem.prompt)
+        *earlier, last = problem.messages or [{"role": "user", "content": problem.prompt}]
+        messages = [*earlier, {**last, "content": template.replace("{prompt}", last["content"])}]
+        return str(self.tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True))
+
+    def encode(self, problems: list[Problem]) -> list[list[int]]:
+        options = {"add_special_tokens": not self.settings.chat_template, "verbose": False}  # a template has its own
+        return self.tokenizer(list(map(self._text, problems)), **options)["input_ids"] if problems else []
+
+    def fits(self, prompt: list[int]) -> bool:
+        return 0 < len(prompt) <= self.max_prompt_tokens
+
+    def room(self, prompt: list[int]) -> int:
+        return min(self.settings.max_response_tokens, self.context - len(prompt))
+
+    def decode(self, response: list[int]) -> str:
+        ended = bool(response) and response[-1] in self.end_ids
+        return str(self.tokenizer.decode(response[: len(response) - ended], skip_special_tokens=True))

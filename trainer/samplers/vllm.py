@@ -1,0 +1,75 @@
+"""Sampling with vLLM: one engine in each rank's process, on that rank's device."""
+
+import os
+from typing import Any
+
+import torch
+
+from .. import ranks
+from ..models import Codec
+from ..settings import Settings
+from .base import Sample, Weights
+
+CPU_CACHE_BYTES = 1 << 30
+
+
+def _refresh_tied_head(model: Any) -> None:
+    """The CPU build multiplies by a packed copy of a tied head, which reloading leaves as it was."""
+    if getattr(getattr(model, "config", None), "tie_word_embeddings", False):
+        model.lm_head.quant_method.process_weights_after_loading(model.lm_head)
+
+
+class VllmSampler:
+    def __init__(self, settings: Settings, codec: Codec) -> None:
+        os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # weights are handed over within the process
+        os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
+        os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
+        from vllm import LLM
+
+        self.codec, self.on_gpu, self.asleep = codec, ranks.device().type == "cuda", False
+        gpu = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
+        cpu = {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
+        self.engine = LLM(
+            settings.model,
+            trust_remote_code=settings.trust_remote_code,
+            dtype="bfloat16" if settings.bf16 else "float32",
+            max_model_len=codec.context,
+            distributed_executor_backend="external_launcher",
+            generation_config="vllm",
+            logprobs_mode="processed_logprobs",  # after the temperature
+            seed=ranks.derive_seed(settings.seed, ranks.rank()),
+            **(gpu if self.on_gpu else cpu),
+        )
+
+    def sleep(self) -> None:
+        if self.on_gpu and not self.asleep:
+            self.engine.sleep(level=2)  # discards the weights, which are about to change
+            self.asleep = True
+
+    def wake(self, weights: Weights) -> None:
+        if self.asleep:
+            torch.cuda.empty_cache()
+            self.engine.wake_up(tags=["weights"])
+        self.engine.collective_rpc("reload_weights", kwargs={"weights_iterator": iter(weights)})
+        if self.asleep:
+            torch.cuda.empty_cache()
+            self.engine.wake_up()
+            self.asleep = False
+        if not self.on_gpu:
+            self.engine.apply_model(_refresh_tied_head)
+        self.engine.reset_prefix_cache()
+
+    def sample(self, prompts: list[list[int]], count: int, temperature: float, seed: int) -> list[list[Sample]]:
+        from vllm import SamplingParams
+
+        shared = {"temperature": temperature, "logprobs": 0, "stop_token_ids": self.codec.end_ids, "detokenize": False}
+        requests = [prompt for prompt in prompts for _ in range(count)]
+        options = [
+            SamplingParams(max_tokens=self.codec.room(prompt), seed=ranks.derive_seed(seed, index), **shared)
+            for index, prompt in enumerate(requests)
+        ]
+        samples = []
+        for result in self.engine.generate([{"prompt_token_ids": ids} for ids in requests], options, use_tqdm=False):
+            tokens, logprobs = list(result.outputs[0].token_ids), result.outputs[0].logprobs
+            samples.append(Sample(tokens, [at[token].logprob for token, at in zip(tokens, logprobs, strict=True)]))
+        return [samples[start : start + count] for start in range(0, len(samples), count)]

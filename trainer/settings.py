@@ -1,0 +1,109 @@
+"""The keys that training and evaluation share, and how `key=value` arguments become checked settings."""
+
+import difflib
+import os
+import typing
+from collections.abc import Iterable
+from typing import Annotated, Any, Literal, TypeVar
+
+import pydantic
+from pydantic import Field
+
+from .errors import UserError
+
+Count = Annotated[int, Field(ge=1)]
+Positive = Annotated[float, Field(gt=0)]
+NonNegative = Annotated[float, Field(ge=0)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+class Settings(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, use_attribute_docstrings=True
+    )
+
+    model: str | None = None
+    """A hub id or a local folder."""
+    trust_remote_code: bool = False
+    """Run the Python code that comes with the model."""
+    bf16: bool = False
+    """Compute in bf16. Training keeps fp32 master weights."""
+    chat_template: bool = False
+    """Wrap each prompt in the tokenizer's chat template."""
+    prompt_template: str | None = None
+    """Text around each problem, which stands at {prompt}."""
+    prompt_column: str | None = None
+    """The prompts' column, if its name is unusual."""
+    answer_column: str | None = None
+    """The answers' column, if its name is unusual."""
+    encoding: str | None = None
+    """Of problem files that are not Unicode."""
+    sampler: Literal["auto", "transformers", "vllm"] = "auto"
+    """auto is vllm if it is installed."""
+    sampler_batch_size: Count = 64
+    """Responses that the transformers sampler writes at once."""
+    vllm_memory_share: Share = 0.5
+    """Of each GPU, while vLLM is awake."""
+    max_prompt_tokens: Count = 1024
+    """A longer prompt is reported, and is left out of training or counts as wrong."""
+    max_response_tokens: Count = 512
+    """A response also ends where the model's context does."""
+    seed: Annotated[int, Field(ge=0)] = 0
+    """Of every random choice."""
+    output_dir: str | None = None
+    """By default a folder under runs/."""
+
+    @pydantic.field_validator("prompt_template")
+    @classmethod
+    def _has_a_place_for_the_prompt(cls, template: str | None) -> str | None:
+        if template is not None and "{prompt}" not in template:
+            raise ValueError("it must contain {prompt}")
+        return template
+
+    @pydantic.field_validator("model", "output_dir")
+    @classmethod
+    def _expand_home(cls, path: str | None) -> str | None:
+        return os.path.expanduser(path) if path else None
+
+    def columns(self) -> dict[str, Any]:
+        return self.model_dump(include={"prompt_column", "answer_column", "encoding"})
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def nearest(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    word = {"lr": "learning_rate", "epsilon": "eps", "dataset": "data", "max_steps": "steps"}.get(word, word)
+    close = difflib.get_close_matches(word, known, 1, 0.5)
+    return f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(known)}."
+
+
+def overrides(arguments: Iterable[str]) -> dict[str, Any]:
+    """Values stay text until `build` knows their type."""
+    pairs = (argument.partition("=") for argument in arguments)
+    return {key.lstrip("-").replace("-", "_"): None if value == "null" else value for key, _, value in pairs}
+
+
+def build(kind: type[S], values: dict[str, Any]) -> S:
+    values = dict(values)
+    for key, value in values.items():
+        if key not in kind.model_fields:
+            raise UserError(f"{key} is not a key. {nearest(str(key), kind.model_fields)}")
+        if isinstance(value, str) and typing.get_origin(kind.model_fields[key].annotation) is list:
+            values[key] = [part.strip() for part in value.strip("[]").split(",") if part.strip()]
+    try:
+        return kind(**values)
+    except pydantic.ValidationError as error:
+        faults = [
+            (f"{fault['loc'][0]} is {fault['input']!r}: " if fault["loc"] else "")
+            + fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+            for fault in error.errors()
+        ]
+        raise UserError("; ".join(faults) + ".") from None
+
+
+def describe(kind: type[Settings]) -> str:
+    defaults = kind.model_construct().model_dump()
+    shown = {key: "null" if value is None else str(value).lower().replace("'", "") for key, value in defaults.items()}
+    return "\n".join(f"  {f'{key}={shown[key]}':32}{field.description}" for key, field in kind.model_fields.items())

@@ -1,0 +1,96 @@
+"""Cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
+
+import dataclasses
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
+
+from tepo_kernels import group_advantages
+
+from .. import ranks
+from ..recipes import Recipe
+from ..responses import Group
+
+
+class Sequence(NamedTuple):
+    prompt: list[int]
+    response: list[int]
+    sampler_logp: list[float]
+    adv: float
+
+    @property
+    def length(self) -> int:
+        return len(self.prompt) + len(self.response)
+
+
+# ZeRO hangs unless all ranks run as many backward passes. A rank that is short of work runs this.
+_FILLER = Sequence([0, 0], [], [], 0.0)
+
+
+@dataclasses.dataclass
+class MicroBatch:
+    """Padded on the right, where a causal model cannot see it: no attention mask is needed, and no position moves."""
+
+    ids: Tensor  # [B,L]
+    mask: Tensor  # [B,L], true on responses
+    adv: Tensor  # [B,1], or [B,L] after rollout correction
+    sampler_logp: Tensor  # [B,L]
+    old_logp: Tensor | None = None
+    ref_logp: Tensor | None = None
+
+
+class MiniBatch(NamedTuple):
+    parts: list[MicroBatch]
+    num_tokens: int  # over all ranks
+    num_sequences: int
+
+
+def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
+    rewards = torch.tensor([group.scores for group in groups], dtype=torch.float64)
+    if buffer := recipe.overlong_buffer:
+        lengths = torch.tensor([[len(response.tokens) for response in group.responses] for group in groups])
+        rewards -= (lengths - (recipe.max_response_tokens - buffer)).clamp(min=0) / buffer
+    return [
+        Sequence(group.prompt, response.tokens, response.sampler_logp, adv)
+        for group, advs in zip(groups, group_advantages(rewards).tolist(), strict=True)
+        for response, adv in zip(group.responses, advs, strict=True)
+    ]
+
+
+def deal(sequences: list[Sequence], budget: int, hands: int) -> list[list[list[Sequence]]]:
+    """For each rank, equally many micro-batches. Longest first, each sequence goes to the rank with fewest tokens."""
+    shares: list[list[list[Sequence]]] = [[] for _ in range(hands)]
+    loads = [0] * hands
+    for sequence in sorted(sequences, key=lambda sequence: -sequence.length):
+        rank = loads.index(min(loads))
+        loads[rank] += sequence.length
+        share = shares[rank]
+        if not share or (len(share[-1]) + 1) * share[-1][0].length > budget:
+            share.append([])
+        share[-1].append(sequence)
+    return [share + [[_FILLER]] * (max(map(len, shares)) - len(share)) for share in shares]
+
+
+def _collate(sequences: list[Sequence]) -> MicroBatch:
+    def padded(rows: list[list[int]] | list[list[float]], dtype: torch.dtype) -> Tensor:
+        return pad_sequence([torch.tensor(row, dtype=dtype) for row in rows], batch_first=True).to(ranks.device())
+
+    return MicroBatch(
+        padded([s.prompt + s.response for s in sequences], torch.long),
+        padded([[0] * len(s.prompt) + [1] * len(s.response) for s in sequences], torch.bool),
+        padded([[s.adv] for s in sequences], torch.float32),
+        padded([[0.0] * len(s.prompt) + s.sampler_logp for s in sequences], torch.float32),
+    )
+
+
+def cut(groups: list[Group], recipe: Recipe) -> list[MiniBatch]:
+    """A short rollout gives fewer updates, of even size."""
+    count = -(-len(groups) // recipe.minibatch_prompts)
+    batches = []
+    for first in range(count):
+        sequences = _sequences(groups[first::count], recipe)
+        mine = deal(sequences, recipe.microbatch_tokens, ranks.count())[ranks.rank()]
+        batches.append(MiniBatch(list(map(_collate, mine)), sum(len(s.response) for s in sequences), len(sequences)))
+    return batches

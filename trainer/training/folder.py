@@ -1,0 +1,81 @@
+"""A run's folder: its recipe, and the logs that grow step by step."""
+
+import contextlib
+import math
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from .. import ranks, recipes, settings, storage
+from ..errors import UserError
+from ..recipes import Recipe
+from ..responses import Group
+
+GROUPS_SHOWN = 2  # a step
+
+# What a resumed run may change: none of it alters the objective, the data or the optimiser's state.
+_MAY_CHANGE = {
+    *("steps", "output_dir", "eval_every", "save_every", "keep_checkpoints", "max_sampling_rounds", "max_sampler_gap"),
+    *("sampler", "sampler_batch_size", "vllm_memory_share", "microbatch_tokens", "gradient_checkpointing"),
+}
+
+
+def choose(recipe: Recipe, resume: bool) -> Path:
+    folder = Path(recipe.output_dir or f"runs/{recipe.objective}-{time.strftime('%Y%m%d-%H%M%S')}")
+    if resume:
+        saved = settings.build(Recipe, recipes.read(folder / "recipe.yaml"))
+        for key, value in saved.model_dump(exclude=_MAY_CHANGE).items():
+            if getattr(recipe, key) != value:
+                raise UserError(f"{key} is {getattr(recipe, key)!r}, but {folder} was started with {value!r}.")
+        if (folder / "model").exists() and not any(folder.glob("checkpoints/step-*")):
+            raise UserError(f"{folder} has finished, and has no checkpoint; start a new run with model={folder}/model.")
+    elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise UserError(f"{folder} is not empty; choose another output_dir, or continue its run with resume=true.")
+    return folder
+
+
+@contextlib.contextmanager
+def claimed(folder: Path, recipe: Recipe) -> Iterator[None]:
+    """A new run that fails before its first measurement leaves nothing, so that the mended command can run."""
+    with contextlib.ExitStack() as stack:
+        ranks.on_first(lambda: stack.enter_context(storage.locked(folder)))
+        ranks.on_first(lambda: recipes.write(recipe, folder / "recipe.yaml"))
+        try:
+            yield
+        except Exception:
+            if ranks.rank() == 0 and [path.name for path in folder.iterdir()] == ["recipe.yaml"]:
+                (folder / "recipe.yaml").unlink()
+            raise
+
+
+class Log:
+    """Rank 0 writes. Opening it forgets every step from `first_step` on, which the run is about to repeat."""
+
+    def __init__(self, folder: Path, first_step: int) -> None:
+        self.metrics, self.samples, self.board = folder / "metrics.jsonl", folder / "samples.jsonl", None
+        if ranks.rank() == 0:
+            from torch.utils.tensorboard import SummaryWriter
+
+            for path in (self.metrics, self.samples):
+                storage.write_rows(path, [row for row in storage.read_rows(path) if row["step"] < first_step])
+            self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)
+
+    def write(self, step: int, metrics: dict[str, float], groups: list[Group]) -> None:
+        if self.board is None:
+            return
+        metrics = {name: value for name, value in metrics.items() if math.isfinite(value)}  # JSON has no NaN
+        storage.append_rows(self.metrics, [{"step": step, **metrics}])
+        rows = []
+        for problem, _, responses in groups[:GROUPS_SHOWN]:
+            best, worst = (pick(responses, key=lambda response: response.score) for pick in (max, min))
+            for response in [best] if best is worst else [best, worst]:
+                shown = {"prompt": problem.prompt, "answer": problem.answer, "response": response.text}
+                rows.append({"step": step, **shown, "reward": response.score})
+        storage.append_rows(self.samples, rows)
+        for name, value in metrics.items():
+            self.board.add_scalar(name, value, step)
+        self.board.flush()
+
+    def close(self) -> None:
+        if self.board is not None:
+            self.board.close()
