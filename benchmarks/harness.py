@@ -7,6 +7,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import random
 import statistics
 import sys
 import time
@@ -131,7 +132,8 @@ def race(title: str, contenders: list[Contender], device: torch.device, repeats:
         running.append((contender, Result(contender.name, [], None)))
         progress.update()
     for turn in range(repeats):
-        for contender, result in running:
+        # In a new order each turn: a contender inherits the caches and free pages of the one before it.
+        for contender, result in random.Random(turn).sample(running, len(running)):
             progress.set_postfix_str(contender.name)
             contender.reset()
             peak = watch_memory(device) if turn == 0 else None

@@ -34,9 +34,10 @@ def masked_labels(labels: Tensor, mask: Tensor | None, vocab: int, given_as_mask
     may_read = given_as_mask and labels.numel() and not (labels.is_cuda and torch.cuda.is_current_stream_capturing())
     if may_read and ((labels == 0) | (labels == 1)).all():  # the only read from a GPU
         raise ValueError(NEEDS_TOKEN_IDS)
+    suspect = labels.is_cpu and labels.numel() and not all(0 <= int(end) < vocab for end in labels.aminmax())
     if mask is not None:
         labels = labels.where(mask, IGNORE).contiguous()
-    if labels.is_cpu:
+    if suspect:
         rule = f"token ids must lie in [0, {vocab}); mask that position or set it to -100."
         valid = (labels == IGNORE) | (labels.clamp(0, vocab - 1) == labels)
         _require(valid, "mask" if given_as_mask else "labels", labels, rule)

@@ -4,12 +4,11 @@ import pytest
 import torch
 from datasets import Dataset
 from support.batches import relative_error
-from support.models import DISTILGPT2, tiny_model
+from support.models import DISTILGPT2, save_tiny_model
 from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 
 from tepo_kernels.integrations.trl import TEPOConfig, TEPOTrainer
-from tepo_trainer.models import byte_tokenizer
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot be fused")
 
@@ -59,11 +58,7 @@ def assert_same_training(folder, model_name, tolerance, **options):
 
 @pytest.fixture(scope="module")
 def tiny(tmp_path_factory):
-    folder, tokenizer = tmp_path_factory.mktemp("tiny"), byte_tokenizer()
-    torch.manual_seed(0)
-    tiny_model("gemma2", vocab=len(tokenizer), pad_token_id=None).save_pretrained(folder)
-    tokenizer.save_pretrained(folder)
-    return str(folder)
+    return save_tiny_model(tmp_path_factory.mktemp("tiny"), "gemma2")
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from tepo_kernels import reference
+from tepo_trainer.models import byte_tokenizer
 
 DISTILGPT2 = "distilbert/distilgpt2"
 HEADS = {
@@ -39,3 +40,12 @@ def gradients(model, loss):
     return torch.cat(
         [g.flatten() for g in torch.autograd.grad(loss, [p for p in model.parameters() if p.requires_grad])]
     )
+
+
+def save_tiny_model(folder, kind="qwen2", **settings):
+    """With a tokenizer of bytes, whose token 0 both pads and ends."""
+    tokenizer = byte_tokenizer()
+    torch.manual_seed(0)
+    tiny_model(kind, len(tokenizer), **{"pad_token_id": None, **settings}).save_pretrained(folder)
+    tokenizer.save_pretrained(folder)
+    return str(folder)

@@ -28,7 +28,7 @@ def _without_wrapper(texts: list[str]) -> list[str]:
     """Cuts the instruction that a data set puts around every problem."""
     if len(set(texts)) > 1:
         for _ in ("start", "end"):
-            shared = len(os.path.commonprefix(texts))
+            shared = len(os.path.commonprefix(texts))  # noqa: RUF071 (these are not paths)
             texts = [text[shared if shared >= _DISTINCTIVE else 0 :][::-1] for text in texts]
     return texts
 

@@ -147,7 +147,7 @@ def _delimited(path: Path, text: str, columns: Columns) -> Rows:
     for line, cells in _split(path, text, skip, delimiter):
         if "".join(cells[width:]).strip():
             raise UserError(
-                f"{path}, line {line}: {len(cells)} cells under {width} names; quote each cell that holds {delimiter!r}."
+                f"{path}, line {line}: {len(cells)} cells under {width} names; quote any that holds {delimiter!r}."
             )
         if [cell.strip() for cell in cells] == names:  # files joined end to end
             continue

@@ -60,10 +60,11 @@ class TransformersSampler:
         positions = (attended.cumsum(1)[:, -ids.shape[1] :] - 1).clamp_(min=0)  # left padding shifts nothing
         optional = {"position_ids": positions, "logits_to_keep": 1}
         optional = {name: value for name, value in optional.items() if name in self.accepted}
-        output = self.model(ids, attention_mask=attended, past_key_values=cache, use_cache=True, **optional)
-        if output.get("past_key_values") is None:
+        key = "cache" if "cache" in self.accepted else "past_key_values"  # its name in earlier transformers
+        output = self.model(ids, attention_mask=attended, use_cache=True, **{key: cache}, **optional)
+        if output.get(key) is None:
             raise UserError(f"A {type(self.model).__name__} has no key-value cache to sample with; set sampler=vllm.")
-        return output.logits[:, -1], output.past_key_values
+        return output.logits[:, -1], output[key]
 
     @torch.no_grad()
     def _decode(

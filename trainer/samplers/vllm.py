@@ -27,6 +27,7 @@ class VllmSampler:
         from vllm import LLM
 
         self.codec, self.on_gpu, self.asleep = codec, ranks.device().type == "cuda", False
+        torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken
         gpu = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
         cpu = {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
         self.engine = LLM(

@@ -1,0 +1,58 @@
+"""The benchmarks' contenders agree, and their checks can fail. Nothing here is timed."""
+
+import json
+import os
+from unittest import mock
+
+import bench_head
+import bench_loss
+import harness
+import pytest
+import torch
+from assembly import Code, Loop
+from harness import Contender
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+@pytest.mark.parametrize("ragged", [False, True])
+def test_every_peer_of_the_loss_runs_and_agrees(ragged, tmp_path):
+    """Without a GPU, Liger's and TRL's Triton kernels run in the interpreter."""
+    found, tokens, moved = bench_loss.contenders(bench_loss.Case(4, 8, 300, "fp32", ragged), DEVICE, compiled=False)
+    results = harness.race("", found, DEVICE, 1)
+    assert {"Liger", "Liger, in place", "TRL, Triton", "TRL", "eager"} < {result.name for result in results}
+    harness.save(tmp_path / "a.json", DEVICE, [harness.show("case", results, tokens, bench_loss.FLOOR, moved)])
+    assert json.loads((tmp_path / "a.json").read_text())["versions"]["torch"] and (tmp_path / "a.png").exists()
+
+
+def test_every_peer_of_the_head_runs_and_agrees():
+    found = bench_head.contenders(bench_head.Case(2, 4, 16, 300), DEVICE, torch.float32, compiled=False)
+    assert len(harness.race("", found, DEVICE, 1)) == len(found)
+
+
+@pytest.mark.parametrize(("loss", "grad"), [(1.1, 1.0), (1.0, 1.1), (1.0, torch.nan)])
+def test_a_contender_that_disagrees_stops_the_race(loss, grad):
+    right = Contender("right", lambda: (torch.tensor(1.0), torch.ones(2, 2)))
+    wrong = Contender("wrong", lambda: (torch.tensor(loss), torch.full((2, 2), grad)))
+    with pytest.raises(SystemExit, match="wrong disagrees"):
+        harness.race("", [right, wrong], torch.device("cpu"), 1)
+
+
+@pytest.mark.parametrize(
+    ("spilled", "loop", "miss"),
+    [
+        (0, Loop(72, [128], []), None),
+        (8, Loop(72, [128], []), "spills"),
+        (0, Loop(80, [128], []), "10.0 instructions"),
+        (0, Loop(9, [16], []), "narrower"),
+        (0, None, "no streaming loop"),
+    ],
+)
+def test_the_inspection_reports_each_kind_of_miss(spilled, loop, miss):
+    with mock.patch.dict(os.environ):  # the import unsets TRITON_INTERPRET
+        import inspect_gpu
+
+    found = list(
+        inspect_gpu.misses(inspect_gpu.Entry("triton", "sm_80", "row_stats", "bf16", "", Code(32, spilled, loop)))
+    )
+    assert len(found) == bool(miss) and all(miss in line for line in found)

@@ -1,0 +1,159 @@
+import codecs
+import json
+
+import datasets
+import pyarrow
+import pyarrow.parquet
+import pytest
+
+from tepo_trainer import Problem, load_problems
+from tepo_trainer.data import audit
+
+CLEAN = [Problem("Café, “2” + 2?\nShow work.", "025"), Problem("2^53 + 1", "9007199254740993")]
+CSV = 'problem,answer\n"Café, “2” + 2?\nShow work.",025\n2^53 + 1,9007199254740993\n'
+ROWS = [{"problem": problem.prompt, "answer": problem.answer} for problem in CLEAN]
+JSONL = "".join(json.dumps(row, ensure_ascii=False) + "\n" for row in ROWS)
+
+
+def delimited(mark):
+    return CSV.replace(",answer", mark + "answer").replace('",', '"' + mark).replace("1,9", f"1{mark}9")
+
+
+def saved(folder, name, content):
+    (folder / name).write_bytes(content if isinstance(content, bytes) else content.encode())
+    return folder / name
+
+
+AS_PEOPLE_SAVE = {
+    "clean.csv": CSV,
+    "bom.csv": CSV.encode("utf-8-sig"),
+    "utf16.tsv": delimited("\t").encode("utf-16"),
+    "utf16-unmarked.csv": CSV.encode("utf-16-le"),
+    "crlf.csv": CSV.replace("\n", "\r\n"),
+    "cr.csv": CSV.replace("\n", "\r"),
+    "semicolons.csv": "sep=;\n" + delimited(";"),
+    "headers.CSV": CSV.replace("problem,answer", " PROBLEM , Final Answer "),
+    "title.csv": "Problem, set 3\n\n,\n" + CSV,
+    "empty-rows.csv": CSV.replace("025\n", "025,,\n\n , \n") + "\n\n",
+    "clean.jsonl": JSONL,
+    "bom.jsonl": codecs.BOM_UTF8 + JSONL.replace("}\n", "}\r\n\r\n").encode(),
+    "numbers.jsonl": JSONL.replace('"9007199254740993"', "9007199254740993"),
+    "lines.json": JSONL,
+    "list.json": json.dumps(ROWS, indent=2).encode("utf-16"),
+    "wrapped.json": json.dumps({"name": "set 3", "data": ROWS}),
+    "pandas.json": json.dumps({key: {n: row[key] for n, row in enumerate(ROWS)} for key in ROWS[0]}),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", AS_PEOPLE_SAVE)
+def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, name):
+    assert load_problems(saved(tmp_path, name, AS_PEOPLE_SAVE[name])) == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("encoding", "text"),
+    [
+        ("cp1252", "Café: “2” \u00d7 3°"),
+        ("cp1251", "Найдите сумму всех натуральных чисел от одного до ста"),
+        ("gbk", "求所有满足条件的正整数的和并且说明理由。已知三角形的面积等于十"),
+    ],
+)
+def test_a_windows_code_page_is_read_and_named(tmp_path, encoding, text):
+    path = saved(tmp_path, "a.csv", f"problem,answer\n{text},1\n".encode(encoding))
+    with pytest.warns(match="not Unicode.*line 2"):
+        assert load_problems(path) == [Problem(text, "1")]
+    assert load_problems(path, encoding=encoding) == [Problem(text, "1")]
+
+
+@pytest.mark.parametrize(
+    ("row", "answer"),
+    [
+        ('{"question": "q", "answer": 142.0, "solution": null}', "142.0"),
+        ('{"question": "q", "answer": 0}', "0"),
+        ('{"question": "q", "problem": "q", "answer": %s}' % ("9" * 5000), "9" * 5000),
+        ('{"question": "q", "answer": "3 + 4 = 7\\n#### 7"}', "7"),
+        ('{"question": "q", "final_answer": ["$1$,$2$"], "solution": ["long"]}', "$1$,$2$"),
+        ('{"problem": "q", "solution": "So \\\\boxed{\\\\frac{1}{2}} cm"}', r"\frac{1}{2}"),
+    ],
+    ids=["float", "zero", "long", "gsm8k", "list", "box"],
+)
+def test_the_usual_layouts_give_the_answer_as_exact_text(tmp_path, row, answer):
+    assert load_problems(saved(tmp_path, "a.jsonl", row)) == [Problem("q", answer)]
+
+
+def test_verls_layout_keeps_its_messages(tmp_path):
+    messages = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "1+1"}]
+    table = pyarrow.Table.from_pylist([{"prompt": messages, "reward_model": {"ground_truth": 2**53 + 1}}])
+    pyarrow.parquet.write_table(table, tmp_path / "a.parquet")
+    assert load_problems(tmp_path / "a.parquet") == [Problem("Be brief.\n\n1+1", "9007199254740993", messages)]
+
+
+def test_options_name_other_columns(tmp_path):
+    path = saved(tmp_path, "a.jsonl", '{"Task": "q", "problem": "no", "key": {"value": 3}}')
+    assert load_problems(path, prompt_column="task", answer_column="key.value") == [Problem("q", "3")]
+
+
+def test_a_data_set_loads_by_name_and_split(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(datasets.config, "HF_DATASETS_CACHE", tmp_path / "cache")
+    monkeypatch.setattr(datasets.config, "HF_HUB_OFFLINE", True)
+    (folder := tmp_path / "owner/sums").mkdir(parents=True)
+    for split, rows in {"train": ROWS, "test": ROWS[:1]}.items():
+        pyarrow.parquet.write_table(pyarrow.Table.from_pylist(rows), folder / f"{split}.parquet")
+    assert load_problems("owner/sums:train") == CLEAN and load_problems("owner/sums:default:test") == CLEAN[:1]
+    with pytest.raises(ValueError, match="has the splits train, test"):
+        load_problems("owner/sums")
+
+
+BROKEN = {
+    "no-answer.csv": ("problem,answer\na,1\nb,\n", "line 3: the answer is missing"),
+    "no-header.csv": ("a,1\n", "add a header"),
+    "unquoted.csv": ("problem,answer\nIs 1, 2 prime,no\n", "line 2: 3 cells under 2 names"),
+    "open-quote.csv": ('problem,answer\na,1\n"b,2\nc,3\n', "line 3: unexpected end"),
+    "twice.csv": ("problem,answer,answer\na,1,2\n", "line 1: two columns"),
+    "two-prompts.csv": ("problem,question,answer\na,b,1\n", "line 2: 'problem' and 'question' differ"),
+    "two-answers.csv": ("problem,gold,answer\na,1,12\n", "line 2: 'answer' and 'gold' differ"),
+    "damaged.csv": ("problem,answer\né é é,1\n".encode() + b"\xff,2\n", "line 3: this is not utf-8"),
+    "long.csv": ("problem,answer\n" + "x" * 200_000 + ",1\n", "line 2: 'problem' has 200,000 characters"),
+    "empty.csv": ("", "holds no problems"),
+    "book.xlsx": (b"PK\3\4", "save it as CSV"),
+    "cut.parquet": (b"PAR1 and no more", "not a whole Parquet"),
+    "cut.jsonl": (JSONL + '{"problem": "a', "line 3, column 13: not JSON"),
+    "null.jsonl": (JSONL + '{"problem": "a", "answer": NaN}', "line 3: the answer is missing"),
+    "twice.jsonl": ('{"problem": "a", "answer": 1, "answer": 2}', "line 1: the key 'answer' has two values"),
+    "deep.json": ("[" * 100_000, "line 1: maximum recursion"),
+    "words.json": ('["a"]', "row 1: 'a' is not an object"),
+    "surrogate.jsonl": ('{"problem": "\\ud800", "answer": 1}', "line 1: 'problem' holds"),
+    "answered.jsonl": ('{"messages": [{"role": "assistant", "content": "1"}], "answer": 1}', "give the answer away"),
+}
+
+
+@pytest.mark.parametrize("name", BROKEN)
+def test_a_broken_file_is_refused_with_its_name_row_and_cause(tmp_path, name):
+    content, cause = BROKEN[name]
+    with pytest.raises(ValueError, match=f"{name}.*{cause}"):
+        load_problems(saved(tmp_path, name, content))
+
+
+def test_a_missing_file_is_not_sought_on_the_hub():
+    with pytest.raises(ValueError, match="does not exist"):
+        load_problems("data/missing.csv")
+
+
+@pytest.mark.parametrize(("answer", "doubt"), [("9,0072E+15", "rounded"), ("3,5", "decimal comma")])
+def test_a_number_that_a_spreadsheet_may_have_changed_is_pointed_out(tmp_path, answer, doubt):
+    with pytest.warns(match=f"line 2.*{doubt}"):
+        assert load_problems(saved(tmp_path, "a.csv", f"problem;answer\nq;{answer}\n"))[0].answer == answer
+
+
+def test_repeats_collapse_and_conflicts_are_set_apart():
+    problems = [Problem(*pair) for pair in [("a", "025"), ("b", "1"), ("a", "25.0"), ("b", "2"), ("c", "x")]]
+    assert audit.distinct(problems) == ([problems[0], problems[4]], [[problems[1], problems[3]]])
+
+
+def test_overlap_sees_through_instructions_and_white_space():
+    shared = "How many primes lie between one hundred and two hundred?"
+    train = [Problem(f"Solve the following problem, and show all steps. {text}", "1") for text in (shared, "11+1=")]
+    held_out = [Problem(text, "1") for text in (shared.replace(" ", "\n"), "1+1=", "11+1=", "Another problem")]
+    assert audit.overlap(train, held_out) == 2

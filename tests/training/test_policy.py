@@ -1,0 +1,194 @@
+"""Updates on real DeepSpeed ranks, against one process with plain autograd."""
+
+import itertools
+import math
+from unittest import mock
+
+import pytest
+import torch
+from support import forked
+from support.batches import relative_error
+from support.models import own_logprobs, save_tiny_model
+from torch.nn.utils import parameters_to_vector
+from torch.nn.utils.rnn import pad_sequence
+from transformers import AutoModelForCausalLM
+
+from tepo_kernels import group_advantages, objectives, reference
+from tepo_trainer import Problem, ranks
+from tepo_trainer.recipes import Recipe
+from tepo_trainer.responses import Group, Response
+from tepo_trainer.training import batches, objective
+from tepo_trainer.training.policy import Policy
+
+TEMPERATURE, EPS = 0.6, 0.05
+# Lengths and scores. On two ranks, the first has one micro-batch, which is dead, and the second has three.
+UNEVEN = [[(30, 0.5), (9, 1), (1, 0), (8, 1), (7, 0)]]
+EVEN = [[(1, 1), (9, 0), (4, 0)], [(5, 0), (5, 1), (2, 1)]]
+
+
+def recipe(model, **keys):
+    settings = {"temperature": TEMPERATURE, "eps": EPS, "learning_rate": 0.02, "microbatch_tokens": 16}
+    return Recipe(model=model, data="unused", **{**settings, **keys})
+
+
+def logprobs(model, group, tokens):
+    return [part[-len(tokens) :] for part in own_logprobs(model, group + tokens, TEMPERATURE)]
+
+
+@torch.no_grad()
+def make_groups(folder, work, gap=0.0):
+    model, generator, groups = AutoModelForCausalLM.from_pretrained(folder), torch.Generator().manual_seed(0), []
+    for number, members in enumerate(work):
+        prompt, responses = [5, 6, 7][: 1 + 2 * number], []
+        for length, score in members:
+            tokens = torch.randint(257, (length,), generator=generator).tolist()
+            responses.append(
+                Response(tokens, (logprobs(model, prompt, tokens)[0] - gap).tolist(), "", score, False, False)
+            )
+        groups.append(Group(Problem("", ""), prompt, responses))
+    return groups
+
+
+def plain_updates(folder, groups, loss_fn):
+    """Two updates, so that the second is off-policy. Adam's eps is 1, so that the gradient's scale shows."""
+    model = AutoModelForCausalLM.from_pretrained(folder)
+    optimizer, norms = torch.optim.AdamW(model.parameters(), 0.02, eps=1, weight_decay=0), []
+    start, old_logp = parameters_to_vector(model.parameters()).detach(), None
+    pairs = [(group.prompt, response.tokens) for group in groups for response in group.responses]
+    mask = pad_sequence([torch.ones(len(tokens), dtype=torch.bool) for _, tokens in pairs], True)
+    adv = group_advantages(torch.tensor([group.scores for group in groups], dtype=torch.float32)).flatten()
+    for _ in range(2):
+        logp, entropy = (pad_sequence(part, True) for part in zip(*(logprobs(model, *p) for p in pairs), strict=True))
+        old_logp = logp.detach() if old_logp is None else old_logp
+        optimizer.zero_grad()
+        loss_fn(logp, old_logp, adv, mask, entropy).backward()
+        norms.append(torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0).item())
+        optimizer.step()
+    return parameters_to_vector(model.parameters()).detach() - start, norms
+
+
+def start(settings, groups):
+    ranks.join()
+    policy, cut = Policy(settings), batches.cut(groups, settings)
+    for group in policy.engine.optimizer.optimizer.param_groups:
+        group["eps"] = 1
+    policy.prepare(cut)
+    return policy, cut[0]
+
+
+def flat(policy):
+    return torch.cat([weight.flatten().float() for _, weight in policy.weights()])
+
+
+def our_updates(settings, groups):
+    policy, batch = start(settings, groups)
+    before = flat(policy)
+    updates = [policy.update(batch) for _ in range(2)]
+    return flat(policy) - before, updates
+
+
+def assert_same(found, expected, tolerance=1e-3):
+    for change, updates in found:
+        assert relative_error(change, expected[0]) < tolerance
+        assert [update.grad_norm for update in updates] == pytest.approx(expected[1], rel=tolerance / 10)
+
+
+def plain_tepo(logp, old_logp, adv, mask, entropy):
+    return reference.tepo_loss(logp, old_logp, adv, mask, eps=EPS)
+
+
+@pytest.fixture(scope="module")
+def tied(tmp_path_factory):
+    return save_tiny_model(tmp_path_factory.mktemp("tied"), tie_word_embeddings=True)
+
+
+@pytest.mark.parametrize("stage", [1, 2, 3])
+@pytest.mark.parametrize(("head", "work", "count"), [("tiny", UNEVEN, 2), ("tied", EVEN, 2), ("tiny", EVEN, 1)])
+def test_every_stage_gives_the_update_of_plain_autograd(request, stage, head, work, count):
+    groups = make_groups(model := request.getfixturevalue(head), work)
+    settings = recipe(model, zero_stage=stage, gradient_checkpointing=head == "tiny")
+    assert_same(forked.call(our_updates, settings, groups, ranks=count), plain_updates(model, groups, plain_tepo))
+
+
+@pytest.mark.parametrize("name", ["grpo", "kl", "max_entropy", "gspo"])
+def test_other_objectives_do_so_too(tiny, name):
+    def loss_fn(logp, old_logp, adv, mask, entropy):
+        extra = {"kl": {"ref_logp": old_logp, "beta": 2}, "max_entropy": {"entropy": entropy, "beta": 2}}.get(name, {})
+        return getattr(objectives, name)(logp, old_logp, adv, mask, eps=EPS, **extra)
+
+    settings = recipe(tiny, zero_stage=3, objective=name, beta=2 if name in ("kl", "max_entropy") else None)
+    found = forked.call(our_updates, settings, groups := make_groups(tiny, UNEVEN), ranks=2)
+    assert_same(found, plain_updates(tiny, groups, loss_fn))
+    first, second = found[0][1]
+    assert first.clip_fraction == 0 < second.clip_fraction <= 25 / 55
+
+
+def test_rollout_correction_weighs_the_advantage(tiny):
+    def loss_fn(logp, old_logp, adv, mask, entropy):
+        return plain_tepo(logp, old_logp, adv * weight, mask, entropy)
+
+    for gap in (0.3, 1.0):
+        groups, weight = make_groups(tiny, EVEN, gap), min(math.exp(gap), 2)
+        found = forked.call(our_updates, recipe(tiny, rollout_correction=True, max_sampler_gap=2), groups)
+        assert_same(found, plain_updates(tiny, groups, loss_fn))
+
+
+def test_a_stale_sampler_stops_the_run(tiny):
+    assert (
+        "by 0.3 on average, so its weights look stale"
+        in forked.run(start, recipe(tiny), make_groups(tiny, EVEN, 0.3)).output
+    )
+
+
+def poisoned_update(settings, groups, what):
+    policy, batch = start(settings, groups)
+    real = objective.loss_and_clipped
+
+    def poisoned(*arguments):
+        loss, clipped = real(*arguments)
+        if ranks.rank() == 1 and what == "gradient":
+            loss.register_hook(lambda grad: grad * math.inf)
+        return loss + (math.inf if ranks.rank() == 1 and what == "loss" else 0), clipped
+
+    before = flat(policy)
+    with mock.patch.object(objective, "loss_and_clipped", poisoned):
+        bad = policy.update(batch)
+    unchanged = torch.equal(flat(policy), before)
+    return bad.applied, unchanged, policy.update(batch).applied, bool((flat(policy) - before).abs().max() > 0)
+
+
+@pytest.mark.parametrize(("stage", "what", "bf16"), [(1, "loss", False), (2, "gradient", True), (3, "loss", True)])
+def test_a_non_finite_update_on_one_rank_is_skipped_on_all(tiny, stage, what, bf16):
+    settings = recipe(tiny, zero_stage=stage, bf16=bf16)
+    assert (
+        forked.call(poisoned_update, settings, make_groups(tiny, EVEN), what, ranks=2)
+        == [(False, True) + (True,) * 2] * 2
+    )
+
+
+def layer_passes(settings, groups):
+    policy, batch = start(settings, groups)
+    passes = []
+    policy.model.model.layers[0].input_layernorm.register_forward_pre_hook(lambda *_: passes.append(1))
+    policy.update(batch)
+    return len(passes) / len(batch.parts)
+
+
+def test_gradient_checkpointing_recomputes_the_layers(tiny):
+    assert forked.call(layer_passes, recipe(tiny, gradient_checkpointing=True), make_groups(tiny, EVEN)) == [2]
+
+
+def test_micro_batches_keep_the_budget_and_lose_nothing():
+    sequences = [batches.Sequence([1], [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(30)]
+    for budget, hands in itertools.product((10, 50, 1000), (1, 3, 40)):
+        shares = batches.deal(sequences, budget, hands)
+        parts = [part for share in shares for part in share]
+        assert len(shares) == hands and len(set(map(len, shares))) == 1
+        assert all(len(part) == 1 or len(part) * max(s.length for s in part) <= budget for part in parts)
+        assert sorted(s for part in parts for s in part if s.response) == sorted(sequences)
+
+
+def test_the_overlong_penalty_grows_over_the_buffer(tiny):
+    groups = make_groups(tiny, [[(6, 1), (8, 1), (10, 1), (2, 0)]])
+    found = batches._sequences(groups, recipe(tiny, max_response_tokens=10, overlong_buffer=4))
+    assert [s.adv for s in found] == pytest.approx(group_advantages(torch.tensor([[1, 0.5, 0, 0]]))[0].tolist())

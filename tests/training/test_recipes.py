@@ -1,0 +1,76 @@
+import subprocess
+import sys
+
+import pytest
+
+from tepo_trainer import cli, recipes
+
+METHODS = [name for name in recipes.BUILT_IN if name not in ("paper", "addition")]
+
+
+def test_the_papers_set_up_combines_with_each_of_its_nine_methods():
+    assert len(METHODS) == 9
+    for method in METHODS:
+        for names in (["paper", method], [method, "paper"]):
+            recipe, _ = recipes.resolve([*names, "seed=3"])
+            assert (recipe.objective, recipe.model, recipe.seed) == (method, "Qwen/Qwen2.5-7B", 3)
+            assert recipe.epochs * recipe.prompts_per_step // recipe.minibatch_prompts == 8
+
+
+def test_a_saved_recipe_reads_back(tmp_path):
+    recipe, _ = recipes.resolve(["kl", "prompt_template={prompt}: é=", "eval_data=a.csv,aime24", "output_dir=007"])
+    recipes.write(recipe, tmp_path / "a.yaml")
+    assert recipes.resolve([str(tmp_path / "a.yaml")])[0] == recipe
+    assert (recipe.data, recipe.eval_data, recipe.output_dir) == ("addition", ["a.csv", "aime24"], "007")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_recipe_from_a_windows_editor_reads(tmp_path, encoding):
+    (tmp_path / "a.yaml").write_bytes("learning_rate: 5e-7\r\nbf16: yes\r\n".encode(encoding))
+    recipe, _ = recipes.resolve([str(tmp_path / "a.yaml")])
+    assert (recipe.learning_rate, recipe.bf16) == (5e-7, True)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("learnig_rate=1", "Did you mean learning_rate?"),
+        ("lr=1", "Did you mean learning_rate?"),
+        ("gpro", "Did you mean grpo?"),
+        ("objective=tpeo", "Did you mean tepo?"),
+        ("group_size=1", "group_size is '1': it should be greater than or equal to 2"),
+        ("temperature=nan", "temperature is 'nan'"),
+        ("eps=-1", "eps is '-1'"),
+        ("zero_stage=4", "zero_stage is '4'"),
+        ("beta=0.1", "the objective tepo has none"),
+        ("model=some/model", "data is not set"),
+        ("data=a.csv", "model is not set"),
+        ("prompt_template=hello", "must contain {prompt}"),
+        ("overlong_buffer=99999", "more than max_response_tokens"),
+        ("resume=true", "resume needs the output_dir"),
+    ],
+)
+def test_a_bad_key_or_value_is_refused_by_name(arguments, message, capsys):
+    assert cli.main(["train", arguments]) == 1
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("format: 2", "upgrade tepo-kernels"),
+        ("seed: 1\nseed: 2", "sets seed twice"),
+        ("a: [", "line 1"),
+        ("- a", "key: value"),
+    ],
+)
+def test_a_bad_recipe_file_is_refused(tmp_path, text, message):
+    (tmp_path / "a.yaml").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        recipes.resolve([str(tmp_path / "a.yaml")])
+
+
+def test_help_lists_every_key_without_loading_torch():
+    script = "import sys; sys.modules['torch'] = None; from tepo_trainer.cli import main; main(['train', '--help'])"
+    text = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    assert all(f" {key}=" in text for key in recipes.Recipe.model_fields) and "None" not in text

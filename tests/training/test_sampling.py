@@ -1,0 +1,72 @@
+import collections
+
+import pytest
+import torch
+from support.models import own_logprobs, save_tiny_model
+from transformers import AutoTokenizer, GenerationConfig
+
+from tepo_trainer import Problem, models, samplers
+from tepo_trainer.settings import Settings
+
+pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="compares with log-probs on the CPU")
+
+
+def make(model, **keys):
+    settings = Settings(model=str(model), sampler="transformers", **keys)
+    return samplers.create(settings, models.Codec(settings))
+
+
+@pytest.mark.parametrize(("kind", "extra"), [("gpt2", {}), ("qwen2", {}), ("gemma2", {"sliding_window": 4})])
+def test_samples_have_the_unpadded_models_log_probs_and_stop_at_any_end_token(tmp_path, kind, extra):
+    """GPT-2 has dropout and absolute positions. The generation config asks for top-k, and adds many end tokens."""
+    save_tiny_model(tmp_path, kind, **extra)
+    GenerationConfig(do_sample=True, top_k=2, eos_token_id=list(range(200, 240))).save_pretrained(tmp_path)
+    sampler, prompts = make(tmp_path, max_response_tokens=8, sampler_batch_size=20), [[5, 6, 7], [8], [9, 9]]
+    ends, lengths = {0, 2, *range(200, 240)}, set()
+    for prompt, samples in zip(prompts, sampler.sample(prompts, 12, 0.6, seed=0), strict=True):
+        assert len(samples) == 12
+        for tokens, logp in samples:
+            expected = own_logprobs(sampler.model, prompt + tokens, 0.6)[0][-len(tokens) :]
+            assert logp == pytest.approx(expected.tolist(), abs=1e-4)
+            assert not ends & set(tokens[:-1]) and (tokens[-1] in ends or len(tokens) == 8)
+            lengths.add(len(tokens))
+    assert len(lengths) > 3 and 8 in lengths
+
+
+def test_tokens_are_drawn_from_the_whole_softmax(tiny):
+    sampler, draws = make(tiny, max_response_tokens=1, sampler_batch_size=10_000), 20_000
+    counts = collections.Counter(sample.tokens[0] for sample in sampler.sample([[5]], draws, 0.8, seed=0)[0])
+    logits = sampler.model(torch.tensor([[5]])).logits[0, 0]
+    expected = draws * (logits / 0.8).softmax(0)
+    chi_square = ((torch.tensor([counts[token] for token in range(257)]) - expected) ** 2 / expected).sum()
+    assert chi_square < 350  # 256 degrees of freedom
+    assert sampler.sample([[5]], 1, 0, seed=0)[0][0].tokens == [logits.argmax()]
+
+
+def test_a_response_ends_with_the_models_context(tmp_path):
+    sampler = make(save_tiny_model(tmp_path, "gpt2", max_position_embeddings=8), max_response_tokens=6)
+    assert [len(samples[0].tokens) for samples in sampler.sample([[5] * 7, [5]], 1, 1.0, seed=0)] == [1, 6]
+
+
+def test_chat_templates_get_the_messages_and_the_prompt_template(tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(save_tiny_model(tmp_path))
+    settings = Settings(model=str(tmp_path), chat_template=True, prompt_template=r"{prompt} \boxed{}")
+    with pytest.raises(ValueError, match="has none"):
+        models.Codec(settings)
+    tokenizer.chat_template = (
+        "{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}{{ '>' if add_generation_prompt }}"
+    )
+    tokenizer.save_pretrained(tmp_path)
+    messages = [{"role": "system", "content": "s"}, {"role": "user", "content": "u"}]
+    prompts = models.Codec(settings).encode([Problem("{x}", ""), Problem("s\n\nu", "", messages)])
+    assert tokenizer.batch_decode(prompts) == [r"[user]{x} \boxed{}>", r"[system]s[user]u \boxed{}>"]
+
+
+def test_a_models_own_code_runs_only_when_asked_for(tmp_path):
+    save_tiny_model(tmp_path)
+    (tmp_path / "own.py").write_text("raise ZeroDivisionError")
+    (tmp_path / "config.json").write_text('{"model_type": "own", "auto_map": {"AutoConfig": "own.Config"}}')
+    with pytest.raises(ValueError, match="set trust_remote_code=true"):
+        make(tmp_path)
+    with pytest.raises(ZeroDivisionError):
+        make(tmp_path, trust_remote_code=True)

@@ -1,0 +1,202 @@
+"""`tepo train`, from the command line to its folder."""
+
+import functools
+import json
+import os
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import psutil
+import pytest
+import torch
+from safetensors.torch import load_file
+from support import forked, launch
+from support.forked import tepo
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from transformers import AutoModelForCausalLM, AutoTokenizer
+
+from tepo_trainer import cli, ranks, storage
+from tepo_trainer.training.loop import Trainer
+
+
+def metrics(run):
+    rows = storage.read_rows(run / "metrics.jsonl")
+    return [{name: value for name, value in row.items() if not name.startswith("time/")} for row in rows]
+
+
+def assert_same_run(found, expected):
+    assert metrics(found) == metrics(expected)
+    assert (found / "samples.jsonl").read_text() == (expected / "samples.jsonl").read_text()
+    torch.testing.assert_close(
+        *(load_file(run / "model/model.safetensors") for run in (found, expected)), rtol=0, atol=0
+    )
+    assert not list(found.rglob("*.partial"))
+
+
+@pytest.fixture(scope="module")
+def finished(small_run, tmp_path_factory):
+    tepo(*small_run, f"output_dir={(run := tmp_path_factory.mktemp('run'))}")
+    return run
+
+
+def test_a_run_leaves_its_metrics_events_and_model(finished, tiny):
+    rows = storage.read_rows(finished / "metrics.jsonl")
+    assert [row["step"] for row in rows if "eval/accuracy" in row] == [0, 2, 4]
+    names = {"reward", "entropy", "clip_fraction", "grad_norm", "response_length", "dropped_groups", "capped_responses"}
+    for row in rows[1:]:
+        assert names | {"time/sample", "time/score", "time/old_logp", "time/update"} <= set(row)
+        assert row["trained_groups"] == 4 and row["sampler_gap"] < 1e-5
+    assert any(row["dropped_groups"] for row in rows[1:]) and any(row["clip_fraction"] for row in rows[1:])
+    events = EventAccumulator(str(finished / "tensorboard")).Reload().Scalars("reward")
+    assert [event.value for event in events] == pytest.approx([row["reward"] for row in rows[1:]])
+    trained, initial = (AutoModelForCausalLM.from_pretrained(folder) for folder in (finished / "model", tiny))
+    assert 0 < (trained.lm_head.weight - initial.lm_head.weight).abs().max() < 0.2
+    assert len(AutoTokenizer.from_pretrained(finished / "model")) == 257
+
+
+def test_a_run_never_overwrites_another(small_run, finished):
+    before = metrics(finished)
+    assert "is not empty" in tepo(*small_run, f"output_dir={finished}", status=1)
+    assert "was started with 0" in tepo("train", f"output_dir={finished}", "resume=true", "seed=1", status=1)
+    with storage.locked(finished):
+        assert "in use" in tepo("train", f"output_dir={finished}", "resume=true", status=1)
+    assert metrics(finished) == before
+
+
+def signal_in_step_3(number):
+    step = Trainer.step
+
+    def signalled(self, index):
+        if index == 3 and ranks.rank() == ranks.count() - 1:
+            os.kill(os.getpid(), number)
+        return step(self, index)
+
+    Trainer.step = signalled
+
+
+def kill_while_saving(step):
+    save = torch.save
+
+    def dying(state, file, *arguments, **options):
+        if f"step-{step}" in str(file) and "optim" in str(file):
+            Path(file).write_bytes(b"PK")
+            os.kill(os.getpid(), signal.SIGKILL)
+        save(state, file, *arguments, **options)
+
+    torch.save = dying
+
+
+def fill_the_disk_in_step_3():
+    step = Trainer.step
+
+    def limited(self, index):
+        if index == 3:
+            resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, 50_000))
+        return step(self, index)
+
+    Trainer.step = limited
+
+
+@pytest.mark.parametrize(
+    ("accident", "status", "message", "resumed"),
+    [
+        (functools.partial(signal_in_step_3, signal.SIGINT), 130, "resume=true", "after step 3"),
+        (functools.partial(signal_in_step_3, signal.SIGTERM), 143, "resume=true", "after step 3"),
+        (functools.partial(kill_while_saving, 4), -9, "Step 4", "after step 2"),
+        (functools.partial(kill_while_saving, 2), -9, "Step 2", "Step 0"),
+        (fill_the_disk_in_step_3, 1, "Is the disk full?", "after step 2"),
+    ],
+    ids=["ctrl-c", "sigterm", "kill-9", "kill-9-in-the-first-save", "full-disk"],
+)
+def test_a_resumed_run_equals_an_uninterrupted_one(small_run, finished, tmp_path, accident, status, message, resumed):
+    assert message in tepo(*small_run, f"output_dir={tmp_path}", prepare=accident, status=status)
+    assert resumed in tepo("train", f"output_dir={tmp_path}", "resume=true")
+    assert_same_run(tmp_path, finished)
+
+
+def test_the_papers_set_up_runs_and_resumes_on_two_ranks(small_run, tmp_path):
+    """ZeRO-3, bf16 and gradient checkpointing, with the objective that has a reference model."""
+    arguments = ["train", "paper", "kl", *small_run[1:]]
+    tepo(*arguments, f"output_dir={tmp_path / 'whole'}", ranks=2)
+    stop, cut = functools.partial(signal_in_step_3, signal.SIGTERM), f"output_dir={tmp_path / 'cut'}"
+    tepo(*arguments, cut, ranks=2, prepare=stop, status=143)
+    assert "saved by 2 ranks" in tepo("train", cut, "resume=true", status=1)
+    tepo("train", cut, "resume=true", ranks=2)
+    assert_same_run(tmp_path / "cut", tmp_path / "whole")
+    assert AutoModelForCausalLM.from_pretrained(tmp_path / "cut/model").lm_head.weight.shape == (257, 32)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"format": 2}, "upgrade tepo-kernels"), ({"problems": "0"}, "have changed"), ({}, "damaged")],
+)
+def test_a_checkpoint_that_cannot_continue_is_refused(finished, tmp_path, change, message):
+    newest = shutil.copytree(finished, tmp_path / "run") / "checkpoints/step-4"
+    (newest / "state.json").write_text(json.dumps(json.loads((newest / "state.json").read_text()) | change))
+    next(newest.rglob("*optim*")).write_bytes(b"PK")
+    assert message in tepo("train", f"output_dir={tmp_path / 'run'}", "resume=true", status=1)
+    assert metrics(tmp_path / "run") == metrics(finished)
+
+
+def test_solved_problems_end_the_run_normally(small_run, tmp_path):
+    assert "too easy" in tepo(*small_run, f"output_dir={tmp_path}", "reward=training.rewards:always")
+    assert metrics(tmp_path)[-1]["eval/accuracy"] == 1 and (tmp_path / "model/config.json").exists()
+
+
+def test_hopeless_problems_end_it_with_an_error_after_bounded_refilling(small_run, tmp_path):
+    assert "too hard" in tepo(*small_run, f"output_dir={tmp_path}", "reward=null", "max_sampling_rounds=3", status=1)
+    assert metrics(tmp_path)[-1]["dropped_groups"] == 12
+
+
+@pytest.mark.parametrize(
+    ("argument", "message"),
+    [
+        ("reward=training.rewards:missing", "has no attribute 'missing'"),
+        ("data=missing.csv", "does not exist"),
+        ("model=/no/such/model", "does not load"),
+        ("max_prompt_tokens=1", "All 18 training prompts are over 1 tokens"),
+    ],
+)
+def test_a_run_that_cannot_start_says_why_and_leaves_the_folder_free(small_run, tmp_path, argument, message):
+    assert message in tepo(*small_run, f"output_dir={tmp_path}", argument, status=1)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_reward_must_be_a_number(small_run, tmp_path):
+    reward = f"reward={Path(__file__).with_name('rewards.py')}:words"
+    assert "gave 'good'" in tepo(*small_run, f"output_dir={tmp_path}", reward, status=1)
+
+
+def test_the_data_is_audited_before_training(small_run, tmp_path):
+    (tmp_path / "train.csv").write_text(f"problem,answer\na,1\na,1\nb,1\nb,2\nc,3\n{'d' * 20},4\n")
+    (tmp_path / "test.csv").write_text("problem,answer\nc,3\ne,5\n")
+    files = [f"data={tmp_path}/train.csv", f"eval_data={tmp_path}/test.csv", f"output_dir={tmp_path}/run"]
+    output = tepo(*small_run, *files, "steps=1", "max_prompt_tokens=10")
+    for report in ("collapsed 1 repeats", "'1' or '2': 'b'", "1 of the 2 problems", "1 training prompts are over 10"):
+        assert report in output
+
+
+def listening_after(argv):
+    assert cli.main(argv) == 0
+    return {found.laddr.ip for found in psutil.Process().net_connections() if found.status == "LISTEN"}
+
+
+def test_a_single_process_listens_on_loopback_alone(small_run, tmp_path):
+    assert forked.call(listening_after, [*small_run, "steps=1", f"output_dir={tmp_path}"])[0] <= {"127.0.0.1", "::1"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("launcher", ["torchrun", "deepspeed"])
+def test_it_runs_under_a_launcher(small_run, tmp_path, launcher):
+    arguments = [*small_run, "steps=1", f"output_dir={tmp_path}"]
+    if launcher == "torchrun":
+        launch.on_two_ranks("tepo_trainer", *arguments)
+    else:
+        where = ["--num_accelerators=2", "--master_addr=127.0.0.1", f"--master_port={launch.free_port()}"]
+        command = [Path(sys.executable).with_name("deepspeed"), *where, "--module", "tepo_trainer", *arguments]
+        subprocess.run(command, check=True, env=launch.environment(), timeout=600)
+    assert storage.read_json(tmp_path / "checkpoints/step-1/state.json")["ranks"] == 2

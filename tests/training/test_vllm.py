@@ -1,0 +1,66 @@
+"""Against a real vLLM engine. `make test-vllm` builds its environment."""
+
+import os
+
+import pytest
+import torch
+from support import forked
+from support.models import own_logprobs, save_tiny_model
+
+from tepo_trainer import models, ranks, samplers, storage
+from tepo_trainer.settings import Settings
+
+pytestmark = pytest.mark.vllm
+
+
+def prepare():
+    os.environ.update(
+        TORCHDYNAMO_DISABLE="1", VLLM_HOST_IP="127.0.0.1", DO_NOT_TRACK="1", VLLM_CPU_OMP_THREADS_BIND="nobind"
+    )
+
+
+def wide_enough(folder, tied):
+    return save_tiny_model(folder, hidden_size=128, initializer_range=0.1, tie_word_embeddings=tied)
+
+
+def gaps_before_and_after_an_update(folder):
+    prepare()
+    ranks.join()
+    settings = Settings(model=folder, sampler="vllm", max_response_tokens=6)
+    model, sampler = models.load_model(settings), samplers.create(settings, models.Codec(settings))
+    prompt = [3 + n % 200 for n in range(300)]  # long enough to fill blocks of the prefix cache
+
+    def gap():
+        samples = sampler.sample([prompt], 4, 0.6, seed=0)[0]
+        assert len({tuple(sample.tokens) for sample in samples}) == 4
+        exact = [own_logprobs(model, prompt + tokens, 0.6)[0][-len(tokens) :] for tokens, _ in samples]
+        return (torch.cat(exact) - torch.tensor([x for sample in samples for x in sample.logp])).abs().max().item()
+
+    before = gap()
+    for parameter in model.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
+    stale = gap()
+    sampler.sleep()
+    sampler.wake((name, parameter.detach()) for name, parameter in model.named_parameters())
+    return before, stale, gap()
+
+
+def test_the_engine_follows_the_weights_that_are_pushed(tmp_path):
+    [(before, stale, after)] = forked.call(gaps_before_and_after_an_update, wide_enough(tmp_path, tied=True))
+    assert before < 1e-3 and stale > 0.5 and after < 1e-3
+
+
+def test_two_zero_3_ranks_train_on_its_rollouts(small_run, tmp_path):
+    arguments = [f"model={wide_enough(tmp_path / 'model', tied=False)}", f"output_dir={tmp_path / 'run'}", "steps=3"]
+    forked.tepo(
+        *small_run, *arguments, "sampler=vllm", "zero_stage=3", "rollout_correction=true", ranks=2, prepare=prepare
+    )
+    rows = storage.read_rows(tmp_path / "run/metrics.jsonl")[1:]
+    assert len(rows) == 3 and all(row["sampler_gap"] < 1e-3 and row["grad_norm"] > 0 for row in rows)
+
+
+def test_it_evaluates(small_run, tmp_path):
+    arguments = [small_run[2], "sampler=vllm", "max_response_tokens=4", f"output_dir={tmp_path / 'eval'}"]
+    forked.tepo("eval", wide_enough(tmp_path / "model", tied=False), *arguments, prepare=prepare)
+    (path,) = (tmp_path / "eval/responses").iterdir()
+    assert [bool(row["responses"][0]["tokens"]) for row in storage.read_rows(path)] == [True] * 20
