@@ -45,7 +45,7 @@ lint: $(READY)
 $(READY): pyproject.toml setup.py $(shell find csrc -type f)
 	test -d $(VENV) || $(PYTHON) -m venv $(VENV)
 	$(PIP) '$(TORCH)'
-	$(PIP) --editable '.[dev]' tensordict ray codetiming
+	$(PIP) --editable '.[dev]' tensordict ray codetiming orjson
 	$(PIP) --no-deps liger-kernel==0.8.7 verl==0.9.1
 	touch $@
 

@@ -76,7 +76,7 @@ def say(message: str) -> None:
 
 
 @contextlib.contextmanager
-def progress(label: str, total: int, done: int = 0) -> Iterator[tqdm]:
+def progress(label: str, total: int | None, done: int = 0) -> Iterator[tqdm]:
     with tqdm(desc=label, total=total, initial=done, disable=rank() > 0, mininterval=1, dynamic_ncols=True) as bar:
         yield bar
 

@@ -1,5 +1,7 @@
 """The built-in task, cut short."""
 
+import random
+
 import pytest
 from support.forked import tepo
 
@@ -7,12 +9,12 @@ from tepo_trainer import is_correct, storage
 from tepo_trainer.training import addition
 
 
-def test_the_worked_answers_are_right():
+def test_the_teacher_is_right_when_it_remembers_to_carry():
     problems = addition.problems()
     assert len({problem.prompt for problem in problems}) == len(problems)
-    assert all(
-        is_correct(addition.worked(problem), str(sum(map(int, problem.prompt[:-1].split("+"))))) for problem in problems
-    )
+    for problem in problems:
+        assert int(problem.answer) == sum(map(int, problem.prompt[:-1].split("+")))
+        assert is_correct(addition.worked(problem, 0, random.Random(0)), problem.answer)
 
 
 @pytest.mark.slow

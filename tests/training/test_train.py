@@ -176,7 +176,7 @@ def test_the_data_is_audited_before_training(small_run, tmp_path):
     (tmp_path / "test.csv").write_text("problem,answer\nc,3\ne,5\n")
     files = [f"data={tmp_path}/train.csv", f"eval_data={tmp_path}/test.csv", f"output_dir={tmp_path}/run"]
     output = tepo(*small_run, *files, "steps=1", "max_prompt_tokens=10")
-    for report in ("collapsed 1 repeats", "'1' or '2': 'b'", "1 of the 2 problems", "1 training prompts are over 10"):
+    for report in ("collapsed 2 repeats", "'1' or '2': 'b'", "1 of the 2 problems", "1 training prompts are over 10"):
         assert report in output
 
 

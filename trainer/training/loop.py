@@ -55,8 +55,9 @@ class Trainer:
     def evaluate(self) -> Metrics:
         """The mean reward on each held-out set, and over all their problems."""
 
+        transformers.set_seed(seed := ranks.derive_seed(self.recipe.seed, "eval"))
+
         def accuracies(part: list[Problem]) -> list[float]:
-            seed = ranks.derive_seed(self.recipe.seed, "eval")
             groups = self.respond(part, self.recipe.eval_samples, self.recipe.eval_temperature, seed)
             return [fmean(group.scores) for group in groups]
 

@@ -131,9 +131,10 @@ class Policy:
         self.engine.save_checkpoint(str(folder), "deepspeed", save_latest=False)
 
     def load_state(self, folder: Path) -> None:
+        cause = ""
         try:
             loaded, _ = self.engine.load_checkpoint(str(folder), "deepspeed")
-        except (RuntimeError, OSError, AssertionError, EOFError):
-            loaded = None
+        except Exception as error:  # a damaged file can fail in any way
+            loaded, cause = None, f" ({str(error)[:200]})"
         if loaded is None:
-            raise UserError(f"{folder} is damaged; move it away to resume from the checkpoint before it.")
+            raise UserError(f"{folder} does not load{cause}. If it is damaged, move it away to use the one before.")

@@ -23,6 +23,8 @@ class Rollout(NamedTuple):
     def shortage(self) -> str:
         reward = fmean(score for group in self.sampled for score in group.scores)
         found = f"{len(self.kept)} of {len(self.sampled)} groups had mixed rewards, and the mean reward is {reward:.3f}"
+        if 0.05 < reward < 0.95 and self.kept:
+            return f"Many problems are too {'easy' if self.too_easy else 'hard'}: {found}."
         if self.too_easy:
             return f"The problems are too easy: {found}. The model solves almost all of them."
         truncated = self.metrics()["truncated_fraction"]
