@@ -35,9 +35,9 @@ BUDGET = [
     "prompts_per_step=16",
     "minibatch_prompts=4",
     "epochs=2",
-    "learning_rate=2e-4",
-    "eval_every=5",
-    "save_every=5",
+    "learning_rate=1e-4",
+    "eval_every=4",
+    "save_every=4",
 ]
 CURVES = ("eval/accuracy", "entropy", "clip_fraction", "grad_norm")
 
@@ -98,7 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=PAPER, default=list(PAPER))
     parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--steps", type=int, default=20)
+    parser.add_argument("--steps", type=int, default=12)
     parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 8))
     parser.add_argument("--runs", type=Path, default=Path("runs/ablation"), help="holds the start and each run")
     parser.add_argument("--output", type=Path, default=Path("runs/ablation.json"), help="a plot goes beside it")

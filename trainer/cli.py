@@ -1,6 +1,7 @@
 """The `tepo` command. Heavy libraries load only once the arguments are known to be good."""
 
 import argparse
+import io
 import sys
 import warnings
 from importlib.util import find_spec
@@ -81,6 +82,8 @@ def main(argv: list[str] | None = None) -> int:
             f"tepo: {missing[0]} is missing. In the tepo-kernels folder, run: pip install '.[train]'", file=sys.stderr
         )
         return 1
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a prompt that the terminal cannot show must not end a run
     argv = sys.argv[1:] if argv is None else argv
     args = _parser().parse_args([word for word in argv if not word.startswith("--local_rank=")])  # from `deepspeed`
     with warnings.catch_warnings():

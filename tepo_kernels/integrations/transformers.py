@@ -99,14 +99,13 @@ def causal_lm_tepo_loss(
     if old_logp is not None:
         _inputs.check_like("old_logp", old_logp, "response_mask", response_mask)
     _inputs.adv_is_per_token(adv, response_mask, len(response_mask))
-    batch = (shift.argument(old_logp), shift.argument(adv), shift.mask, shift.labels)
+    batch: tuple[Any, ...] = (shift.argument(old_logp), shift.argument(adv), shift.mask, shift.labels)
     options: dict[str, Any] = {"eps": eps, "eps_high": eps_high, "temperature": temperature, "num_tokens": num_tokens}
     options.update(return_stats=return_stats, backend=backend)
 
     def from_hidden(hidden: Tensor, weight: Tensor, **head: Any) -> Any:
-        return linear_tepo_loss(
-            shift.rows(hidden), weight, *batch, max_logits_bytes=max_logits_bytes, **head, **options
-        )
+        head.update(options, max_logits_bytes=max_logits_bytes)
+        return linear_tepo_loss(shift.rows(hidden), weight, *batch, **head)
 
     def from_logits(logits: Tensor) -> Any:
         return tepo_loss(shift.rows(logits), *batch, **options)

@@ -38,7 +38,8 @@ ANSWERS = [
     (r"2+\sqrt{3}", [r"\sqrt{7+4\sqrt{3}}", r"\frac{1}{2-\sqrt3}"], [r"2-\sqrt3"]),
     (r"(-\infty, 3]", [r"\left(-\infty,3\right]"], [r"(-\infty, 3)"]),
     (r"\infty", [r"+\infty"], [r"-\infty", "5"]),
-    ("1+2i", ["2i+1"], ["1-2i"]),
+    ("1+2i", ["2i+1", "1+(1+i)^2"], ["1-2i"]),
+    (r"-8-8 \sqrt{3} i", [r"-8 - 8i \sqrt{3}"], [r"-8 + 8i \sqrt{3}"]),
     (r"\text{Evelyn}", ["Evelyn"], ["Carla"]),
     ("2^{2^{2019}}", ["2^{ 2^{2019} }"], ["4"]),
 ]  # fmt: skip

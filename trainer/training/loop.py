@@ -130,7 +130,7 @@ def train(recipe: Recipe, resume: bool = False) -> int:
     with folder.claimed(output, recipe):
         if recipe.model is None:
             start = output / "start"
-            ranks.on_first(lambda: start.exists() or addition.warm_up(split.train, recipe.seed, start))
+            ranks.on_first(lambda: None if start.exists() else addition.warm_up(split.train, recipe.seed, start))
             recipe = recipe.model_copy(update={"model": str(start)})
         trainer = Trainer(recipe, split, reward)
         done = checkpoints.restore(output, trainer.policy, trainer.stream)

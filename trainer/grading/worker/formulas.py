@@ -49,8 +49,15 @@ def _numeric_eq(a: Any, b: Any, *precision: int) -> bool:
         return bool((a - b).equals(0))
 
 
-grader.sympy_numeric_eq = _numeric_eq
-grader.sympy_symbolic_eq = lambda a, b: _library_symbolic_eq(_exact(a), _exact(b))
+def _symbolic_eq(a: Any, b: Any) -> bool:
+    """The parser guesses for each formula alone whether its symbols are real. Here a name means one thing in both."""
+    symbols = sorted(a.free_symbols | b.free_symbols, key=lambda symbol: not symbol.is_real)
+    meaning = {str(symbol): symbol for symbol in symbols} | {"i": sympy.I}
+    shared = {symbol: meaning[str(symbol)] for symbol in symbols}
+    return bool(_library_symbolic_eq(_exact(a).xreplace(shared), _exact(b).xreplace(shared)))
+
+
+grader.sympy_numeric_eq, grader.sympy_symbolic_eq = _numeric_eq, _symbolic_eq
 logging.disable(logging.WARNING)
 
 
