@@ -32,6 +32,12 @@ def row_start(ptr, row, length, batch_stride, row_stride):
 
 
 @triton.jit
+def aligned(ptr):
+    """Declares a 16-byte boundary. On a sum of pointers, AMD's compiler would drop the hint."""
+    return tl.multiple_of((ptr.to(tl.int64) & -16).to(ptr.dtype), 16)
+
+
+@triton.jit
 def split_row(row_ptr, vocab, label, VECTOR: tl.constexpr):
     """The columns before the first boundary, the number of whole vectors, and which of them holds the label."""
     head = tl.minimum((-row_ptr.to(tl.int64) & 15).to(tl.int32) // (16 // VECTOR), vocab)

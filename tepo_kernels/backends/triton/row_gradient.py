@@ -12,6 +12,7 @@ from .blocks import (
     MISS,
     NUM_STATS,
     TOP,
+    aligned,
     capped_and_slope,
     edge_columns,
     load_vectors,
@@ -69,7 +70,7 @@ def row_gradient_kernel(
     columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
     tile = tile_of_vectors(UNROLL, LANES)
     offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
-    out_body_ptr = tl.multiple_of(out_ptr + head, 16)
+    out_body_ptr = aligned(out_ptr + head)
     if not live:
         for first in range(0, vectors, LANES * UNROLL):
             tl.store(out_body_ptr + first * VECTOR + offsets, 0.0, mask=tile < vectors - first)
@@ -95,7 +96,7 @@ def row_gradient_kernel(
     row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
     body_ptr = row_ptr + head
     if ALIGNED_ALIKE:
-        body_ptr = tl.multiple_of(body_ptr, 16)
+        body_ptr = aligned(body_ptr)
     for first in range(0, vectors, LANES * UNROLL):
         wanted = (tile < vectors - first) & (tile != label_vector - first)
         x, slope = capped_and_slope(load_vectors(body_ptr, tile, wanted, ALIGNED_ALIKE, VECTOR), softcap, SOFTCAP)

@@ -13,6 +13,7 @@ from .blocks import (
     MISS,
     NUM_STATS,
     TOP,
+    aligned,
     capped_and_slope,
     edge_columns,
     load_vectors,
@@ -66,7 +67,7 @@ def row_stats_kernel(
 
     row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
     head, vectors, label_vector = split_row(row_ptr, vocab, label.to(tl.int32), VECTOR)
-    body_ptr = tl.multiple_of(row_ptr + head, 16)
+    body_ptr = aligned(row_ptr + head)
 
     # Each lane keeps its own online softmax: the loop has no traffic between threads.
     # The tops start finite, so that a leading run of -inf does not give -inf - -inf.
