@@ -59,7 +59,7 @@ echo "-- with the CUDA back end"
 TEPO_BUILD_CUDA=1 TEPO_CUDA_ARCHS=80 install --no-cache-dir "$sdist"
 expect 'cuda +cannot run: it needs tensors on an NVIDIA GPU' python -m tepo_kernels
 
-for source in "$wheel[train]" "$sdist[train]" "tepo-kernels[train] @ git+file://$scratch/clone"; do
+for source in "$wheel[train]" "$sdist[train]" "tepo-kernels[train] @ git+file://localhost$scratch/clone"; do
     echo "-- $source"
     install "$source"
     kernel_runs
