@@ -84,7 +84,7 @@ def write(folders: list[Path], output: Path) -> None:
         evaluated=evaluated,
         sets=list(dict.fromkeys(title for run in runs if run.results for title in run.results["sets"])),
         plots={title: _plot(trained, key) for key, title in CURVES.items() if trained},
-        percent=percent,
+        percent=lambda estimate: percent(estimate).replace("+/-", "±"),
     )
     output.parent.mkdir(parents=True, exist_ok=True)
     storage.write_text(output, page.encode(errors="replace").decode())

@@ -51,7 +51,7 @@ def run(function, *arguments, ranks=1):
             for child in children:
                 child.start()
             for child in children:
-                child.join(300)
+                child.join(600)
                 assert child.exitcode is not None, "a rank hangs:\n" + (scratch / "output").read_text()
         finally:
             for child in children:

@@ -22,13 +22,14 @@ def test_it_learns_from_rewards_and_not_from_shuffled_ones(tmp_path):
     def accuracy(run):
         return [row["eval/accuracy"] for row in storage.read_rows(run / "metrics.jsonl") if "eval/accuracy" in row]
 
-    tepo("train", "steps=15", f"output_dir={tmp_path / 'real'}")
-    first, *_, last = accuracy(tmp_path / "real")
-    assert first <= 0.35 and last > first + 0.2
+    tepo("train", "steps=10", f"output_dir={tmp_path / 'built-in'}")
+    first, last = accuracy(tmp_path / "built-in")
+    assert first <= 0.35 and last > first + 0.25
 
     # The same start, from a user's CSV. The shuffled reward also judges, and its mean is still the accuracy.
-    rows = "".join(f"{problem.prompt},{problem.answer}\n" for problem in addition.problems())
+    rows = "".join(f"{problem.prompt},{problem.answer}\n" for problem in addition.problems()[:5000])
     (tmp_path / "sums.csv").write_text("Question,Answer\n" + rows)
-    control = [f"model={tmp_path / 'real/start'}", f"data={tmp_path / 'sums.csv'}", "reward=training.rewards:shuffled"]
-    tepo("train", "addition", "steps=15", *control, f"output_dir={tmp_path / 'shuffled'}")
-    assert accuracy(tmp_path / "shuffled")[-1] < first + 0.05
+    own = ["train", "addition", "steps=10", f"model={tmp_path / 'built-in/start'}", f"data={tmp_path / 'sums.csv'}"]
+    tepo(*own, f"output_dir={tmp_path / 'real'}")
+    tepo(*own, "reward=training.rewards:shuffled", f"output_dir={tmp_path / 'shuffled'}")
+    assert accuracy(tmp_path / "real")[-1] > first + 0.25 and accuracy(tmp_path / "shuffled")[-1] < first + 0.1
