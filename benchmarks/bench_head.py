@@ -13,6 +13,8 @@ from torch import Tensor
 
 from tepo_kernels import linear_tepo_loss, linear_token_logprobs, tepo_loss
 
+FLOOR = "three bare products"
+
 
 class Case(NamedTuple):
     batch: int
@@ -89,7 +91,7 @@ def contenders(case: Case, device: torch.device, dtype: torch.dtype, compiled: b
     found = [
         contender("tepo: linear_tepo_loss", linear_tepo_loss, torch.bfloat16),
         Contender("tepo: half the sequences dead", half_dead),
-        Contender("three bare products", bare_products(hidden, weight, dtype)),
+        Contender(FLOOR, bare_products(hidden, weight, dtype)),
         contender("tepo: F.linear, tepo_loss", lambda h, w, *batch: tepo_loss(F.linear(h, w), *batch, inplace=True)),
         contender("eager", peers.unfused_head_loss),
     ]
@@ -106,21 +108,23 @@ def contenders(case: Case, device: torch.device, dtype: torch.dtype, compiled: b
 
 def main() -> None:
     parser = harness.parser(__doc__, "bench_head")
+    parser.add_argument("--case", nargs=4, type=int, metavar=("B", "T", "H", "V"), help="this one shape alone")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="NAME", help="the peers whose names start so")
     parser.set_defaults(repeats=3)
     args = parser.parse_args()
     dtype = fastest_dtype(args.device)
     print(harness.environment(args.device), f"Peers and bare products multiply in {dtype}, the faster here.", sep="\n")
     records = []
-    for case in cases(args.device, args.quick):
+    for case in [Case(*args.case)] if args.case else cases(args.device, args.quick):
         tokens = case.batch * case.length
         needed = case.vocab * (28 * case.hidden + (0 if case.budget_rows else 22 * tokens))  # by the hungriest peer
         if needed > harness.free_bytes(args.device):
             print(f"\n{case}: skipped, since the peers would not fit in memory")
             continue
-        results = harness.race(str(case), contenders(case, args.device, dtype), args.device, args.repeats)
-        records.append(
-            harness.show(str(case), results, tokens, results[0].name if case.budget_rows else "three bare products")
-        )
+        chosen = [c for c in contenders(case, args.device, dtype) if c.name.startswith(("tepo", FLOOR, *args.only))]
+        results = harness.race(str(case), chosen, args.device, args.repeats)
+        del chosen  # its tensors, before the next case makes its own
+        records.append(harness.show(str(case), results, tokens, results[0].name if case.budget_rows else FLOOR))
     if records:
         harness.save(args.output, args.device, records)
 

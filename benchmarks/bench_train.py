@@ -58,13 +58,14 @@ def ours(pipe: Connection, length: int) -> None:
     from tepo_kernels.integrations import transformers as integration
     from tepo_trainer import Problem, ranks
     from tepo_trainer.recipes import Recipe
-    from tepo_trainer.training import loop, problems
+    from tepo_trainer.training import problems
+    from tepo_trainer.training.step import Trainer
 
     ranks.join()
     sizes = {"prompts_per_step": PROMPTS, "group_size": GROUP, "minibatch_prompts": MINIBATCH, "epochs": EPOCHS}
     recipe = Recipe(model=MODEL, data="-", sampler="transformers", max_response_tokens=length, **sizes)
     split = problems.Split([Problem(text, "") for text in TEXTS], {})
-    trainer = loop.Trainer(recipe.model_copy(update={"learning_rate": LEARNING_RATE}), split, reward)
+    trainer = Trainer(recipe.model_copy(update={"learning_rate": LEARNING_RATE}), split, reward)
     trainer.sampler.sample = timed("sampling", trainer.sampler.sample)
     trainer.policy.prepare = timed("old_logp", trainer.policy.prepare)
     began = end_turn(pipe, 0)

@@ -20,7 +20,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from tepo_trainer import cli, ranks, storage
-from tepo_trainer.training.loop import Trainer
+from tepo_trainer.training.step import Trainer
 
 
 def metrics(run):

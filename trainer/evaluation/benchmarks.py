@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ..errors import UserError
 
+TEMPERATURE = 0.6  # where a problem gets several samples; a single one is greedy
 INSTRUCTION = "{prompt}\n\nReason step by step, and put the final answer in \\boxed{}."
 
 
@@ -14,13 +15,12 @@ class Benchmark(NamedTuple):
     source: str
     rows: int | None = None  # in the paper
     samples: int = 1
-    temperature: float = 0.0
 
 
 BENCHMARKS = {
-    "aime24": Benchmark("AIME24", "HuggingFaceH4/aime_2024:train", 30, 32, 0.6),
-    "aime25": Benchmark("AIME25", "yentinglin/aime_2025:train", 30, 32, 0.6),
-    "amc": Benchmark("AMC", "AI-MO/aimo-validation-amc:train", 83, 32, 0.6),
+    "aime24": Benchmark("AIME24", "HuggingFaceH4/aime_2024:train", 30, 32),
+    "aime25": Benchmark("AIME25", "yentinglin/aime_2025:train", 30, 32),
+    "amc": Benchmark("AMC", "AI-MO/aimo-validation-amc:train", 83, 32),
     "math500": Benchmark("MATH-500", "HuggingFaceH4/MATH-500:test", 500),
     # The paper's average fits the rule-gradable subset. The hub has the whole set, of 4,428.
     "omni_math": Benchmark("Omni-MATH", "KbsdJames/Omni-MATH:test", 2821),

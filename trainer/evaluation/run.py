@@ -60,20 +60,21 @@ def _task(name: str, options: Options) -> Task:
     else:
         benchmark, problems = Benchmark(name, name), load_problems(name, **options.columns())
     samples = options.samples or benchmark.samples
-    temperature = benchmark.temperature or 0.6 * (samples > 1) if options.temperature is None else options.temperature
+    usual = benchmarks.TEMPERATURE if samples > 1 else 0.0
+    temperature = usual if options.temperature is None else options.temperature
     return Task(benchmark.title, problems[: options.limit], samples, temperature)
 
 
 def _plan(tasks: list[Task], options: Options) -> dict[str, Any]:
     """Everything that the responses depend on. A folder is resumed only under the same plan."""
     files = sorted(path for path in Path(str(options.model)).glob("*") if path.is_file())
-    data = [
-        task._asdict()
-        | {"problems": len(task.problems), "digest": _digest(task.problems), "file": f"{n}-{_slug(task.title)}.jsonl"}
-        for n, task in enumerate(tasks, 1)
-    ]
+    data = []
+    for number, task in enumerate(tasks, 1):
+        content = [(problem.prompt, problem.answer, problem.messages) for problem in task.problems]
+        file = f"{number}-{_slug(task.title)}.jsonl"
+        data.append({**task._asdict(), "problems": len(content), "digest": _digest(content), "file": file})
     stamp = _digest([(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files])
-    return {**options.model_dump(include=_SHAPE_RESPONSES), "version of the model's files": stamp, "data": data}
+    return {**options.model_dump(include=_SHAPE_RESPONSES), "model_version": stamp, "data": data}
 
 
 def _row(index: int, group: Group) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""`tepo train`. Start reading at `loop.py`."""
+"""`tepo train`. Start reading at `step.py`."""

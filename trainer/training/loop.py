@@ -1,70 +1,16 @@
-"""The training step, and the loop around it."""
+"""A run from start to end: the steps, and the logging, saving and stopping between them."""
 
 import contextlib
-import math
+import os
 import signal
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from statistics import fmean
-
-import transformers
 
 from .. import ranks, rewards, samplers
-from ..data import Problem
 from ..errors import UserError
-from ..models import Codec
 from ..recipes import Recipe
-from ..responses import Responder
-from . import addition, batches, checkpoints, folder, problems, rollout
-from .policy import Policy
-
-Metrics = dict[str, float]
-
-
-class Trainer:
-    def __init__(self, recipe: Recipe, split: problems.Split, reward: rewards.Reward) -> None:
-        self.recipe, self.held_out, self.codec = recipe, split.held_out, Codec(recipe)
-        self.stream = problems.Stream(problems.fitting(split, self.codec), recipe.seed)
-        self.policy = Policy(recipe)
-        self.sampler = samplers.create(recipe, self.codec, self.policy.model if recipe.zero_stage < 3 else None)
-        self.respond = Responder(self.sampler, self.codec, reward)
-        self.clock = self.respond.clock
-
-    def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
-        """Sample, score, filter, refill; then advantages, old log-probs and the updates."""
-        transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
-        found = rollout.collect(self.recipe, self.stream, self.respond)
-        if not found.kept:
-            return found, found.metrics()
-        with self.clock("old_logp"):
-            self.sampler.sleep()
-            minibatches = batches.cut(found.kept, self.recipe)
-            metrics = found.metrics() | self.policy.prepare(minibatches)
-        with self.clock("update"):
-            updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]
-        with self.clock("push_weights"):
-            self.sampler.wake(self.policy.weights())
-
-        applied = [update for update in updates if update.applied]
-        if skipped := len(updates) - len(applied):
-            ranks.say(f"Step {number}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")
-        for name in ("loss", "clip_fraction", "grad_norm"):
-            metrics[name] = fmean([getattr(update, name) for update in applied] or [math.nan])
-        return found, metrics | {"skipped_updates": skipped}
-
-    def evaluate(self) -> Metrics:
-        """The mean reward on each held-out set, and over all their problems."""
-
-        transformers.set_seed(seed := ranks.derive_seed(self.recipe.seed, "eval"))
-
-        def accuracies(part: list[Problem]) -> list[float]:
-            groups = self.respond(part, self.recipe.eval_samples, self.recipe.eval_temperature, seed)
-            return [fmean(group.scores) for group in groups]
-
-        with self.clock("eval"):
-            found = {f"eval/{name}/accuracy": accuracies(part) for name, part in self.held_out.items()}
-        pooled = {"eval/accuracy": [value for values in found.values() for value in values]}
-        return {name: fmean(values) for name, values in (pooled | (found if len(found) > 1 else {})).items() if values}
+from . import addition, checkpoints, folder, problems
+from .step import Metrics, Trainer
 
 
 @contextlib.contextmanager
@@ -76,6 +22,7 @@ def _deferred_signals() -> Iterator[Callable[[], int]]:
         if received[0] and number == signal.SIGINT and ranks.count() == 1:  # a launcher repeats signals by itself
             raise KeyboardInterrupt
         received[0] = number
+        os.write(2, b"\nStopping once this step is saved.\n")
 
     previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
     try:
@@ -125,7 +72,7 @@ def _run(trainer: Trainer, output: Path, done: int, log: folder.Log) -> int:
 def train(recipe: Recipe, resume: bool = False) -> int:
     ranks.join()
     output = ranks.on_first(lambda: folder.choose(recipe, resume))
-    samplers.uses_vllm(recipe)
+    samplers.uses_vllm(recipe)  # raises now, and not after the model has loaded
     reward, split = rewards.load(recipe.reward), problems.load(recipe)
     with folder.claimed(output, recipe):
         if recipe.model is None:

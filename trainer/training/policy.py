@@ -32,9 +32,7 @@ class Update(NamedTuple):
 def _engine(model: Any, recipe: Recipe) -> Any:
     logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # on a CPU, it would compile for minutes
-    bucket = min(
-        sum(p.numel() for p in model.parameters()), 200_000_000 if ranks.device().type == "cuda" else 4_000_000
-    )
+    bucket = min(model.num_parameters(), 200_000_000 if ranks.device().type == "cuda" else 4_000_000)
     config = {
         "train_micro_batch_size_per_gpu": 1,
         "managed_gradient_accumulation": False,  # any number of backward passes, then one step
@@ -48,9 +46,8 @@ def _engine(model: Any, recipe: Recipe) -> Any:
             "allgather_bucket_size": bucket,
         },
     }
-    optimizer = torch.optim.AdamW(
-        model.parameters(), recipe.learning_rate, weight_decay=recipe.weight_decay, fused=True
-    )
+    rates = {"lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}
+    optimizer = torch.optim.AdamW([{"params": list(model.parameters()), **rates}], fused=True)
     return deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]
 
 
@@ -89,7 +86,7 @@ class Policy:
         if mean_gap > self.recipe.max_sampler_gap:
             raise UserError(
                 f"The sampler's log-probs differ from the trainer's by {mean_gap:.3g} on average, so its weights look "
-                f"stale. Try sampler=transformers; if rounding is the cause, raise max_sampler_gap."
+                "stale. Try sampler=transformers; if rounding is the cause, raise max_sampler_gap."
             )
         return {"entropy": mean_entropy, "sampler_gap": mean_gap}
 
@@ -104,9 +101,8 @@ class Policy:
         self._checkpoint_layers(False)
         self.engine.step()
         mean_loss, clip_fraction = _over_ranks(sums)
-        return Update(
-            mean_loss, clip_fraction, float(self.engine.get_global_grad_norm()), self.engine.was_step_applied()
-        )
+        grad_norm = float(self.engine.get_global_grad_norm())
+        return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied())
 
     def _checkpoint_layers(self, on: bool) -> None:
         """transformers recomputes a layer only in training mode. Its children, where dropout lives, stay out of it."""

@@ -10,7 +10,7 @@ import sympy
 from math_verify import LatexExtractionConfig, grader, parse, verify
 
 MIN_DIGITS = 6  # significant digits that a decimal needs to stand for a value such as 1/3
-MAX_DIGITS = 100_000  # of a power or factorial that is worth computing
+MAX_GROWTH = 100_000  # the largest exponent, or argument of a factorial, that is worth computing
 
 _library_numeric_eq, _library_symbolic_eq = grader.sympy_numeric_eq, grader.sympy_symbolic_eq
 
@@ -64,11 +64,9 @@ logging.disable(logging.WARNING)
 def _explodes(formula: Any) -> bool:
     """Looks from the inside out, so that no tower is ever computed."""
     for part in sympy.postorder_traversal(formula):
-        growth = (
-            part.exp if isinstance(part, sympy.Pow) else part.args[0] if isinstance(part, sympy.factorial) else None
-        )
-        if growth is not None and part.is_number and sympy.Gt(abs(growth.evalf()), MAX_DIGITS) == sympy.true:
-            return not (isinstance(part, sympy.Pow) and part.base in (0, 1, -1))
+        grows = isinstance(part, sympy.Pow | sympy.factorial) and part.is_number and part.args[0] not in (0, 1, -1)
+        if grows and (size := abs(part.args[-1].evalf())).is_finite and size > MAX_GROWTH:
+            return True
     return False
 
 

@@ -1,0 +1,61 @@
+"""One training step, and the evaluation between steps."""
+
+import math
+from statistics import fmean
+
+import transformers
+
+from .. import ranks, rewards, samplers
+from ..data import Problem
+from ..models import Codec
+from ..recipes import Recipe
+from ..responses import Responder
+from . import batches, problems, rollout
+from .policy import Policy
+
+Metrics = dict[str, float]
+
+
+class Trainer:
+    def __init__(self, recipe: Recipe, split: problems.Split, reward: rewards.Reward) -> None:
+        self.recipe, self.held_out, self.codec = recipe, split.held_out, Codec(recipe)
+        self.stream = problems.Stream(problems.fitting(split, self.codec), recipe.seed)
+        self.policy = Policy(recipe)
+        self.sampler = samplers.create(recipe, self.codec, self.policy.model if recipe.zero_stage < 3 else None)
+        self.respond = Responder(self.sampler, self.codec, reward)
+        self.clock = self.respond.clock
+
+    def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
+        """Sample, score, filter, refill; then advantages, old log-probs and the updates."""
+        transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
+        found = rollout.collect(self.recipe, self.stream, self.respond)
+        if not found.kept:
+            return found, found.metrics()
+        with self.clock("old_logp"):
+            self.sampler.sleep()
+            minibatches = batches.cut(found.kept, self.recipe)
+            metrics = found.metrics() | self.policy.prepare(minibatches)
+        with self.clock("update"):
+            updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]
+        with self.clock("push_weights"):
+            self.sampler.wake(self.policy.weights())
+
+        applied = [update for update in updates if update.applied]
+        if skipped := len(updates) - len(applied):
+            ranks.say(f"Step {number}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")
+        for name in ("loss", "clip_fraction", "grad_norm"):
+            metrics[name] = fmean([getattr(update, name) for update in applied] or [math.nan])
+        return found, metrics | {"skipped_updates": skipped}
+
+    def evaluate(self) -> Metrics:
+        """The mean reward on each held-out set, and over all their problems."""
+        transformers.set_seed(seed := ranks.derive_seed(self.recipe.seed, "eval"))
+
+        def accuracies(part: list[Problem]) -> list[float]:
+            groups = self.respond(part, self.recipe.eval_samples, self.recipe.eval_temperature, seed)
+            return [fmean(group.scores) for group in groups]
+
+        with self.clock("eval"):
+            found = {f"eval/{name}/accuracy": accuracies(part) for name, part in self.held_out.items()}
+        pooled = {"eval/accuracy": [value for values in found.values() for value in values]}
+        return {name: fmean(values) for name, values in (pooled | (found if len(found) > 1 else {})).items() if values}
