@@ -62,6 +62,7 @@ def test_a_bad_key_or_value_is_refused_by_name(arguments, message, capsys):
         ("seed: 1\nseed: 2", "sets seed twice"),
         ("a: [", "line 1"),
         ("- a", "key: value"),
+        ("", "key: value"),
     ],
 )
 def test_a_bad_recipe_file_is_refused(tmp_path, text, message):

@@ -125,7 +125,7 @@ def read(name: str | Path) -> dict[str, Any]:
     if not path.is_file():
         raise UserError(f"{name} is neither a file nor a built-in recipe. {settings.nearest(str(name), BUILT_IN)}")
     try:
-        values = yaml.load(decode(path, path.read_bytes(), None), _Loader) or {}
+        values = yaml.load(decode(path, path.read_bytes(), None), _Loader)
     except yaml.YAMLError as error:
         raise UserError(f"{path} is not a valid recipe: {error}") from None
     if not isinstance(values, dict):
