@@ -24,7 +24,8 @@ class Problem:
 
 
 @functools.lru_cache(1024)
-def _key(name: str) -> str:
+def name_key(name: str) -> str:
+    """Equal for names that differ only in letter case, spaces or punctuation."""
     return re.sub(r"[\W_]", "", name).casefold()
 
 
@@ -63,7 +64,7 @@ def _answer(name: str, value: Any) -> str:
     text = _text(name, ", ".join(parts))
     if "####" in text:  # GSM8K's mark
         return text.rpartition("####")[2].strip()
-    if _key(name) != "solution":
+    if name_key(name) != "solution":
         return text
     if box := latex.last_box(text):
         return text[box].strip()
@@ -77,8 +78,8 @@ def _cells(row: dict[str, Any], names: Iterable[str]) -> list[tuple[str, Any]]:
     flat = list(row.items())
     for name, value in flat:  # grows as it goes
         flat += [(f"{name}.{field}", inner) for field, inner in value.items()] if isinstance(value, dict) else []
-    keyed = [(_key(name), name, value) for name, value in flat if not _is_blank(value)]
-    return [(name, value) for wanted in map(_key, names) for key, name, value in keyed if key == wanted]
+    keyed = [(name_key(name), name, value) for name, value in flat if not _is_blank(value)]
+    return [(name, value) for wanted in map(name_key, names) for key, name, value in keyed if key == wanted]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -97,11 +98,11 @@ class Columns:
         return (self.answer,) if self.answer else (*ANSWERS, "solution")
 
     def fit(self, header: list[str]) -> bool:
-        keys = set(map(_key, header))
-        return all(keys & set(map(_key, names)) for names in (self.prompts, self.answers))
+        keys = set(map(name_key, header))
+        return all(keys & set(map(name_key, names)) for names in (self.prompts, self.answers))
 
     def reads(self, name: str) -> bool:
-        return _key(name) in map(_key, self.prompts + self.answers)
+        return name_key(name) in map(name_key, self.prompts + self.answers)
 
     def problem(self, row: dict[str, Any]) -> Problem | None:
         """None for an empty row."""
@@ -109,7 +110,7 @@ class Columns:
             return None
         prompts = [(name, *_prompt(name, value)) for name, value in _cells(row, self.prompts)]
         cells = _cells(row, self.answers)
-        cells = [cell for cell in cells if _key(cell[0]) != "solution"] or cells
+        cells = [cell for cell in cells if name_key(cell[0]) != "solution"] or cells
         answers = [(name, _answer(name, value)) for name, value in cells]
         for kind, found, names in (("prompt", prompts, self.prompts), ("answer", answers, self.answers)):
             if not found or not found[0][1]:

@@ -1,9 +1,9 @@
 """The paper's seven benchmarks, and its protocol for each."""
 
-import re
 from pathlib import Path
 from typing import NamedTuple
 
+from ..data.problem import name_key
 from ..errors import UserError
 
 TEMPERATURE = 0.6  # where a problem gets several samples; a single one is greedy
@@ -29,16 +29,13 @@ BENCHMARKS = {
 }
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", name).casefold()
-
-
 def local_file(name: str, folder: Path) -> Path:
     """The file that has the benchmark's name, or else the only one that starts with it."""
     if not folder.is_dir():
         raise UserError(f"data_dir is {folder}, which is not a folder.")
-    files = [path for path in sorted(folder.iterdir()) if path.is_file() and _plain(path.stem).startswith(_plain(name))]
-    files = [path for path in files if _plain(path.stem) == _plain(name)] or files
+    key = name_key(name)
+    files = [path for path in sorted(folder.iterdir()) if path.is_file() and name_key(path.stem).startswith(key)]
+    files = [path for path in files if name_key(path.stem) == key] or files
     if len(files) != 1:
         found = ", ".join(path.name for path in files) or "none"
         raise UserError(f"{folder} needs one file whose name starts with {name}, and has {found}.")

@@ -35,8 +35,6 @@ def writing(folder: Path) -> Iterator[Path]:
 
 def save(run: Path, step: int, policy: Policy, stream: Stream) -> None:
     folder = run / "checkpoints" / f"step-{step}"
-    if ranks.on_first(folder.exists):
-        return
     state = {"step": step, "position": stream.position, "problems": stream.fingerprint, "ranks": ranks.count()}
     with writing(folder) as scratch:
         policy.save_state(scratch)

@@ -17,11 +17,15 @@ class Rollout(NamedTuple):
     sampled: list[Group]
 
     @property
+    def reward(self) -> float:
+        return fmean(score for group in self.sampled for score in group.scores)
+
+    @property
     def too_easy(self) -> bool:
-        return fmean(score for group in self.sampled for score in group.scores) >= 0.5
+        return self.reward >= 0.5
 
     def shortage(self) -> str:
-        reward = fmean(score for group in self.sampled for score in group.scores)
+        reward = self.reward
         found = f"{len(self.kept)} of {len(self.sampled)} groups had mixed rewards, and the mean reward is {reward:.3f}"
         if 0.05 < reward < 0.95 and self.kept:
             return f"Many problems are too {'easy' if self.too_easy else 'hard'}: {found}."
@@ -38,7 +42,7 @@ class Rollout(NamedTuple):
         """Over everything sampled, so that dropping groups does not bias them."""
         responses = [response for group in self.sampled for response in group.responses]
         return {
-            "reward": fmean(response.score for response in responses),
+            "reward": self.reward,
             "response_length": fmean(len(response.tokens) for response in responses),
             "truncated_fraction": fmean(response.truncated for response in responses),
             "capped_responses": sum(response.capped for response in responses),
