@@ -1,3 +1,4 @@
+import random
 import subprocess
 import sys
 import threading
@@ -5,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
+from grader_check import perturbations
 
 from tepo_trainer import grading, is_correct
 from tepo_trainer.grading import grade, sandbox
@@ -42,6 +44,80 @@ ANSWERS = [
     (r"-8-8 \sqrt{3} i", [r"-8 - 8i \sqrt{3}"], [r"-8 + 8i \sqrt{3}"]),
     (r"\text{Evelyn}", ["Evelyn"], ["Carla"]),
     ("2^{2^{2019}}", ["2^{ 2^{2019} }"], ["4"]),
+    # Upright letters are still letters.
+    ("4", [r"\mathrm{4}", r"\mathbf{4}"],
+     [r"4\mathrm{i}", r"4\text{i}", r"4\mathrm{e}^{2}", r"4\mathrm{x}", "4^T", "4,4"]),
+    (r"3-2\mathrm{i}", ["3-2i", r"-2\text{i}+3"], ["1", "3-2"]),
+    (r"k_{\mathrm{B}} T", ["k_B T", r"T k_\text{B}"], ["k T", "k_b T", "k_B t"]),
+    ("R+2r", ["2r+R"], ["3r", "r+2R"]),
+    ("I(0)", [], ["0", "i"]),
+    ("x'+1", [r"1+x^{\prime}"], ["x+1"]),
+    (r"\frac{d v}{d t}+1", [r"1+\frac{dv}{dt}"], [r"\frac{v}{t}+1"]),
+    (r"\frac{n(n+1)^2}{2}", [r"\frac{n^3+2n^2+n}{2}"], [r"\frac{n^2(n+1)^2}{2}"]),
+    # Units
+    ("n+2", [r"(n+2)\text{ cm}"], ["n+2m", "n+2 s", "n+2 cm"]),
+    ("4t", [], ["4s", "4"]),
+    ("5", [r"5\text{ cm}", "5 cm", r"5\,\mathrm{m/s^2}", r"5 \text{ red apples}", "5 apples", r"5\text{ square units}",
+           r"5\text{ miles per hour}", r"\text{5 kg}", r"\$5", r"5\,\Omega", r"5\ \mu\text{m}", r"5 \text{ mph}",
+           r"5^\circ\text{C}", r"5 \frac{\text{m}}{\text{s}}", r"2+3=5", r"\approx 5", r"x \approx 5", r"\{5\}"],
+     [r"5\text{ million}", r"5\text{ if n is odd, }7\text{ otherwise}", r"5\text{ or more}", r"5\text{ squared}", "5m",
+      "5 m", "5ab", "5 abc", r"5\text{ thirds}", r"5\text{ tenths}", r"5\text{ dozens}", r"5\text{ factorial}",
+      r"5\text{k}", r"5 \text{ is wrong}", r"5\text{ fewer apples}", "5 or 6", "2+2=5", "x=4=5", r"\pm 5", "x>5"]),
+    (r"5\text{ km}", ["5", "5 km", r"5\text{ kilometres}", r"5\mathrm{~km}"],
+     [r"5\text{ cm}", r"5\text{ km}^2", r"5\text{ km/h}", "5 miles"]),
+    (r"15\mbox{ cm}^2", [r"15\text{ square centimeters}", "15 cm²", r"15\mathrm{cm^{2}}"], [r"15\text{ cm}", "225"]),
+    (r"3 \mathrm{~m} / \mathrm{s}", ["3 m/s", r"3\text{ m s}^{-1}", r"3\text{ meters per second}"], [r"3\text{ m}"]),
+    ("5000000", [r"5\text{ million}", "5 million dollars"], [r"5\text{ billion}"]),
+    (r"\$5", [r"5\text{ dollars}"], [r"5\text{ cents}", "€5"]),
+    ("204_5", ["204_{5}", "204"], ["204_6", "54"]),
+    ("0", ["x=0", r"0\text{ ways}"], ["not 0", r"0\text{ or more}", r"0\text{ never}", r"0.\overline{3}", "5x+2y+7=0"]),
+    (r"\frac{1}{2}", [r"\sin 30^\circ", "½", "1:2", r"\frac12", ".5", r"0.4\overline{9}"], [r"\sin 30", "2:1"]),
+    # Numbers side by side
+    ("7", [], ["5(2)", "(5)(2)", "5 2", r"5\frac{4}{2}"]),
+    ("10", ["5(2)", "(5)(2)", "5{2}"], ["5 2", r"5\frac{4}{2}"]),
+    ("12", [r"2\binom{4}{2}", r"\binom21\binom42", r"2^2 3"], []),
+    ("8", [], [r"2\binom{4}{2}"]),
+    ("2500", ["2 500", r"2\,500", "2{,}500", "x = 2,500", r"2,500\text{ m}"], ["2, 500"]),
+    ("502", [], ["2 500"]),
+    (r"\frac{13}{4}", ["3 1/4", r"3\frac14", "3¼", r"3\tfrac{1}{4}"], [r"3(\frac14)", "31/4", r"-3\frac14"]),
+    # Ratios and times
+    ("1:3:2", ["2:6:4"], ["1:2:3", r"\frac16", "1:3", "0:0:0"]),
+    ("6:8:10", ["3:4:5"], ["3:5:4"]),
+    ("3:45", ["03:45", r"3:45\text{ p.m.}"], ["2:30", r"\frac{1}{15}", "1:15"]),
+    ("9:16", [r"\frac{9}{16}"], ["16:9"]),
+    (r"4:20\text{ p.m.}", ["4:20 PM", "16:20", "4:20", r"\text{4:20 pm}"], [r"4:20\text{ a.m.}", r"\frac15"]),
+    # Words
+    ("May", [r"\text{may}"], ["Amy", r"a\cdot M\cdot y"]),
+    ("ABC", ["A B C"], ["BCA", "B C A"]),
+    ("east", [r"\textbf{East}"], ["seat"]),
+    ("xy", ["yx", r"x\cdot y"], ["x"]),
+    (r"\text{(B)}", ["B", "(B)"], ["C", "B, C"]),
+    (r"\text{Amy and Bob}", ["Bob, Amy"], ["May, Bob", "Amy"]),
+    (r"\angle ABC", [], [r"\angle BAC"]),
+    # Lists
+    ("1,2", ["2, 1", r"\{1,2\}", r"x=1 \text{ or } x=2", "1 and 2"], ["1,1,2", r"1,2,\ldots", "1", "[1,2]"]),
+    ("4,4", ["a=4, b=4"], ["4"]),
+    ("x=1, y=2", ["y=2, x=1", "1, 2", "(1,2)", "(x,y)=(1,2)"], ["x=2, y=1", "2, 1", "(2,1)", "(y,x)=(1,2)"]),
+    ("(1,2)", ["x=1, y=2", "(x,y)=(1,2)", r"\langle 1,2\rangle"], ["y=1, x=2", "(2,1)", "[1,2]", "2,1", "x=1, x=2"]),
+    (r"3 \pm \sqrt{2}", [r"3-\sqrt2, 3+\sqrt2", r"x = 3 \pm \sqrt2"], [r"3+\sqrt2"]),
+    ("(1,100),(3,4)", ["(3, 4), (1, 100)"], ["(1,4),(3,100)", "1100,(3,4)"]),
+    # Equations
+    ("4", ["r=4", "AB = 4", r"A = s^2 = 4"], ["x^2+y^2=4", "xy=4", "x+y=4", "2x=4", r"x\le 4", r"x \ne 4"]),
+    (r"v_{\min}=3", ["3", r"v_{\text{min}} = 3"], [r"v_{\max}=3", "4"]),
+    ("y=2x+3", ["2x+3", "2x-y+3=0", "2y=4x+6"], ["x=2y+3", "0", "y=2x"]),
+    ("5x+2y+7=0", ["-5x-2y=7"], ["0", "5x+2y+7", "x=0", "0=0"]),
+    # Inequalities and intervals
+    (r"(-\infty,7)", ["x<7", "7>x", r"x\in(-\infty,7)", r"\{x \mid x<7\}"], [r"x\le7", "x>7", "7"]),
+    ("[2,5)", [r"2\le x<5", r"5>x\geq2", "2 ≤ x < 5", r"x\ge2\text{ and }x<5"],
+     ["2<x<5", r"x\ge2\text{ or }x<5", r"x\ge2\text{ and }y<5"]),
+    (r"k \geqslant 2", [r"[2,\infty)", r"2k\ge4"], ["k>2", r"n\ge2", "2", r"-k\ge-2"]),
+    (r"(-\infty, 2) \cup (3, \infty)",
+     [r"x<2\text{ or }x>3", r"(3,\infty)\cup(-\infty,2)", r"\mathbb{R}\setminus[2,3]"],
+     [r"x<2\text{ and }x>3", "x<2", r"\mathbb{R}"]),
+    # Unicode and plain text
+    (r"7\sqrt{3}", ["7√3", "7*sqrt(3)", "√147", "7√(3)"], ["7√2", "73"]),
+    ("x^2", ["x²", "x**2", "x^(2)"], ["x³", "2x", "x₂"]),
+    (r"2\pi\cdot10^{-3}", ["2π·10⁻³", "0.002 pi"], ["2π·10³"]),
 ]  # fmt: skip
 
 
@@ -64,14 +140,35 @@ def test_an_answer_is_right_only_if_it_has_the_gold_value(gold, right, wrong):
         r"Answer: so $\boxed{\boxed{3}}$",
         r"\boxed{3}, and again \boxed{2",
         "\\boxed{3}\nAnswer:",
+        "Answer: *3*",
+        "Answer: **3** apples",
+        "* **Answer: 3**.",
+        "**Answer:** __3__",
+        "Answer: `3`",
+        "* Answer: 1*3",
+        r"<think>maybe \boxed{2}</think><answer>3</answer>",
+        "Answer: 2</think>\n<answer>\nSo $\\boxed{3}$.\n</answer>",
+        r"<answer>2</answer> No: \boxed{3}",
+        r"\boxed{3} <think>or \boxed{2}",
     ],
 )
 def test_the_last_answer_counts(response):
     assert is_correct(response, "3") and not is_correct(response, "2")
 
 
-def test_a_response_without_a_marked_answer_is_wrong():
-    assert grade("It is 3", "3") is False
+@pytest.mark.parametrize(
+    "response", ["It is 3", r"<think>\boxed{3}</think> It is 6.", r"<think>\boxed{3}", "<answer>3"]
+)
+def test_a_response_without_a_marked_answer_outside_its_reasoning_is_wrong(response):
+    assert grade(response, "3") is False
+
+
+def test_a_gold_answer_whose_value_is_changed_never_scores():
+    generator = random.Random(0)
+    golds = [gold for gold, _, _ in ANSWERS if len(gold) < 100 and gold not in ("0", r"\infty", "2^{2^{2019}}")]
+    changed = [(given, gold) for gold in golds for given in perturbations(gold, generator, 5)]
+    assert len(changed) > 250
+    assert [(given, gold) for given, gold in changed if is_correct(rf"\boxed{{{given}}}", gold)] == []
 
 
 def test_numbers_never_leave_this_process(monkeypatch):

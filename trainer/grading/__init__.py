@@ -29,11 +29,11 @@ def grade(response: str, answer: str) -> bool | None:
         return values[0] == values[1]
     if len(given) > MAX_FORMULA_CHARACTERS or latex.nesting(given) > MAX_NESTING:
         return None
-    return _compare(numbers.as_latex(given), numbers.as_latex(gold))
+    return _compare(given, gold)
 
 
 def is_correct(response: str, answer: str) -> bool:
-    """Whether the response's last `\\boxed{}` or `Answer:` line equals the answer.
+    """Whether the response's last `\\boxed{}`, `Answer:` line or `<answer>` element equals the answer.
 
     The response is never executed. It is wrong if judging it takes over 2 s of CPU time or 1 GiB. Any thread may call.
     """

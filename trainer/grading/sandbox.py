@@ -13,9 +13,10 @@ _process: subprocess.Popen[str] | None = None
 
 
 def _start() -> subprocess.Popen[str]:
-    # By its path, so that the user's script is never imported again; in its own session, out of Ctrl-C's reach.
-    command = [sys.executable, str(Path(__file__).with_name("worker") / "serve.py")]
-    return subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, start_new_session=True)
+    # Away from the user's script and folder, so that neither is imported; in its own session, out of Ctrl-C's reach.
+    command, pipe = [sys.executable, "-m", f"{__package__}.worker.serve"], subprocess.PIPE
+    folder = Path(__file__).with_name("worker")
+    return subprocess.Popen(command, stdin=pipe, stdout=pipe, cwd=folder, text=True, start_new_session=True)
 
 
 @atexit.register
@@ -36,7 +37,7 @@ os.register_at_fork(after_in_child=_forget)
 
 
 def compare(given: str, gold: str) -> bool | None:
-    """Whether two formulas are equal, or None if finding out passed a cap."""
+    """Whether two answers are equal, or None if finding out passed a cap."""
     global _process
     with _lock:
         if _process is None or _process.poll() is not None:

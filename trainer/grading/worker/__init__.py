@@ -1,1 +1,1 @@
-"""What runs in the grader's own process. The trainer never imports it."""
+"""What runs in the grader's own process. The trainer never imports it. Start reading at `answers.py`."""

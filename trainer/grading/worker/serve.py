@@ -10,7 +10,8 @@ import sys
 from multiprocessing.connection import Connection
 
 import psutil
-from formulas import equal
+
+from .answers import equal
 
 CPU_SECONDS = 2  # CPU time, so that a verdict does not depend on the machine's load
 WALL_SECONDS = 60
