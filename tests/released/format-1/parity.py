@@ -1,0 +1,2 @@
+def reward(response, answer):
+    return sum(response.encode()) % 2

@@ -1,0 +1,11 @@
+model: model
+data: problems.csv
+reward: parity.py:reward
+sampler: transformers
+steps: 2
+prompts_per_step: 4
+minibatch_prompts: 2
+group_size: 3
+max_response_tokens: 5
+epochs: 2
+learning_rate: 1.0e-2

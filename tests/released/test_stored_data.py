@@ -1,0 +1,48 @@
+"""Folders written by a released version open whole. `format-1` is from commit e9633dd, and never changes."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+import torch
+from safetensors.torch import load_file
+from support.batches import relative_error
+from support.forked import tepo
+
+from tepo_trainer import recipes, storage
+
+from .write_folders import RUNS
+
+
+@pytest.fixture(autouse=True)
+def _in_a_copy(tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "stored"))
+
+
+def weights(file):
+    """But for the keys' bias, whose gradient is mostly rounding, which Adam magnifies."""
+    return torch.cat([weight.flatten() for name, weight in sorted(load_file(file).items()) if "k_proj.b" not in name])
+
+
+@pytest.mark.parametrize(("run", "ranks"), RUNS.items())
+def test_a_run_resumes_as_its_own_release_would_have(run, ranks):
+    start, rows = weights(f"{run}/model/model.safetensors"), storage.read_rows(Path(run, "metrics.jsonl"))
+    assert "after step 2" in tepo("train", f"output_dir={run}", "resume=true", "steps=3", ranks=ranks)
+    found, expected = weights(f"{run}/model/model.safetensors"), weights(f"{run}-after-step-3.safetensors")
+    assert relative_error(found - start, expected - start) < 1e-3
+    assert storage.read_rows(Path(run, "metrics.jsonl"))[:-1] == rows
+
+
+@pytest.mark.parametrize("path", ["recipe.yaml", "one-rank/recipe.yaml"])
+def test_a_recipe_keeps_every_value(path):
+    saved = recipes.read(path)
+    assert recipes.resolve([path])[0].model_dump(include=set(saved)) == saved
+
+
+def test_an_evaluation_regrades_and_all_report():
+    results = storage.read_json(Path("evaluation/results.json"))
+    Path("evaluation/results.json").unlink()
+    tepo("eval", "model", "output_dir=evaluation", "regrade=true")
+    assert storage.read_json(Path("evaluation/results.json")) == results
+    tepo("report", *RUNS, "evaluation")
+    assert all(name in Path("report.html").read_text() for name in (*RUNS, "problems.csv", "Step 2"))

@@ -1,0 +1,50 @@
+"""Writes the stored folders of a format. Run it once, with the release that introduces that format installed:
+
+PYTHONPATH=tests python -m released.write_folders tests/released/format-N
+"""
+
+import os
+import shutil
+import sys
+from pathlib import Path
+
+from support.forked import tepo
+from support.models import save_tiny_model
+
+RUNS = {"one-rank": 1, "zero-3": 2}
+RECIPE = """model: model
+data: problems.csv
+reward: parity.py:reward
+sampler: transformers
+steps: 2
+prompts_per_step: 4
+minibatch_prompts: 2
+group_size: 3
+max_response_tokens: 5
+epochs: 2
+learning_rate: 1.0e-2
+"""
+
+
+def main(folder):
+    folder.mkdir()
+    os.chdir(folder)
+    save_tiny_model("model", hidden_size=16, intermediate_size=16, num_hidden_layers=1, tie_word_embeddings=True)
+    Path("problems.csv").write_text("problem,answer\n" + "".join(f"{'1+' * (n % 4)}{n}=,{n}\n" for n in range(20)))
+    Path("parity.py").write_text("def reward(response, answer):\n    return sum(response.encode()) % 2\n")
+    Path("recipe.yaml").write_text(RECIPE)
+    for run, ranks in RUNS.items():
+        tepo("train", "recipe.yaml", f"output_dir={run}", f"zero_stage={1 + ranks}", ranks=ranks)
+        shutil.copytree(run, "further")
+        tepo("train", "output_dir=further", "resume=true", "steps=3", ranks=ranks)
+        shutil.copy("further/model/model.safetensors", f"{run}-after-step-3.safetensors")
+        shutil.rmtree("further")
+    tepo("eval", "model", "data=problems.csv", "samples=2", "limit=4", "max_response_tokens=4", "output_dir=evaluation")
+    for path in Path().glob("*/checkpoints/*/zero_to_fp32.py"):  # DeepSpeed's own script, which nothing reads
+        path.unlink()
+    for path in Path().glob("*/tensorboard/*"):  # the name holds the host's
+        path.rename(path.with_name("events.out.tfevents.0"))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]).resolve())
