@@ -62,7 +62,7 @@ class _Tokens(NamedTuple):
 
 
 def _tokens(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, num_tokens: Count) -> _Tokens:
-    mask = _inputs.gathered_mask("logp", logp, mask)
+    mask = _inputs.gathered_mask("logp", logp, mask).clone()  # autograd cannot save one made under inference_mode
     if mask.dim() != 2:
         raise ValueError(f"logp is {_inputs.shape(logp)}, but must be [B,T]: the output of token_logprobs.")
     if old_logp is not None:

@@ -15,16 +15,31 @@ def _cpu_multiplies_bf16() -> bool:
     return False
 
 
+@functools.cache
+def _multiplies_into_fp32(device: torch.device, dtype: torch.dtype) -> bool:
+    """torch refuses `out_dtype` on a CPU, for bf16 below sm_80, and in some ROCm builds."""
+    x, total = torch.zeros(8, 8, device=device, dtype=dtype), torch.zeros(8, 8, device=device, dtype=torch.float32)
+    try:
+        torch.addmm(total, x, x, out_dtype=total.dtype, out=total)
+    except RuntimeError:
+        return False
+    return device.type != "cpu"
+
+
+def _sums_directly(x: Tensor) -> bool:
+    return x.itemsize > 2 or _multiplies_into_fp32(x.device, x.dtype)
+
+
 def _tiles(logits: Tensor) -> list[slice]:
-    """Only CUDA multiplies 16-bit matrices into fp32. Elsewhere that takes scratch space, which tiles keep small."""
-    if logits.is_cuda or logits.itemsize > 2:
+    """A product that cannot go straight into an fp32 sum takes scratch space, which tiles keep small."""
+    if _sums_directly(logits):
         return [slice(None)]
     return [slice(start, start + TILE_COLUMNS) for start in range(0, logits.shape[1], TILE_COLUMNS)]
 
 
 def _operand(x: Tensor) -> Tensor:
     """Widening is exact. It gives fp16 the range for its sums, and is several times faster than emulated bf16."""
-    if x.is_cuda or x.itemsize > 2 or (x.dtype == torch.bfloat16 and (not x.is_cpu or _cpu_multiplies_bf16())):
+    if _sums_directly(x) or (x.dtype == torch.bfloat16 and (not x.is_cpu or _cpu_multiplies_bf16())):
         return x
     return x.float()
 
@@ -32,7 +47,7 @@ def _operand(x: Tensor) -> Tensor:
 def _add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float) -> None:
     if a.dtype == total.dtype:
         torch.addmm(total, a, b, alpha=alpha, out=total)
-    elif a.is_cuda:
+    elif _sums_directly(a):
         torch.addmm(total, a, b, out_dtype=total.dtype, alpha=alpha, out=total)
     else:
         total.add_(a @ b, alpha=alpha)

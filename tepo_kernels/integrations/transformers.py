@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from .. import _inputs, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
 from .._head import DEFAULT_MAX_LOGITS_BYTES
-from . import _causal_lm
+from ._causal_lm import CausalLM
 
 __all__ = ["causal_lm_logprobs", "causal_lm_tepo_loss"]
 
@@ -63,7 +63,8 @@ def causal_lm_logprobs(
     def from_logits(logits: Tensor) -> Any:
         return token_logprobs(shift.rows(logits), shift.labels, shift.mask, **options)
 
-    found = _causal_lm.run(model, input_ids, attention_mask, position_ids, from_hidden, from_logits)
+    lm = CausalLM(model)
+    found = lm.run(lm.inputs(input_ids, attention_mask, position_ids), from_hidden, from_logits)
     return tuple(map(shift.result, found)) if return_entropy else shift.result(found)
 
 
@@ -110,7 +111,8 @@ def causal_lm_tepo_loss(
     def from_logits(logits: Tensor) -> Any:
         return tepo_loss(shift.rows(logits), *batch, **options)
 
-    found = _causal_lm.run(model, input_ids, attention_mask, position_ids, from_hidden, from_logits)
+    lm = CausalLM(model)
+    found = lm.run(lm.inputs(input_ids, attention_mask, position_ids), from_hidden, from_logits)
     if not return_stats:
         return found
     loss, stats = found

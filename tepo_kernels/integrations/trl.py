@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from trl import GRPOConfig, GRPOTrainer
+from trl.trainer.utils import nanmax, nanmin
 
+from ._causal_lm import MODELS_OWN
 from .transformers import causal_lm_logprobs, causal_lm_tepo_loss
 
 __all__ = ["TEPOConfig", "TEPOTrainer"]
@@ -57,8 +59,7 @@ class TEPOTrainer(GRPOTrainer):
         )
 
     def _model_options(self, attention_mask: Tensor) -> dict[str, Any]:
-        positions = torch.arange(attention_mask.shape[1], device=attention_mask.device)[None]  # TRL counts padding
-        return {"attention_mask": attention_mask, "position_ids": positions, "temperature": self.temperature}
+        return {"attention_mask": attention_mask, "position_ids": MODELS_OWN, "temperature": self.temperature}
 
     def _get_per_token_logps_and_entropies(
         self,
@@ -116,3 +117,5 @@ class TEPOTrainer(GRPOTrainer):
         self._metrics[mode]["entropy"].append((entropy / tokens).nan_to_num().item())
         for side, share in zip(("low", "high", "region"), shares, strict=True):
             self._metrics[mode][f"clip_ratio/{side}_mean"].append(share.item())
+        for name, extreme, part in (("low_min", nanmin, low), ("high_max", nanmax, high)):
+            self._metrics[mode][f"clip_ratio/{name}"].append(extreme(self.accelerator.gather(part.float())).item())

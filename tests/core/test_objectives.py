@@ -96,3 +96,12 @@ def test_an_all_masked_batch_gives_zeros(name, inputs):
     logp, _, adv, mask, *_ = inputs
     loss = getattr(objectives, name)(logp, None, adv, torch.zeros_like(mask), **extras(name, inputs))
     assert not any(part.any() for part in value_and_gradients(loss, inputs))
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_inputs_made_under_inference_mode_are_as_good_as_any(name, inputs):
+    with torch.inference_mode():
+        made = [tensor.clone() for tensor in inputs]
+    same = (inputs[0], *made[1:4], inputs[4], made[5])
+    found, expected = (getattr(objectives, name)(*given[:4], **extras(name, given)) for given in (same, inputs))
+    assert_close(value_and_gradients(found, inputs), value_and_gradients(expected, inputs))

@@ -81,11 +81,45 @@ def misdescribed(model):
     model.config.logit_scale = 0.5  # which Qwen2 ignores
 
 
-@pytest.mark.parametrize("change", [hooked, normalised, misdescribed])
+def with_a_learnt_factor_of_one(model):
+    model.factor, forward = torch.nn.Parameter(torch.ones(())), model.forward
+
+    def scaled(*args, **kwargs):
+        output = forward(*args, **kwargs)
+        output.logits = output.logits * model.factor
+        return output
+
+    model.forward = scaled
+
+
+@pytest.mark.parametrize("change", [hooked, normalised, misdescribed, with_a_learnt_factor_of_one])
 def test_any_other_head_goes_through_the_models_logits_with_a_warning(change):
     change(model := tiny_model())
     with pytest.warns(UserWarning, match="own logits"):
         assert_matches_its_own_logits(model)
+
+
+class Wrapper(torch.nn.Module):
+    def __init__(self, finish):
+        super().__init__()
+        self.model, self.finish = tiny_model(), finish
+
+    def forward(self, input_ids, attention_mask=None):
+        return self.finish(self.model(input_ids, attention_mask=attention_mask))
+
+
+def test_a_wrapper_that_passes_the_output_on_is_fused():
+    assert_matches_its_own_logits(Wrapper(lambda output: output))
+
+
+def test_a_wrapper_that_reads_the_logits_has_the_last_word():
+    with pytest.warns(UserWarning, match="a Wrapper reads the output"):
+        assert_matches_its_own_logits(Wrapper(lambda output: type(output)(logits=2 * output.logits)))
+
+
+def test_a_wrapper_that_gives_no_logits_is_told_what_to_pass():
+    with pytest.raises(TypeError, match="pass the Qwen2ForCausalLM inside it"):
+        causal_lm_logprobs(Wrapper(lambda output: output.logits.mean()), IDS, RESPONSE)
 
 
 def test_autocast_inside_the_models_forward_reaches_the_head():

@@ -51,8 +51,9 @@ def assert_same_training(folder, model_name, tolerance, **options):
     )
     assert len(found) == 4 and expected[0].any()
     assert max(map(relative_error, found, expected)) < tolerance
-    for key in ("entropy", "clip_ratio/region_mean", "loss"):
-        assert [row[key] for row in log] == pytest.approx([row[key] for row in expected_log], abs=10 * tolerance)
+    assert set(log[-1]) == set(expected_log[-1])
+    for key in [key for key in log[-1] if key.startswith(("entropy", "clip_ratio", "loss", "sampling", "kl"))]:
+        assert [row[key] for row in log] == pytest.approx([row[key] for row in expected_log], abs=10 * tolerance), key
     return log
 
 
@@ -82,6 +83,12 @@ def test_gradients_equal_trls_on_distilgpt2(tmp_path):
 )
 def test_each_option_that_changes_the_loss_is_honoured(tmp_path, tiny, options):
     assert_same_training(tmp_path, tiny, 1e-4, learning_rate=0.1, **options)
+
+
+@pytest.mark.parametrize("kind", ["opt", "gpt2"])
+def test_each_model_numbers_padded_prompts_as_it_does_under_trl(tmp_path, kind):
+    """OPT counts the attended tokens, and GPT-2 counts padding too."""
+    assert_same_training(tmp_path, save_tiny_model(tmp_path / "model", kind), 1e-4, learning_rate=0.1)
 
 
 @pytest.mark.parametrize("option", [{"importance_sampling_level": "token"}, {"loss_type": "grpo"}])

@@ -14,6 +14,13 @@ HEADS = {
     "cohere": {"logit_scale": 0.25},
     "granite": {"logits_scaling": 3.0},
     "phi": {},
+    "mpt": {"logit_scale": "inv_sqrt_d_model"},
+}
+_EXPERTS = {"num_experts_per_tok": 2, "moe_intermediate_size": 16}
+SETTINGS = HEADS | {
+    "opt": {"ffn_dim": 48, "word_embed_proj_dim": 32, "init_std": 0.2, "dropout": 0.3},
+    "mixtral": {"num_local_experts": 4, "num_experts_per_tok": 2},
+    "glm4_moe": {"n_routed_experts": 4, "first_k_dense_replace": 1, **_EXPERTS},
 }
 
 
@@ -21,10 +28,10 @@ def tiny_model(kind="qwen2", vocab=97, **settings):
     sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "initializer_range": 0.2}
     heads = {"num_attention_heads": 4, "num_key_value_heads": 2}
     tokens = {"vocab_size": vocab, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
-    config = AutoConfig.for_model(kind, **{**sizes, **heads, **tokens, **HEADS.get(kind, {}), **settings})
+    config = AutoConfig.for_model(kind, **{**sizes, **heads, **tokens, **SETTINGS.get(kind, {}), **settings})
     model = AutoModelForCausalLM.from_config(config).eval()
-    if model.lm_head.bias is not None:
-        torch.nn.init.normal_(model.lm_head.bias)
+    if (bias := model.get_output_embeddings().bias) is not None:
+        torch.nn.init.normal_(bias)
     return model
 
 
