@@ -57,6 +57,12 @@ class Codec:
         wanted = settings.max_prompt_tokens + settings.max_response_tokens
         self.context: int = min(wanted, getattr(config, "max_position_embeddings", None) or wanted)
         self.max_prompt_tokens = min(settings.max_prompt_tokens, self.context - 1)
+        self.start_ids = [] if settings.chat_template else self._start_ids()  # a template writes its own
+
+    def _start_ids(self) -> list[int]:
+        """What the tokenizer puts before a text. What it puts after one would end the prompt."""
+        bare, marked = (self.tokenizer("a", add_special_tokens=add)["input_ids"] for add in (False, True))
+        return list(marked[: marked.index(bare[0])]) if bare and bare[0] in marked else []
 
     def _text(self, problem: Problem) -> str:
         template = self.settings.prompt_template or "{prompt}"
@@ -67,14 +73,15 @@ class Codec:
         return str(self.tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True))
 
     def encode(self, problems: list[Problem]) -> list[list[int]]:
-        options = {"add_special_tokens": not self.settings.chat_template, "verbose": False}  # a template has its own
-        return self.tokenizer(list(map(self._text, problems)), **options)["input_ids"] if problems else []
+        texts, start = list(map(self._text, problems)), self.start_ids
+        found = self.tokenizer(texts, add_special_tokens=False, verbose=False)["input_ids"] if texts else []
+        return [ids if ids[: len(start)] == start else start + ids for ids in found]
 
     def fits(self, prompt: list[int]) -> bool:
         return 0 < len(prompt) <= self.max_prompt_tokens
 
-    def room(self, prompt: list[int]) -> int:
-        return min(self.settings.max_response_tokens, self.context - len(prompt))
+    def room(self, prompt: list[int], limit: int | None = None) -> int:
+        return min(self.settings.max_response_tokens, self.context - len(prompt), limit or self.context)
 
     def decode(self, response: list[int]) -> str:
         ended = bool(response) and response[-1] in self.end_ids

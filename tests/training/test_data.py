@@ -1,8 +1,12 @@
 import codecs
+import gzip
 import json
+import pickle
+import random
 
 import datasets
 import pyarrow
+import pyarrow.feather
 import pyarrow.parquet
 import pytest
 
@@ -106,7 +110,41 @@ def test_a_data_set_loads_by_name_and_split(tmp_path, monkeypatch):
         load_problems("owner/sums")
 
 
+def test_a_data_set_saved_by_datasets_loads(tmp_path):
+    data = datasets.Dataset.from_list(ROWS)
+    data.save_to_disk(tmp_path / "shards", num_shards=2)
+    datasets.DatasetDict(train=data).save_to_disk(tmp_path / "one")
+    datasets.DatasetDict(train=data, test=data).save_to_disk(tmp_path / "two")
+    pyarrow.feather.write_feather(data.data.table, tmp_path / "a.feather")
+    for name in ("shards", "one", "two/test", "one/train/data-00000-of-00001.arrow", "a.feather"):
+        assert load_problems(tmp_path / name) == CLEAN
+    with pytest.raises(ValueError, match=r"has the splits \(test, train\)"):
+        load_problems(tmp_path / "two")
+    with pytest.raises(ValueError, match="is a folder; name a file"):
+        load_problems(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("a.jsonl", json.dumps({"problem": "q", "answer": ["0.5", "\\frac12"]})),
+        ("a.csv", 'problem,answer\nq,"[""0.5"", ""\\\\frac12""]"'),
+        ("python.csv", "problem,answer\nq,\"['0.5', '\\\\frac12']\""),
+    ],
+)
+def test_an_answer_that_is_a_list_is_pointed_out_and_a_member_can_be_chosen(tmp_path, name, content):
+    path = saved(tmp_path, name, content)
+    with pytest.warns(match=r"needs all its parts.*answer_column=answer\.0"):
+        load_problems(path)
+    assert [load_problems(path, answer_column=f"answer.{n}")[0].answer for n in (0, 1)] == ["0.5", r"\frac12"]
+
+
 BROKEN = {
+    "rows.pkl": (pickle.dumps(ROWS), "a pickle"),
+    "rows.csv.gz": (gzip.compress(CSV.encode()), "a compressed file"),
+    "noise.bin": (random.Random(0).randbytes(2000), "a binary file"),
+    "numbers.bin": (b"".join(n.to_bytes(8, "little") for n in range(500)), "a binary file"),
+    "cut.arrow": (b"\xff\xff\xff\xff and no more", "not a whole Arrow"),
     "no-answer.csv": ("problem,answer\na,1\nb,\n", "line 3: the answer is missing"),
     "no-header.csv": ("a,1\n", "add a header"),
     "unquoted.csv": ("problem,answer\nIs 1, 2 prime,no\n", "line 2: 3 cells under 2 names"),

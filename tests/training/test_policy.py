@@ -133,11 +133,10 @@ def test_rollout_correction_weighs_the_advantage(tiny):
         assert_same(found, plain_updates(tiny, groups, loss_fn))
 
 
-def test_a_stale_sampler_stops_the_run(tiny):
-    assert (
-        "by 0.3 on average, so its weights look stale"
-        in forked.run(start, recipe(tiny), make_groups(tiny, EVEN, 0.3)).output
-    )
+@pytest.mark.parametrize("gap", [0.3, math.nan])
+def test_a_stale_sampler_stops_the_run(tiny, gap):
+    output = forked.run(start, recipe(tiny), make_groups(tiny, EVEN, gap)).output
+    assert f"by {gap} on average, so its weights look stale" in output
 
 
 def poisoned_update(settings, groups, what):
@@ -176,6 +175,13 @@ def layer_passes(settings, groups):
 
 def test_gradient_checkpointing_recomputes_the_layers(tiny):
     assert forked.call(layer_passes, recipe(tiny, gradient_checkpointing=True), make_groups(tiny, EVEN)) == [2]
+
+
+def test_gradient_checkpointing_leaves_dropout_off(tmp_path):
+    """OPT's layers read their own training flag."""
+    groups = make_groups(model := save_tiny_model(tmp_path, "opt"), EVEN)
+    found = forked.call(our_updates, recipe(model, gradient_checkpointing=True), groups)
+    assert_same(found, plain_updates(model, groups, plain_tepo))
 
 
 def test_micro_batches_keep_the_budget_and_lose_nothing():

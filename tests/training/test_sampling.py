@@ -2,8 +2,11 @@ import collections
 
 import pytest
 import torch
-from support.models import own_logprobs, save_tiny_model
-from transformers import AutoTokenizer, GenerationConfig
+from support.models import own_logprobs, save_tiny_model, tiny_model
+from tokenizers import Tokenizer
+from tokenizers.models import WordLevel
+from tokenizers.processors import TemplateProcessing
+from transformers import AutoTokenizer, GenerationConfig, PreTrainedTokenizerFast
 
 from tepo_trainer import Problem, models, samplers
 from tepo_trainer.settings import Settings
@@ -16,12 +19,15 @@ def make(model, **keys):
     return samplers.create(settings, models.Codec(settings))
 
 
-@pytest.mark.parametrize(("kind", "extra"), [("gpt2", {}), ("qwen2", {}), ("gemma2", {"sliding_window": 4})])
+@pytest.mark.parametrize(
+    ("kind", "extra"),
+    [("gpt2", {}), ("qwen2", {}), ("gemma2", {"sliding_window": 4}), ("mamba", {}), ("falcon_mamba", {})],
+)
 def test_samples_have_the_unpadded_models_log_probs_and_stop_at_any_end_token(tmp_path, kind, extra):
     """GPT-2 has dropout and absolute positions. The generation config asks for top-k, and adds many end tokens."""
     save_tiny_model(tmp_path, kind, **extra)
     GenerationConfig(do_sample=True, top_k=2, eos_token_id=list(range(200, 240))).save_pretrained(tmp_path)
-    sampler, prompts = make(tmp_path, max_response_tokens=8, sampler_batch_size=20), [[5, 6, 7], [8], [9, 9]]
+    sampler, prompts = make(tmp_path, max_response_tokens=8, sampler_batch_size=20), [[5, 6, 7, 8, 9, 10], [8], [9, 9]]
     ends, lengths = {0, 2, *range(200, 240)}, set()
     for prompt, samples in zip(prompts, sampler.sample(prompts, 12, 0.6, seed=0), strict=True):
         assert len(samples) == 12
@@ -31,6 +37,21 @@ def test_samples_have_the_unpadded_models_log_probs_and_stop_at_any_end_token(tm
             assert not ends & set(tokens[:-1]) and (tokens[-1] in ends or len(tokens) == 8)
             lengths.add(len(tokens))
     assert len(lengths) > 3 and 8 in lengths
+
+
+def test_a_model_that_is_not_causal_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="depends on the tokens after it"):
+        make(save_tiny_model(tmp_path, "bert"))
+
+
+@pytest.mark.parametrize("marks", ["<s> $A", "$A </s>", "<s> $A </s>", "$A"])
+def test_a_prompt_has_one_start_token_and_no_end_token(tmp_path, marks):
+    tokenizer = Tokenizer(WordLevel({"<s>": 0, "</s>": 1, "a": 2, "b": 3}, "a"))
+    tokenizer.post_processor = TemplateProcessing(marks, special_tokens=[("<s>", 0), ("</s>", 1)])
+    PreTrainedTokenizerFast(tokenizer_object=tokenizer, bos_token="<s>", eos_token="</s>").save_pretrained(tmp_path)
+    tiny_model("llama").config.save_pretrained(tmp_path)
+    found = models.Codec(Settings(model=str(tmp_path))).encode([Problem("b", ""), Problem("<s>b", "")])
+    assert found == [[0, 3] if "<s>" in marks else [3], [0, 3]]
 
 
 def test_tokens_are_drawn_from_the_whole_softmax(tiny):

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import os
 import resource
 import shutil
@@ -20,6 +21,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from tepo_trainer import cli, ranks, storage
+from tepo_trainer.samplers.transformers import TransformersSampler
+from tepo_trainer.training import folder
 from tepo_trainer.training.step import Trainer
 
 
@@ -53,7 +56,7 @@ def test_a_run_leaves_its_metrics_events_and_model(finished, tiny):
     assert any(row["dropped_groups"] for row in rows[1:]) and any(row["clip_fraction"] for row in rows[1:])
     events = EventAccumulator(str(finished / "tensorboard")).Reload().Scalars("reward")
     assert [event.value for event in events] == pytest.approx([row["reward"] for row in rows[1:]])
-    trained, initial = (AutoModelForCausalLM.from_pretrained(folder) for folder in (finished / "model", tiny))
+    trained, initial = (AutoModelForCausalLM.from_pretrained(path) for path in (finished / "model", tiny))
     assert 0 < (trained.lm_head.weight - initial.lm_head.weight).abs().max() < 0.2
     assert len(AutoTokenizer.from_pretrained(finished / "model")) == 257
 
@@ -164,6 +167,31 @@ def test_hopeless_problems_end_it_with_an_error_after_bounded_refilling(small_ru
 def test_a_run_that_cannot_start_says_why_and_leaves_the_folder_free(small_run, tmp_path, argument, message):
     assert message in tepo(*small_run, f"output_dir={tmp_path}", argument, status=1)
     assert not list(tmp_path.iterdir())
+
+
+def lose_weights_in_sleep(value):
+    TransformersSampler.sleep = lambda self: self.model.lm_head.weight.data.fill_(value)
+    TransformersSampler.wake = lambda self, weights: list(weights)
+
+
+@pytest.mark.parametrize("value", [0.0, math.nan])
+def test_a_sampler_that_wakes_without_its_weights_is_caught_before_the_first_step(small_run, tmp_path, value):
+    prepare = functools.partial(lose_weights_in_sleep, value)
+    output = tepo(*small_run, f"output_dir={tmp_path}", "zero_stage=3", prepare=prepare, status=1)
+    assert "stale or damaged" in output and not list(tmp_path.iterdir())
+
+
+def a_disk_for_each_rank(root):
+    (root / os.environ["RANK"] / "run").mkdir(parents=True)
+    os.chdir(root / os.environ["RANK"])
+    folder.SHARING_SECONDS = 0.5
+
+
+def test_ranks_that_share_no_folder_are_refused_at_the_start(small_run, tmp_path):
+    output = tepo(
+        *small_run, "output_dir=run", ranks=2, prepare=functools.partial(a_disk_for_each_rank, tmp_path), status=1
+    )
+    assert "Rank 1 does not see the files" in output and not list(tmp_path.glob("*/run/*"))
 
 
 def test_a_reward_must_be_a_number(small_run, tmp_path):

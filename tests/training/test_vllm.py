@@ -4,6 +4,7 @@ import os
 
 import pytest
 import torch
+from safetensors.torch import load_file, save_file
 from support import forked
 from support.models import own_logprobs, save_tiny_model
 
@@ -19,8 +20,8 @@ def prepare():
     )
 
 
-def wide_enough(folder, tied):
-    return save_tiny_model(folder, hidden_size=128, initializer_range=0.1, tie_word_embeddings=tied)
+def wide_enough(folder, tied, kind="qwen2", **settings):
+    return save_tiny_model(folder, kind, hidden_size=128, initializer_range=0.1, tie_word_embeddings=tied, **settings)
 
 
 def gaps_before_and_after_an_update(folder):
@@ -42,7 +43,10 @@ def gaps_before_and_after_an_update(folder):
     stale = gap()
     sampler.sleep()
     sampler.wake((name, parameter.detach()) for name, parameter in model.named_parameters())
-    return before, stale, gap()
+    after = gap()
+    with pytest.raises(ValueError, match=r"did not get 1 of its weights, such as model\.norm\.weight"):
+        sampler.wake((name, weight) for name, weight in model.state_dict().items() if name != "model.norm.weight")
+    return before, stale, after
 
 
 def test_the_engine_follows_the_weights_that_are_pushed(tmp_path):
@@ -57,6 +61,26 @@ def test_two_zero_3_ranks_train_on_its_rollouts(small_run, tmp_path):
     )
     rows = storage.read_rows(tmp_path / "run/metrics.jsonl")[1:]
     assert len(rows) == 3 and all(row["sampler_gap"] < 1e-3 and row["grad_norm"] > 0 for row in rows)
+
+
+def prepare_to_discard_weights():
+    """As sleep does on a GPU."""
+    from tepo_trainer.samplers.vllm import VllmSampler
+
+    prepare()
+    VllmSampler.sleep = lambda self: self.engine.apply_model(lambda m: [p.data.zero_() for p in m.parameters()])
+
+
+@pytest.mark.parametrize("kind", ["mixtral", "glm4_moe"])
+def test_experts_and_their_routers_buffers_reach_the_engine(small_run, tmp_path, kind):
+    """transformers renames and fuses the experts' weights. GLM's router has a bias that it holds as a buffer."""
+    folder = wide_enough(tmp_path / "model", False, kind, intermediate_size=64, moe_intermediate_size=64)
+    weights = load_file(file := f"{folder}/model.safetensors")
+    save_file({name: torch.randn_like(w) if "e_score" in name else w for name, w in weights.items()}, file)
+    arguments = [f"model={folder}", f"output_dir={tmp_path / 'run'}", "steps=2", "sampler=vllm"]
+    forked.tepo(*small_run, *arguments, prepare=prepare_to_discard_weights)
+    rows = storage.read_rows(tmp_path / "run/metrics.jsonl")[1:]
+    assert len(rows) == 2 and all(row["sampler_gap"] < 1e-3 and row["grad_norm"] > 0 for row in rows)
 
 
 def test_it_evaluates(small_run, tmp_path):

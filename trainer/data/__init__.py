@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 from ..errors import UserError
@@ -11,7 +12,7 @@ from .problem import Columns, Problem
 __all__ = ["Problem", "load_problems"]
 
 _HUB = re.compile(r"(?P<name>\w[\w.-]*/[\w.-]+)(?::(?:(?P<subset>[\w.-]+):)?(?P<split>\w+))?")
-_SUFFIXES = {".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".parquet", ".xlsx", ".gz", ".zip"}
+_SUFFIXES = {".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".parquet", ".arrow", ".xlsx", ".gz", ".zip"}
 
 
 def load_problems(
@@ -24,8 +25,10 @@ def load_problems(
     """One problem for each row that is not empty, in order.
 
     Args:
-        source: A JSONL, JSON, CSV, TSV or Parquet file, or a hub data set as `owner/name[:[subset:]split]`.
-        prompt_column: Where the usual names are missing or ambiguous. A dot goes into a nested field.
+        source: A JSONL, JSON, CSV, TSV, Parquet or Arrow file, a folder written by `save_to_disk`, or a hub data set
+            as `owner/name[:[subset:]split]`.
+        prompt_column: Where the usual names are missing or ambiguous. A dot goes into a nested field, or to a
+            member of a list by its number.
         answer_column: Likewise.
         encoding: Of a text file that is not Unicode. By default it is guessed, with a warning.
 
@@ -36,19 +39,25 @@ def load_problems(
     hub = _HUB.fullmatch(source) if isinstance(source, str) else None
     if path.is_file():
         rows = tables.read_file(path, columns, encoding)
+    elif path.is_dir() and (not hub or (path / "state.json").exists() or (path / "dataset_dict.json").exists()):
+        rows = tables.read_saved(path)
     elif hub and path.suffix.lower() not in _SUFFIXES:
         rows = tables.read_hub(**hub.groupdict())
-    elif path.is_dir():
-        raise UserError(f"{source} is a folder; name a file in it.")
     else:
         raise UserError(f"{source} does not exist; name a file, or a hub data set as owner/name[:[subset:]split].")
-    problems = []
+    problems, listed = [], None
     for place, row in rows:
         try:
             problem = columns.problem(row)
         except UserError as error:
             raise UserError(f"{source}, {place}: {error}") from None
         problems += [problem] if problem else []
+        if not listed and (listed := columns.listed_answer(row)):
+            warnings.warn(
+                f"{source}, {place}: {listed!r} is a list, and is read as one answer that needs all its parts. If they "
+                f"are alternatives, set answer_column={listed}.0 to grade against the first.",
+                stacklevel=2,
+            )
     if not problems:
         raise UserError(f"{source} holds no problems.")
     return problems

@@ -15,6 +15,22 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ["cp1250", "cp1251", "cp1252", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "cp949", "cp950", "gbk"]
+_BINARY = {
+    "a workbook or an archive": (b"PK\3\4", b"\xd0\xcf\x11\xe0", b"7z\xbc\xaf", b"Rar!\x1a"),
+    "a compressed file": (b"\x1f\x8b", b"BZh91AY", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"),
+    "a pickle": (b"\x80\2", b"\x80\3", b"\x80\4", b"\x80\5"),
+    "an SQLite database": (b"SQLite format 3",),
+    "a NumPy or HDF5 file": (b"\x93NUMPY", b"\x89HDF"),
+    "a PDF or an image": (b"%PDF-", b"\x89PNG", b"\xff\xd8\xff"),
+}
+
+
+def binary_kind(head: bytes) -> str | None:
+    """What a file is, by its first bytes, unless it is text in some encoding."""
+    if kind := next((kind for kind, marks in _BINARY.items() if head.startswith(marks)), None):
+        return kind
+    text = head.decode(_unicode_form(head) or "latin-1", "replace").rstrip("\0")
+    return "a binary file" if len(re.findall(r"[\0-\x08\x0e-\x19\x1c-\x1f]", text)) > len(text) / 30 + 1 else None
 
 
 def _unicode_form(data: bytes) -> str | None:

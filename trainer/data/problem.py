@@ -1,10 +1,12 @@
 """Finds the prompt and the answer in one row."""
 
+import ast
+import contextlib
 import dataclasses
 import functools
 import math
 import re
-from collections.abc import Iterable
+import warnings
 from typing import Any
 
 from ..errors import UserError
@@ -27,6 +29,10 @@ class Problem:
 def name_key(name: str) -> str:
     """Equal for names that differ only in letter case, spaces or punctuation."""
     return re.sub(r"[\W_]", "", name).casefold()
+
+
+def _column_keys(names: tuple[str, ...]) -> set[str]:
+    return {name_key(form) for name in names for form in (name, re.sub(r"\.\d+$", "", name))}
 
 
 def _is_blank(value: Any) -> bool:
@@ -73,11 +79,24 @@ def _answer(name: str, value: Any) -> str:
     return text
 
 
-def _cells(row: dict[str, Any], names: Iterable[str]) -> list[tuple[str, Any]]:
+def _members(value: Any) -> list[Any]:
+    """Of a list, or of the text that JSON or Python writes for a list of strings."""
+    if isinstance(value, str) and re.match(r"""\[\s*["']""", value) and len(value) <= MAX_CHARACTERS:
+        with (
+            contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("ignore")  # of escapes that Python does not know
+            value = ast.literal_eval(value)
+    return value if isinstance(value, list) else []
+
+
+def _cells(row: dict[str, Any], names: tuple[str, ...]) -> list[tuple[str, Any]]:
     """The cells that go by those names, in the names' order, whatever their letter case and spacing."""
-    flat = list(row.items())
+    flat, numbered = list(row.items()), any(re.search(r"\.\d", name) for name in names)
     for name, value in flat:  # grows as it goes
-        flat += [(f"{name}.{field}", inner) for field, inner in value.items()] if isinstance(value, dict) else []
+        fields = value.items() if isinstance(value, dict) else enumerate(_members(value)) if numbered else ()
+        flat += [(f"{name}.{field}", inner) for field, inner in fields]
     keyed = [(name_key(name), name, value) for name, value in flat if not _is_blank(value)]
     return [(name, value) for wanted in map(name_key, names) for key, name, value in keyed if key == wanted]
 
@@ -99,10 +118,14 @@ class Columns:
 
     def fit(self, header: list[str]) -> bool:
         keys = set(map(name_key, header))
-        return all(keys & set(map(name_key, names)) for names in (self.prompts, self.answers))
+        return all(keys & _column_keys(names) for names in (self.prompts, self.answers))
 
     def reads(self, name: str) -> bool:
-        return name_key(name) in map(name_key, self.prompts + self.answers)
+        return name_key(name) in _column_keys(self.prompts + self.answers)
+
+    def listed_answer(self, row: dict[str, Any]) -> str | None:
+        """The answer's name, if it is a list of several."""
+        return next((name for name, value in _cells(row, self.answers)[:1] if len(_members(value)) > 1), None)
 
     def problem(self, row: dict[str, Any]) -> Problem | None:
         """None for an empty row."""

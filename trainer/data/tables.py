@@ -6,16 +6,17 @@ import itertools
 import json
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from ..errors import UserError
-from .decoding import decode
+from .decoding import binary_kind, decode
 from .problem import Columns
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
 
+_ARROW = (b"ARROW1", b"\xff\xff\xff\xff")  # its file format, and the stream that `datasets` writes
 _HEADER_WITHIN = 50  # rows
 _BETWEEN_VALUES = re.compile(r"[\s\ufeff\x1a]*")
 _ROUNDED = re.compile(r"-?\d[.,]\d+E\+\d\d+"), "a long integer that a spreadsheet rounded"
@@ -24,11 +25,13 @@ _DECIMAL_COMMA = re.compile(r"-?\d+,\d+"), "a decimal comma, which the grader ta
 
 def read_file(path: Path, columns: Columns, encoding: str | None) -> Rows:
     with path.open("rb") as file:
-        magic = file.read(4)
-    if magic == b"PAR1" or path.suffix.lower() == ".parquet":
+        head = file.read(4096)
+    if head.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
         return _parquet(path)
-    if magic.startswith((b"PK\3\4", b"\x1f\x8b", b"\xd0\xcf\x11\xe0")):
-        raise UserError(f"{path} is a workbook or an archive; unpack it, or save it as CSV.")
+    if head.startswith(_ARROW):
+        return _numbered(_arrow(path))
+    if kind := binary_kind(head):
+        raise UserError(f"{path} is {kind}, and not text; unpack it, or save it as CSV, JSONL or Parquet.")
     text = decode(path, path.read_bytes(), encoding)
     named_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
     return _json(path, text) if named_json or re.match(r'[\s\[]*\{\s*"', text) else _delimited(path, text, columns)
@@ -45,7 +48,41 @@ def read_hub(name: str, subset: str | None, split: str | None) -> Rows:
         if len(found) > 1:
             raise UserError(f"{name} has the splits {', '.join(found)}; name one, as in {name}:{next(iter(found))}.")
         (found,) = found.values()
-    return ((f"row {number}", row) for number, row in enumerate(found, 1))
+    return _numbered(found)
+
+
+def read_saved(folder: Path) -> Rows:
+    """What `datasets` writes with `save_to_disk`."""
+    if (folder / "dataset_dict.json").is_file():
+        splits = sorted(state.parent for state in folder.glob("*/state.json"))
+        if len(splits) != 1:
+            names = ", ".join(split.name for split in splits)
+            raise UserError(f"{folder} has the splits ({names}); name one, as in {folder / 'train'}.")
+        (folder,) = splits
+    if not (folder / "state.json").is_file():
+        raise UserError(f"{folder} is a folder; name a file in it.")
+    try:
+        files = [
+            folder / entry["filename"] for entry in json.loads((folder / "state.json").read_bytes())["_data_files"]
+        ]
+    except (ValueError, KeyError, TypeError):
+        raise UserError(f"{folder} is a folder, and not a whole saved data set; name a file in it.") from None
+    return _numbered(row for file in files for row in _arrow(file))
+
+
+def _numbered(rows: Iterable[dict[str, Any]]) -> Rows:
+    return ((f"row {number}", row) for number, row in enumerate(rows, 1))
+
+
+def _arrow(path: Path) -> Iterator[dict[str, Any]]:
+    import pyarrow
+
+    try:
+        with pyarrow.memory_map(str(path)) as file:
+            reader = pyarrow.ipc.open_file if file.read_at(6, 0) == _ARROW[0] else pyarrow.ipc.open_stream
+            yield from (row for batch in reader(file).read_all().to_batches(1024) for row in batch.to_pylist())
+    except (pyarrow.ArrowException, OSError) as error:
+        raise UserError(f"{path} is not a whole Arrow file: {error}") from None
 
 
 def _parquet(path: Path) -> Rows:
@@ -54,8 +91,7 @@ def _parquet(path: Path) -> Rows:
 
     try:
         with pyarrow.parquet.ParquetFile(path) as file:
-            rows = (row for batch in file.iter_batches(1024) for row in batch.to_pylist())
-            yield from ((f"row {number}", row) for number, row in enumerate(rows, 1))
+            yield from _numbered(row for batch in file.iter_batches(1024) for row in batch.to_pylist())
     except (pyarrow.ArrowException, OSError) as error:
         raise UserError(f"{path} is not a whole Parquet file: {error}") from None
 

@@ -19,12 +19,12 @@ def uses_vllm(settings: Settings) -> bool:
     return settings.sampler != "transformers" and bool(find_spec("vllm"))
 
 
-def create(settings: Settings, codec: Codec, shared_model: Any = None) -> Sampler:
-    """`shared_model` is the trainer's own model, if every rank holds all of it."""
+def create(settings: Settings, codec: Codec, trained: Any = None, whole: bool = True) -> Sampler:
+    """`trained` is the model whose weights will be pushed, and `whole` says that every rank holds all of it."""
     if uses_vllm(settings):
         from .vllm import VllmSampler
 
-        return VllmSampler(settings, codec)
+        return VllmSampler(settings, codec, trained)
     from .transformers import TransformersSampler
 
-    return TransformersSampler(settings, codec, shared_model)
+    return TransformersSampler(settings, codec, trained if whole else None)

@@ -16,8 +16,10 @@ class Sample(NamedTuple):
 class Sampler(Protocol):
     """Samples from the whole softmax, whatever the model's generation config says. It starts awake."""
 
-    def sample(self, prompts: list[list[int]], count: int, temperature: float, seed: int) -> list[list[Sample]]:
-        """`count` responses to each prompt. Temperature 0 is greedy."""
+    def sample(
+        self, prompts: list[list[int]], count: int, temperature: float, seed: int, limit: int | None = None
+    ) -> list[list[Sample]]:
+        """`count` responses to each prompt, of at most `limit` tokens if that is set. Temperature 0 is greedy."""
 
     def sleep(self) -> None:
         """Gives its device memory to the trainer."""

@@ -8,6 +8,7 @@ import torch
 from .. import ranks
 from ..models import Codec
 from ..settings import Settings
+from . import vllm_weights
 from .base import Sample, Weights
 
 CPU_CACHE_BYTES = 1 << 30
@@ -20,13 +21,13 @@ def _refresh_tied_head(model: Any) -> None:
 
 
 class VllmSampler:
-    def __init__(self, settings: Settings, codec: Codec) -> None:
+    def __init__(self, settings: Settings, codec: Codec, trained: Any) -> None:
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # weights are handed over within the process
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
         from vllm import LLM
 
-        self.codec, self.on_gpu, self.asleep = codec, ranks.device().type == "cuda", False
+        self.codec, self.trained, self.on_gpu, self.asleep = codec, trained, ranks.device().type == "cuda", False
         torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken
         gpu = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
         cpu = {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
@@ -37,6 +38,7 @@ class VllmSampler:
             max_model_len=codec.context,
             distributed_executor_backend="external_launcher",
             generation_config="vllm",
+            language_model_only=True,  # the trainer has no vision tower to push
             logprobs_mode="processed_logprobs",  # after the temperature
             seed=ranks.derive_seed(settings.seed, ranks.rank()),
             **(gpu if self.on_gpu else cpu),
@@ -51,7 +53,8 @@ class VllmSampler:
         if self.asleep:
             torch.cuda.empty_cache()
             self.engine.wake_up(tags=["weights"])
-        self.engine.collective_rpc("reload_weights", kwargs={"weights_iterator": iter(weights)})
+        weights = weights if self.trained is None else vllm_weights.as_in_a_checkpoint(self.trained, weights)
+        vllm_weights.push(self.engine, weights)
         if self.asleep:
             torch.cuda.empty_cache()
             self.engine.wake_up()
@@ -60,13 +63,15 @@ class VllmSampler:
             self.engine.apply_model(_refresh_tied_head)
         self.engine.reset_prefix_cache()
 
-    def sample(self, prompts: list[list[int]], count: int, temperature: float, seed: int) -> list[list[Sample]]:
+    def sample(
+        self, prompts: list[list[int]], count: int, temperature: float, seed: int, limit: int | None = None
+    ) -> list[list[Sample]]:
         from vllm import SamplingParams
 
         shared = {"temperature": temperature, "logprobs": 0, "stop_token_ids": self.codec.end_ids, "detokenize": False}
         requests = [prompt for prompt in prompts for _ in range(count)]
         options = [
-            SamplingParams(max_tokens=self.codec.room(prompt), seed=ranks.derive_seed(seed, index), **shared)
+            SamplingParams(max_tokens=self.codec.room(prompt, limit), seed=ranks.derive_seed(seed, index), **shared)
             for index, prompt in enumerate(requests)
         ]
         samples = []

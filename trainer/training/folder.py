@@ -3,6 +3,7 @@
 import contextlib
 import math
 import time
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from ..recipes import Recipe
 from ..responses import Group
 
 GROUPS_SHOWN = 2  # a step
+SHARING_SECONDS = 10  # for a new file to show on a network's other machines
 
 # What a resumed run may change: none of it alters the objective, the data or the optimiser's state.
 _MAY_CHANGE = {
@@ -34,11 +36,28 @@ def choose(recipe: Recipe, resume: bool) -> Path:
     return folder
 
 
+def _check_shared(folder: Path) -> None:
+    """Every rank saves its own part of a checkpoint, and rank 0 alone makes the checkpoint whole."""
+    mark = ranks.on_first(lambda: folder / f".{uuid.uuid4().hex}")
+    ranks.on_first(mark.touch)
+    deadline = time.monotonic() + SHARING_SECONDS
+    while not mark.exists() and time.monotonic() < deadline:
+        time.sleep(0.1)
+    seen = ranks.gather(mark.exists())
+    ranks.on_first(mark.unlink)
+    if not all(seen):
+        raise UserError(
+            f"Rank {seen.index(False)} does not see the files that rank 0 writes in {folder}, so a checkpoint could "
+            "not be resumed; set output_dir to a folder on a file system that all nodes share."
+        )
+
+
 @contextlib.contextmanager
 def claimed(folder: Path, recipe: Recipe) -> Iterator[None]:
     """A new run that fails before its first measurement leaves nothing, so that the mended command can run."""
     with contextlib.ExitStack() as stack:
         ranks.on_first(lambda: stack.enter_context(storage.locked(folder)))
+        _check_shared(folder)
         ranks.on_first(lambda: recipes.write(recipe, folder / "recipe.yaml"))
         try:
             yield

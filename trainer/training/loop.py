@@ -81,11 +81,10 @@ def train(recipe: Recipe, resume: bool = False) -> int:
             recipe = recipe.model_copy(update={"model": str(start)})
         trainer = Trainer(recipe, split, reward)
         done = checkpoints.restore(output, trainer.policy, trainer.stream)
+        trainer.rehearse()
         with contextlib.closing(folder.Log(output, done + 1 if done else 0)) as log:
             if done:
                 ranks.say(f"Resuming after step {done}.")
-                trainer.sampler.sleep()
-                trainer.sampler.wake(trainer.policy.weights())
             else:
                 log.write(0, (metrics := trainer.evaluate()) | trainer.clock.take(), [])
                 _report(0, metrics)

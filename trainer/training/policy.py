@@ -16,7 +16,7 @@ from tepo_kernels.integrations.transformers import causal_lm_logprobs
 from .. import models, ranks
 from ..errors import UserError
 from ..recipes import Recipe
-from . import objective
+from . import objective, recompute
 from .batches import MiniBatch
 
 MAX_CORRECTION = 2.0
@@ -60,7 +60,7 @@ class Policy:
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.model = recipe, models.load_model(recipe)
         if recipe.gradient_checkpointing:
-            self.model.gradient_checkpointing_enable({"use_reentrant": False})
+            recompute.enable(self.model)
         self.reference = models.load_model(recipe) if objective.takes(recipe, "ref_logp") else None
         self.engine = _engine(self.model, recipe)
 
@@ -83,44 +83,36 @@ class Policy:
                 part.ref_logp = causal_lm_logprobs(self.reference, part.ids, part.mask, temperature=temperature)
             self.reference.cpu()
         mean_entropy, mean_gap = _over_ranks(sums / sum(batch.num_tokens for batch in batches))
-        if mean_gap > self.recipe.max_sampler_gap:
+        if not mean_gap <= self.recipe.max_sampler_gap:  # NaN too
             raise UserError(
                 f"The sampler's log-probs differ from the trainer's by {mean_gap:.3g} on average, so its weights look "
-                "stale. Try sampler=transformers; if rounding is the cause, raise max_sampler_gap."
+                "stale or damaged. Try sampler=transformers; if rounding is the cause, raise max_sampler_gap."
             )
         return {"entropy": mean_entropy, "sampler_gap": mean_gap}
 
     def update(self, batch: MiniBatch) -> Update:
         sums = torch.zeros(2, device=ranks.device())
-        self._checkpoint_layers(True)
         for part in batch.parts:
-            loss, clipped = objective.loss_and_clipped(self.engine, part, batch, self.recipe)
+            with recompute.active(self.model):
+                loss, clipped = objective.loss_and_clipped(self.engine, part, batch, self.recipe)
             # DeepSpeed averages the ranks' gradients, and skips a step if any is not finite. So must a loss be.
             self.engine.backward(loss * torch.where(loss.isfinite(), ranks.count(), math.nan))
             sums += torch.stack([loss.detach(), clipped / batch.num_tokens])
-        self._checkpoint_layers(False)
         self.engine.step()
         mean_loss, clip_fraction = _over_ranks(sums)
         grad_norm = float(self.engine.get_global_grad_norm())
         return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied())
 
-    def _checkpoint_layers(self, on: bool) -> None:
-        """transformers recomputes a layer only in training mode. Its children, where dropout lives, stay out of it."""
-        for module in self.model.modules():
-            if getattr(module, "gradient_checkpointing", False) and not hasattr(module, "config_class"):
-                module.training = on
-
     def weights(self) -> Iterator[tuple[str, Tensor]]:
-        """Whole parameters, one at a time. Under ZeRO-3 every rank must run through them."""
-        for name, parameter in self.model.named_parameters():
-            with deepspeed.zero.GatheredParameters([parameter]):
-                weight = parameter.detach().clone() if self.recipe.zero_stage == 3 else parameter.detach()
+        """Whole parameters and persistent buffers, one at a time. Under ZeRO-3 every rank must run through them."""
+        tensors = dict(self.model.named_parameters()) | dict(self.model.named_buffers())  # a tied one comes once
+        for name in filter(tensors.__contains__, self.model.state_dict()):
+            with deepspeed.zero.GatheredParameters([tensors[name]]):
+                weight = tensors[name].detach().clone() if self.recipe.zero_stage == 3 else tensors[name].detach()
             yield name, weight
 
     def save_model(self, folder: Path) -> None:
         state = {name: weight.to("cpu", copy=True) for name, weight in self.weights() if ranks.rank() == 0}
-        buffers = dict(self.model.named_buffers())
-        state |= {name: buffers[name].cpu() for name in self.model.state_dict() if name in buffers}
         ranks.on_first(lambda: self.model.save_pretrained(folder, state_dict=state))
 
     def save_state(self, folder: Path) -> None:

@@ -9,11 +9,13 @@ from .. import ranks, rewards, samplers
 from ..data import Problem
 from ..models import Codec
 from ..recipes import Recipe
-from ..responses import Responder
+from ..responses import Group, Responder, Response
 from . import batches, problems, rollout
 from .policy import Policy
 
 Metrics = dict[str, float]
+
+REHEARSAL_RESPONSES, REHEARSAL_TOKENS = 4, 64
 
 
 class Trainer:
@@ -21,9 +23,19 @@ class Trainer:
         self.recipe, self.held_out, self.codec = recipe, split.held_out, Codec(recipe)
         self.stream = problems.Stream(problems.fitting(split, self.codec), recipe.seed)
         self.policy = Policy(recipe)
-        self.sampler = samplers.create(recipe, self.codec, self.policy.model if recipe.zero_stage < 3 else None)
+        self.sampler = samplers.create(recipe, self.codec, self.policy.model, whole=recipe.zero_stage < 3)
         self.respond = Responder(self.sampler, self.codec, reward)
         self.clock = self.respond.clock
+
+    def rehearse(self) -> None:
+        """Sleeps, pushes the weights and checks the gap, so that a sampler that cannot follow fails at once."""
+        self.sampler.sleep()
+        self.sampler.wake(self.policy.weights())
+        problem, temperature = self.stream.problems[0], self.recipe.temperature
+        (prompt,) = self.codec.encode([problem])
+        (samples,) = self.sampler.sample([prompt], REHEARSAL_RESPONSES, temperature, self.recipe.seed, REHEARSAL_TOKENS)
+        group = Group(problem, prompt, [Response(*sample, "", 0.0, False, False) for sample in samples])
+        self.policy.prepare(batches.cut(ranks.gather(group), self.recipe))
 
     def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
         """Sample, score, filter, refill; then advantages, old log-probs and the updates."""

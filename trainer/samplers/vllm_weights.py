@@ -1,0 +1,38 @@
+"""Hands a transformers model's weights to a vLLM engine, which knows them by their names in a checkpoint."""
+
+import itertools
+import re
+from typing import Any
+from unittest import mock
+
+from transformers.core_model_loading import revert_weight_conversion
+
+from ..errors import UserError
+from .base import Weights
+
+
+def as_in_a_checkpoint(model: Any, weights: Weights) -> Weights:
+    """Undoes the renaming and fusing that transformers does on loading, a layer at a time."""
+    for _, layer in itertools.groupby(weights, lambda pair: re.match(r".*?\.\d+\.|.*", pair[0])[0]):  # type: ignore[index]
+        yield from revert_weight_conversion(model, dict(layer)).items()
+
+
+def push(engine: Any, weights: Weights) -> None:
+    """vLLM only logs a weight that it did not get, although sleep has discarded it."""
+    (model,) = engine.apply_model(lambda model: model)
+    load, missing = model.load_weights, {name for name, _ in model.named_parameters()}
+
+    def noting(weights: Weights) -> Any:
+        loaded = load(weights)
+        missing.difference_update(set(missing) if loaded is None else loaded)  # a few models do not tell
+        return loaded
+
+    try:
+        with mock.patch.object(model, "load_weights", noting):
+            engine.collective_rpc("reload_weights", kwargs={"weights_iterator": iter(weights)})
+    except (KeyError, ValueError) as error:
+        raise UserError(f"vLLM refuses the trainer's weights ({str(error)[:300]}); set sampler=transformers.") from None
+    if missing:
+        raise UserError(
+            f"vLLM did not get {len(missing)} of its weights, such as {min(missing)}; set sampler=transformers."
+        )
