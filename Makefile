@@ -10,7 +10,7 @@ PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --n
 PYTEST := $(VENV)/bin/python -m pytest -q
 READY := $(VENV)/.tepo-dev
 
-.PHONY: demo test test-slow test-vllm test-packages sanitize inspect lint
+.PHONY: demo test test-slow test-ptx test-vllm test-packages sanitize inspect lint
 
 demo: $(READY)
 	$(VENV)/bin/python examples/distilgpt2.py
@@ -22,6 +22,9 @@ test: $(READY)
 
 test-slow: $(READY)
 	$(PYTEST) -m slow
+
+test-ptx: $(READY)
+	TRITON_INTERPRET=0 CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal -m 'not slow' -k ptx tests/core
 
 test-packages: $(READY)
 	TORCH='$(TORCH)' tests/packages.sh

@@ -3,7 +3,7 @@
 import contextlib
 import subprocess
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
@@ -42,13 +42,14 @@ class _AbsentGpu:
 
 
 @contextlib.contextmanager
-def triton_launches(target: str) -> Iterator[list[Launched]]:
-    """Inside, a Triton launch is specialised, cached and compiled for `target` as usual, then recorded and not run."""
+def triton_launches(target: str, then: Callable[[Launched], None] = lambda _: None) -> Iterator[list[Launched]]:
+    """Inside, a Triton launch is specialised, cached and compiled for `target` as usual, then given to `then`."""
     launches: list[Launched] = []
     run = triton.JITFunction.run
 
     def compile_only(kernel: Any, *args: Any, grid: Any, warmup: bool, **kwargs: Any) -> None:
         launches.append(Launched(run(kernel, *args, grid=grid, warmup=True, **kwargs), grid, kwargs))
+        then(launches[-1])
 
     with (
         mock.patch.object(triton.runtime.driver, "_active", _AbsentGpu(target)),

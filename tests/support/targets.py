@@ -25,12 +25,15 @@ class Target(NamedTuple):
 
     @property
     def simulated(self):
-        """GPU code on a CPU: Triton's interpreter, or the CUDA source behind cuda_on_cpu.h. Each row is slow."""
+        """GPU code on a CPU: interpreted Triton, its PTX, or the CUDA source behind cuda_on_cpu.h. Rows are slow."""
         return self.backend in ("triton", "cuda") and self.device == "cpu"
 
     @property
     def truncates_bf16(self):
-        return self.backend == "triton" and self.device == "cpu"
+        return self == Target("triton")
+
+
+PTX = Target("triton", isa="ptx")
 
 
 def _found():
@@ -41,7 +44,8 @@ def _found():
         names = ("triton", "cuda", "torch")
         yield from (Target(n, "cuda") for n in names if not backends.obstacle(n, torch.device("cuda"), torch.float32))
     elif find_spec("triton"):
-        yield Target("triton")
+        # Triton either interprets or compiles, for a whole process. `make test-ptx` sets it to compile.
+        yield Target("triton") if backends.load("triton").interpreted else PTX
 
 
 TARGETS = list(_found())
