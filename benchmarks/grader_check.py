@@ -24,8 +24,8 @@ def perturbations(gold: str, generator: random.Random, count: int) -> list[str]:
     found = [text + suffix for suffix in SUFFIXES] + [prefix + text for prefix in PREFIXES] + [f"{text}, {text}"]
     for digit in re.finditer(r"[2-8]", text):
         found.append(f"{text[: digit.start()]}{int(digit[0]) + 1}{text[digit.end() :]}")
-    if (value := numbers.parse(text)) == 0:
-        found = [given for given in found if not given.startswith(text) or "," in given]
+    if (value := numbers.parse(re.split("[=,]", text)[-1])) == 0:
+        found = [given for given in found if not given.startswith(text) or "," in given[len(text) :]]
     elif value is not None and text.isdigit() and value > 3:
         found += [f"{int(value) - 3}(3)", f"{int(value) - 3} 3.0", f"-{text}", f"{text}0"]
     elif text.isalpha() and len(text) > 2 and text != text[::-1]:

@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from trl import GRPOConfig, GRPOTrainer
-from trl.trainer.utils import nanmax, nanmin
+from trl.trainer.utils import nanmax, nanmin, permute_sequence_dict, split_tensor_dict
 
+from .. import tepo_loss
+from . import _trl_correction
 from ._causal_lm import MODELS_OWN
-from .transformers import causal_lm_logprobs, causal_lm_tepo_loss
+from ._scoring import Scorer
 
 __all__ = ["TEPOConfig", "TEPOTrainer"]
 
 _TEPO = {"importance_sampling_level": "sequence", "loss_type": "dapo"}
+_SIDES = ("low", "high", "region")
 
 # Inputs that only TRL's own head passes on: images, token types, and the support of a top-p or top-k sampler.
 _BEYOND_TEXT = ("pixel_values", "token_type_ids", "mm_token_type_ids", "sampling_mask")
@@ -25,6 +28,9 @@ class TEPOConfig(GRPOConfig):
 
     importance_sampling_level: str = _TEPO["importance_sampling_level"]
     loss_type: str = _TEPO["loss_type"]
+    pack: bool = dataclasses.field(
+        default=True, metadata={"help": "Keep padding, repeated prompts and rows with no advantage out of the trunk."}
+    )
 
 
 class TEPOTrainer(GRPOTrainer):
@@ -42,24 +48,44 @@ class TEPOTrainer(GRPOTrainer):
                 raise ValueError(
                     f"{option} is {getattr(args, option)!r}, but TEPO needs {value!r}; set it so, or use TEPOConfig."
                 )
+        self._pack: bool = getattr(args, "pack", True)
+        self._rollout: dict[str, Any] | None = None  # until it is regrouped
         super().__init__(model, reward_funcs, args, *others, **named)
 
     def _needs_trl_head(self, inputs: dict[str, Any]) -> bool:
         beyond_text = any(inputs.get(name) is not None for name in _BEYOND_TEXT)
         return beyond_text or self.aux_loss_enabled or self.args.cast_lm_head_to_fp32
 
-    def _needs_trl_loss(self) -> bool:
-        return bool(
-            self.beta
-            or self.args.delta is not None
-            or self.top_entropy_quantile < 1
-            or self._entropy_bonus_enabled
-            or self.off_policy_mask_threshold is not None
-            or (self.use_vllm and self.vllm_importance_sampling_correction)
-        )
+    def _depends_on_the_micro_batch(self) -> bool:
+        return bool(self.top_entropy_quantile < 1 or self._entropy_bonus_enabled)
 
-    def _model_options(self, attention_mask: Tensor) -> dict[str, Any]:
-        return {"attention_mask": attention_mask, "position_ids": MODELS_OWN, "temperature": self.temperature}
+    def _needs_trl_loss(self) -> bool:
+        masks = self.args.delta is not None or self.off_policy_mask_threshold is not None
+        return bool(self.beta) or masks or self._depends_on_the_micro_batch()
+
+    def _generate_and_score_completions(self, inputs: Any) -> dict[str, Any]:
+        rollout = super()._generate_and_score_completions(inputs)
+        free = not self._needs_trl_head(rollout) and not self._depends_on_the_micro_batch()
+        if self._pack and self.model.training and free:
+            self._rollout = rollout = {**rollout, "row": torch.arange(len(rollout["prompt_ids"]))}
+        return rollout
+
+    def _prepare_inputs(self, generation_batch: Any) -> dict[str, Any]:
+        """TRL shuffles a rollout. Among the micro-batches that share all their steps, groups come together again."""
+        inputs = super()._prepare_inputs(generation_batch)
+        (rollout, self._rollout), count = (self._rollout, None), self.args.steps_per_generation
+        if rollout is None:
+            return inputs
+        rows = torch.cat([batch["row"] for batch in self._buffered_inputs])
+        turns = torch.arange(count * self.num_iterations) + self._step - self._step % (count * self.num_iterations)
+        steps = (turns // self.args.gradient_accumulation_steps).view(-1, count).sum(0)
+        prompts = rollout["prompt_ids"].unique(dim=0, return_inverse=True)[1].cpu()
+        order = (steps.repeat_interleave(len(rows) // count) * len(prompts) + prompts[rows]).argsort(stable=True)
+        self._buffered_inputs: list[Any] = split_tensor_dict(permute_sequence_dict(rollout, rows[order]), count)
+        return self._buffered_inputs[self._step % count]
+
+    def _scorer(self, model: nn.Module, ids: Tensor, attended: Tensor, mask: Tensor) -> Scorer:
+        return Scorer(model, ids, mask, attended, MODELS_OWN, temperature=self.temperature, pack=self._pack)
 
     def _get_per_token_logps_and_entropies(
         self,
@@ -76,10 +102,10 @@ class TEPOTrainer(GRPOTrainer):
             return super()._get_per_token_logps_and_entropies(*arguments, **inputs)
         size, parts = batch_size or len(input_ids), []
         for ids, attended in zip(input_ids.split(size), attention_mask.split(size), strict=True):
-            options = {"return_entropy": compute_entropy, **self._model_options(attended)}
             with self.accelerator.autocast():
-                found = causal_lm_logprobs(model, ids, attended[:, -logits_to_keep:], **options)
-            parts.append(found if compute_entropy else (found,))
+                parts.append(
+                    self._scorer(model, ids, attended, attended[:, -logits_to_keep:]).logprobs(compute_entropy)
+                )
         logp, *entropy = map(torch.cat, zip(*parts, strict=True))
         return logp, entropy[0] if entropy else None, None
 
@@ -90,32 +116,43 @@ class TEPOTrainer(GRPOTrainer):
         num_tokens = inputs["num_items_in_batch"].clamp(min=1) / self.accelerator.num_processes
         if mode == "train":  # TRL counts the tokens of a whole rollout, which may span several steps
             num_tokens = num_tokens * self.current_gradient_accumulation_steps / self.args.steps_per_generation
-        mask = inputs["completion_mask"] * inputs.get("tool_mask", 1)
+        ids, attended = (torch.cat([inputs[f"prompt_{x}"], inputs[f"completion_{x}"]], 1) for x in ("ids", "mask"))
+        mask, old_logp = inputs["completion_mask"] * inputs.get("tool_mask", 1), inputs.get("old_per_token_logps")
+        adv, metrics = inputs["advantages"].view(len(mask), -1), {}
+        options = {
+            "eps": self.epsilon_low,
+            "eps_high": self.epsilon_high,
+            "num_tokens": num_tokens,
+            "return_stats": True,
+        }
+
+        def corrected(logp: Tensor) -> Tensor:
+            weights, found = _trl_correction.weigh(self, logp, inputs["sampling_per_token_logps"], mask)
+            metrics.update(found)
+            return adv * weights
+
         with self.accelerator.autocast():
-            loss, stats = causal_lm_tepo_loss(
-                model,
-                torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], 1),
-                inputs.get("old_per_token_logps"),
-                inputs["advantages"],
-                mask,
-                eps=self.epsilon_low,
-                eps_high=self.epsilon_high,
-                num_tokens=num_tokens,
-                return_stats=True,
-                **self._model_options(torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], 1)),
-            )
-        self._log_stats(mode, stats, inputs["advantages"].view(len(mask), -1), mask)
+            scorer = self._scorer(model, ids, attended, mask)
+            if not (self.use_vllm and self.vllm_importance_sampling_correction):
+                loss, stats = scorer.loss(old_logp, adv, **options)
+            elif old_logp is not None:
+                loss, stats = scorer.loss(old_logp, corrected(old_logp), **options)
+            else:  # the weights need this very pass's log-probs
+                logp, entropy = scorer.logprobs_for(adv)
+                loss, stats = tepo_loss(logp, None, corrected(logp.detach()), mask, **options)
+                stats = stats._replace(entropy=entropy.detach())
+        for name, value in (metrics | self._measure(stats, adv, mask)).items():
+            self._metrics[mode][name].append(value)
         return loss
 
-    def _log_stats(self, mode: str, stats: Any, adv: Tensor, mask: Tensor) -> None:
+    def _measure(self, stats: Any, adv: Tensor, mask: Tensor) -> dict[str, float]:
         ratio = stats.ratio[:, None]
         low, high = (ratio < 1 - self.epsilon_low) & (adv < 0), (ratio > 1 + self.epsilon_high) & (adv > 0)
-        shares = [part.float().mean() for part in (low, high, low | high)]
-        entropy, tokens, *shares = self.accelerator.reduce(
-            torch.stack([stats.entropy.sum(), mask.sum(), *shares]), "mean"
-        )
-        self._metrics[mode]["entropy"].append((entropy / tokens).nan_to_num().item())
-        for side, share in zip(("low", "high", "region"), shares, strict=True):
-            self._metrics[mode][f"clip_ratio/{side}_mean"].append(share.item())
-        for name, extreme, part in (("low_min", nanmin, low), ("high_max", nanmax, high)):
-            self._metrics[mode][f"clip_ratio/{name}"].append(extreme(self.accelerator.gather(part.float())).item())
+        weight = torch.ones_like(ratio) if adv.shape[1] == 1 else mask  # TRL counts sequences where it can
+        clipped = [(part * weight).sum(1) for part in (low, high, low | high)]
+        sums = torch.stack([part.sum() for part in (stats.entropy, mask, weight, *clipped)])
+        entropy, tokens, total, *counts = self.accelerator.reduce(sums, "sum").tolist()
+        metrics = {f"clip_ratio/{side}_mean": n / max(total, 1) for side, n in zip(_SIDES, counts, strict=True)}
+        for name, extreme, part in (("low_min", nanmin, clipped[0]), ("high_max", nanmax, clipped[1])):
+            metrics[f"clip_ratio/{name}"] = extreme(self.accelerator.gather(part / weight.sum(1))).item()
+        return metrics | {"entropy": entropy / max(tokens, 1)}

@@ -1,5 +1,8 @@
 """The PTX executor catches what Triton's interpreter cannot. The shared suite runs in it as the target triton-ptx."""
 
+import functools
+import re
+
 import pytest
 import torch
 from support.batches import assert_exact, make_batch
@@ -24,9 +27,12 @@ def test_a_false_alignment_hint_is_caught(ptx, monkeypatch):
     batch = batch._replace(logits=torch.nn.functional.pad(batch.logits, (1, 0))[..., 1:])
     with ptx.executing():
         assert_exact(PTX, batch)
-        monkeypatch.setattr("tepo_kernels.backends.triton._aligned_alike", lambda *_: True)
-        with pytest.raises(ptx.Fault, match="misaligned 16-byte access"):
-            assert_exact(PTX, batch)
+    monkeypatch.setattr("tepo_kernels.backends.triton._aligned_alike", lambda *_: True)
+    with ptx.executing(), pytest.raises(AssertionError):  # the kernel rounds the address down, and reads other columns
+        assert_exact(PTX, batch)
+    unrounded = functools.partial(re.sub, r"(and\.b64.*), -16;", r"\1, -1;")
+    with ptx.executing(unrounded), pytest.raises(ptx.Fault, match="misaligned 16-byte access"):
+        assert_exact(PTX, batch)
 
 
 def test_a_row_past_the_end_is_caught(ptx, monkeypatch):

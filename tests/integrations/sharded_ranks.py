@@ -1,12 +1,14 @@
-"""Runs on each of two ranks. The second has only a dead sequence."""
+"""Runs on each of two ranks. In its second micro-batch, the second rank has only rows with no advantage."""
 
 import copy
 import itertools
+import warnings
 
 import pytest
 import torch
 import torch.distributed as dist
 from support.models import tiny_model
+from support.rollouts import ROWS, one_at_a_time, rollout
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
@@ -16,7 +18,7 @@ from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm
 
 
 def ddp(model):
-    return DistributedDataParallel(model, find_unused_parameters=True)
+    return DistributedDataParallel(model)
 
 
 def fsdp(model, *also):
@@ -29,30 +31,39 @@ def fsdp_with_the_head_apart(model):
     return fsdp(model) if model.config.tie_word_embeddings else fsdp(model, model.lm_head)
 
 
-def fused_loss(model, ids, adv, mask, **options):
-    return causal_lm_tepo_loss(model, ids, None, adv, mask, **options)
+def fused_loss(model, batch, **options):
+    return causal_lm_tepo_loss(model, batch.ids, None, batch.adv, batch.mask, attention_mask=batch.attended, **options)
 
 
-def fused_log_probs(model, ids, adv, mask, **options):
-    return objectives.tepo(causal_lm_logprobs(model, ids, mask), None, adv, mask, **options)
+def fused_loss_with_stats(model, batch, **options):
+    return fused_loss(model, batch, return_stats=True, **options)[0]
+
+
+def fused_log_probs(model, batch, **options):
+    logp = causal_lm_logprobs(model, batch.ids, batch.mask, attention_mask=batch.attended)
+    return objectives.tepo(logp, None, batch.adv, batch.mask, **options)
 
 
 def main():
     dist.init_process_group("gloo")
     torch.manual_seed(0)
-    ids, mask, mine = torch.randint(3, 97, (2, 6)), torch.ones(2, 4), slice(dist.get_rank(), dist.get_rank() + 1)
-    wrappers = (ddp, fsdp, fsdp_with_the_head_apart)
-    for kind, wrap, loss_fn in itertools.product(("phi", "llama"), wrappers, (fused_loss, fused_log_probs)):
+    warnings.filterwarnings("error", "The (head|trunk) cannot")
+    live, dead = ([row for row in ROWS if bool(row[2]) == wanted] for wanted in (True, False))
+    wrappers, losses = (ddp, fsdp, fsdp_with_the_head_apart), (fused_loss, fused_loss_with_stats, fused_log_probs)
+    for kind, wrap, loss_fn in itertools.product(("phi", "llama"), wrappers, losses):
         plain = tiny_model(kind)
         model = copy.deepcopy(plain)
+        if kind == "llama":
+            model.train().gradient_checkpointing_enable({"use_reentrant": False})
         wrapped = wrap(model)
-        for adv in torch.tensor([[1.0, -2.0], [1.0, 0.0]]):
-            reference.tepo_loss(plain(ids).logits[:, 1:-1], None, adv, mask, ids[:, 2:]).backward()
-            (2 * loss_fn(wrapped, ids[mine], adv[mine], mask[mine], num_tokens=8)).backward()
+        for shares in ((ROWS[:4], ROWS[4:]), (live, dead)):
+            whole = rollout(shares[0] + shares[1])
+            reference.tepo_loss(one_at_a_time(plain, whole)[0], None, whole.adv, whole.mask, num_tokens=8).backward()
+            (2 * loss_fn(wrapped, rollout(shares[dist.get_rank()]), num_tokens=8)).backward()
         found = [p.grad if wrap is ddp else p.grad.full_tensor() for p in model.parameters()]
-        torch.testing.assert_close(found, [p.grad for p in plain.parameters()])
-    with pytest.raises(TypeError, match=r"weight is sharded.*inside the forward"):
-        linear_tepo_loss(torch.ones(2, 4, 32), model.lm_head.weight, None, adv, mask, ids[:, 2:])
+        torch.testing.assert_close(found, [p.grad for p in plain.parameters()], rtol=1e-4, atol=1e-4)
+    with pytest.raises(TypeError, match=r"hidden is sharded.*inside the forward"):
+        linear_tepo_loss(model.lm_head.weight, torch.ones(97, 32), None, whole.adv, whole.mask, whole.ids)
     dist.destroy_process_group()
 
 

@@ -15,7 +15,7 @@ from transformers import AutoModelForCausalLM
 from tepo_kernels import reference
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_tepo_loss
 
-pytestmark = pytest.mark.filterwarnings("error:The head cannot be fused")
+pytestmark = pytest.mark.filterwarnings("error:The head cannot be fused", "ignore:The trunk cannot be packed")
 
 # Prompts of 1 and 3 tokens, padded on the left, then responses of 4 and 2.
 IDS = torch.tensor([[0, 0, 11, 12, 13, 14, 15], [21, 22, 23, 24, 25, 0, 0]])
@@ -55,6 +55,7 @@ def test_distilgpt2_with_left_padding():
 def test_the_model_builds_no_logits_and_is_left_as_it_was():
     model = tiny_model(vocab=5000)
     before = [set(vars(module)) for module in model.modules()]
+    causal_lm_logprobs(model, IDS, RESPONSE)  # the first call also tries whether the trunk packs
     with torch.profiler.profile(record_shapes=True) as profile:
         causal_lm_tepo_loss(model, IDS, None, ADV, RESPONSE).backward()
     shapes = [shape for event in profile.events() for shape in event.input_shapes]

@@ -19,6 +19,12 @@ HEADS = {
 _EXPERTS = {"num_experts_per_tok": 2, "moe_intermediate_size": 16}
 SETTINGS = HEADS | {
     "opt": {"ffn_dim": 48, "word_embed_proj_dim": 32, "init_std": 0.2, "dropout": 0.3},
+    "qwen3": {"head_dim": 8},
+    "qwen3_moe": {"num_experts": 4, "head_dim": 8, **_EXPERTS},
+    "gemma3_text": {"head_dim": 8, "sliding_window": 4, "layer_types": ["sliding_attention", "full_attention"]},
+    "lfm2": {"layer_types": ["conv", "full_attention"]},
+    "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1, "num_experts": 1, "num_experts_per_tok": 1},
+    "gpt_oss": {"head_dim": 8, "sliding_window": 4, "num_local_experts": 4, "num_experts_per_tok": 2},
     "mixtral": {"num_local_experts": 4, "num_experts_per_tok": 2},
     "glm4_moe": {"n_routed_experts": 4, "first_k_dense_replace": 1, **_EXPERTS},
 }

@@ -69,8 +69,9 @@ def plain_updates(folder, groups, loss_fn):
 
 def start(settings, groups):
     ranks.join()
-    policy, cut = Policy(settings), batches.cut(groups, settings)
-    for group in policy.engine.optimizer.optimizer.param_groups:
+    policy = Policy(settings)
+    cut = batches.cut(groups, settings, policy.packs)
+    for group in policy.engine.optimizer.param_groups:
         group["eps"] = 1
     policy.prepare(cut)
     return policy, cut[0]
@@ -102,12 +103,20 @@ def tied(tmp_path_factory):
     return save_tiny_model(tmp_path_factory.mktemp("tied"), tie_word_embeddings=True)
 
 
-@pytest.mark.parametrize("stage", [1, 2, 3])
-@pytest.mark.parametrize(("head", "work", "count"), [("tiny", UNEVEN, 2), ("tied", EVEN, 2), ("tiny", EVEN, 1)])
+@pytest.mark.parametrize(
+    ("stage", "head", "work", "count"),
+    [(stage, *case, 2) for stage in range(4) for case in [("tiny", UNEVEN), ("tied", EVEN)]]
+    + [(stage, "tiny", EVEN, 1) for stage in (2, 3)],
+)
 def test_every_stage_gives_the_update_of_plain_autograd(request, stage, head, work, count):
     groups = make_groups(model := request.getfixturevalue(head), work)
     settings = recipe(model, zero_stage=stage, gradient_checkpointing=head == "tiny")
     assert_same(forked.call(our_updates, settings, groups, ranks=count), plain_updates(model, groups, plain_tepo))
+
+
+def test_so_does_the_trunk_unpacked(tiny):
+    groups = make_groups(tiny, UNEVEN)
+    assert_same(forked.call(our_updates, recipe(tiny, pack=False), groups), plain_updates(tiny, groups, plain_tepo))
 
 
 @pytest.mark.parametrize("name", ["grpo", "kl", "max_entropy", "gspo"])
@@ -133,10 +142,34 @@ def test_rollout_correction_weighs_the_advantage(tiny):
         assert_same(found, plain_updates(tiny, groups, loss_fn))
 
 
+def stale_update(settings, groups):
+    policy, batch = start(settings, groups)
+    before = flat(policy)
+    with pytest.raises(ValueError) as error:
+        policy.update(batch)
+    return str(error.value), torch.equal(flat(policy), before)
+
+
 @pytest.mark.parametrize("gap", [0.3, math.nan])
-def test_a_stale_sampler_stops_the_run(tiny, gap):
-    output = forked.run(start, recipe(tiny), make_groups(tiny, EVEN, gap)).output
-    assert f"by {gap} on average, so its weights look stale" in output
+def test_a_stale_sampler_stops_the_run_before_any_weight_moves(tiny, gap):
+    [(message, unmoved)] = forked.call(stale_update, recipe(tiny), make_groups(tiny, EVEN, gap))
+    assert f"by {gap} on average, so its weights look stale" in message and unmoved
+
+
+def trunk_tokens(settings, groups):
+    ranks.join()
+    policy, seen = Policy(settings), []
+    policy.model.model.norm.register_forward_hook(lambda _, __, out: seen.append((out.shape[1], out.requires_grad)))
+    policy.prepare(cut := batches.cut(groups, settings, policy.packs))
+    for batch in cut:
+        policy.update(batch)
+    return seen
+
+
+@pytest.mark.parametrize(("size", "passes"), [(2, [(24, True)]), (1, [(12, False), (12, True), (12, True)])])
+def test_only_later_updates_need_a_pass_for_their_old_log_probs(tiny, size, passes):
+    settings = recipe(tiny, minibatch_prompts=size, microbatch_tokens=24)
+    assert forked.call(trunk_tokens, settings, make_groups(tiny, EVEN)) == [passes]
 
 
 def poisoned_update(settings, groups, what):
@@ -156,7 +189,9 @@ def poisoned_update(settings, groups, what):
     return bad.applied, unchanged, policy.update(batch).applied, bool((flat(policy) - before).abs().max() > 0)
 
 
-@pytest.mark.parametrize(("stage", "what", "bf16"), [(1, "loss", False), (2, "gradient", True), (3, "loss", True)])
+@pytest.mark.parametrize(
+    ("stage", "what", "bf16"), [(0, "gradient", False), (1, "loss", False), (2, "gradient", True), (3, "loss", True)]
+)
 def test_a_non_finite_update_on_one_rank_is_skipped_on_all(tiny, stage, what, bf16):
     settings = recipe(tiny, zero_stage=stage, bf16=bf16)
     assert (
@@ -192,6 +227,26 @@ def test_micro_batches_keep_the_budget_and_lose_nothing():
         assert len(shares) == hands and len(set(map(len, shares))) == 1
         assert all(len(part) == 1 or len(part) * max(s.length for s in part) <= budget for part in parts)
         assert sorted(s for part in parts for s in part if s.response) == sorted(sequences)
+
+
+def test_packed_micro_batches_are_full_and_keep_groups_whole_unless_that_idles_a_rank():
+    def tokens(part):
+        return sum({s.prompt[0]: len(s.prompt) for s in part}.values()) + sum(len(s.response) - 1 for s in part)
+
+    sequences = [batches.Sequence([n // 4] * 9, [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(48)]
+    for budget, hands in itertools.product((10, 50, 200, 1000), (1, 3, 40)):
+        shares = batches.deal(sequences, budget, hands, packed=True)
+        parts = [part for share in shares for part in share if part[0].response]
+        assert len(shares) == hands and len(set(map(len, shares))) == 1
+        assert all(len(part) == 1 or tokens(part) <= budget for part in parts)
+        assert sorted(s for part in parts for s in part) == sorted(sequences)
+        if budget >= 200 and hands < 40:
+            assert (
+                sum(map(tokens, parts)) == tokens(sequences)
+                and len(shares[0]) <= tokens(sequences) / hands / budget + 1
+            )
+            assert max(sum(map(tokens, share)) for share in shares) < 1.1 * tokens(sequences) / hands
+    assert all(share[0][0].response for share in batches.deal(sequences[:4], 1000, 2, packed=True))
 
 
 def test_the_overlong_penalty_grows_over_the_buffer(tiny):

@@ -85,7 +85,7 @@ def kill_while_saving(step):
     save = torch.save
 
     def dying(state, file, *arguments, **options):
-        if f"step-{step}" in str(file) and "optim" in str(file):
+        if f"step-{step}" in str(file):
             Path(file).write_bytes(b"PK")
             os.kill(os.getpid(), signal.SIGKILL)
         save(state, file, *arguments, **options)
@@ -140,7 +140,7 @@ def test_the_papers_set_up_runs_and_resumes_on_two_ranks(small_run, tmp_path):
 def test_a_checkpoint_that_cannot_continue_is_refused(finished, tmp_path, change, message):
     newest = shutil.copytree(finished, tmp_path / "run") / "checkpoints/step-4"
     (newest / "state.json").write_text(json.dumps(json.loads((newest / "state.json").read_text()) | change))
-    next(newest.rglob("*optim*")).write_bytes(b"PK")
+    next(newest.rglob("*.pt")).write_bytes(b"PK")
     assert message in tepo("train", f"output_dir={tmp_path / 'run'}", "resume=true", status=1)
     assert metrics(tmp_path / "run") == metrics(finished)
 

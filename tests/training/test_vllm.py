@@ -74,7 +74,7 @@ def prepare_to_discard_weights():
 @pytest.mark.parametrize("kind", ["mixtral", "glm4_moe"])
 def test_experts_and_their_routers_buffers_reach_the_engine(small_run, tmp_path, kind):
     """transformers renames and fuses the experts' weights. GLM's router has a bias that it holds as a buffer."""
-    folder = wide_enough(tmp_path / "model", False, kind, intermediate_size=64, moe_intermediate_size=64)
+    folder = wide_enough(tmp_path / "model", False, kind, head_dim=32, intermediate_size=64, moe_intermediate_size=64)
     weights = load_file(file := f"{folder}/model.safetensors")
     save_file({name: torch.randn_like(w) if "e_score" in name else w for name, w in weights.items()}, file)
     arguments = [f"model={folder}", f"output_dir={tmp_path / 'run'}", "steps=2", "sampler=vllm"]

@@ -67,10 +67,12 @@ class Recipe(Settings):
     max_grad_norm: NonNegative = 1.0
     """0 does not clip."""
 
-    zero_stage: Annotated[int, Field(ge=1, le=3)] = 2
-    """DeepSpeed's ZeRO stage."""
+    zero_stage: Annotated[int, Field(ge=0, le=3)] = 2
+    """DeepSpeed's ZeRO stage. One fp32 rank runs 1 and 2 as 0, and bf16 runs 0 as 1."""
     microbatch_tokens: Count = 4096
-    """In one forward pass, with padding. A longer sequence goes alone."""
+    """Through the trunk in one forward pass. A longer sequence goes alone."""
+    pack: bool = True
+    """Keep padding, repeated prompts and responses with no advantage out of the trunk."""
     gradient_checkpointing: bool = False
     """Recompute each layer in backward."""
 

@@ -14,12 +14,6 @@ from .base import Sample, Weights
 CPU_CACHE_BYTES = 1 << 30
 
 
-def _refresh_tied_head(model: Any) -> None:
-    """The CPU build multiplies by a packed copy of a tied head, which reloading leaves as it was."""
-    if getattr(getattr(model, "config", None), "tie_word_embeddings", False):
-        model.lm_head.quant_method.process_weights_after_loading(model.lm_head)
-
-
 class VllmSampler:
     def __init__(self, settings: Settings, codec: Codec, trained: Any) -> None:
         os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # weights are handed over within the process
@@ -60,7 +54,7 @@ class VllmSampler:
             self.engine.wake_up()
             self.asleep = False
         if not self.on_gpu:
-            self.engine.apply_model(_refresh_tied_head)
+            self.engine.apply_model(vllm_weights.repack_on_cpu)
         self.engine.reset_prefix_cache()
 
     def sample(

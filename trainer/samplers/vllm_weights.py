@@ -36,3 +36,12 @@ def push(engine: Any, weights: Weights) -> None:
         raise UserError(
             f"vLLM did not get {len(missing)} of its weights, such as {min(missing)}; set sampler=transformers."
         )
+
+
+def repack_on_cpu(model: Any) -> None:
+    """The CPU build multiplies by packed forms of a tied head and of experts, which reloading does not renew."""
+    if getattr(getattr(model, "config", None), "tie_word_embeddings", False):
+        model.lm_head.quant_method.process_weights_after_loading(model.lm_head)
+    for layer in model.modules():
+        if kernel := getattr(getattr(layer, "quant_method", None), "moe_kernel", None):
+            kernel.fused_experts.process_weights_after_loading(layer)

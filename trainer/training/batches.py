@@ -1,6 +1,7 @@
 """Cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -45,6 +46,7 @@ class MiniBatch(NamedTuple):
     parts: list[MicroBatch]
     num_tokens: int  # over all ranks
     num_sequences: int
+    has_dead: bool  # some rank may hold a sequence with no advantage
 
 
 def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
@@ -59,17 +61,65 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
     ]
 
 
-def deal(sequences: list[Sequence], budget: int, hands: int) -> list[list[list[Sequence]]]:
-    """For each rank, equally many micro-batches. Longest first, each sequence goes to the rank with fewest tokens."""
+def _packed_tokens(sequences: list[Sequence]) -> int:
+    """What the trunk runs: each prompt once, and each response but for its last token."""
+    return sum(map(len, {tuple(s.prompt) for s in sequences})) + sum(len(s.response) - 1 for s in sequences)
+
+
+def _padded_tokens(sequences: list[Sequence]) -> int:
+    return len(sequences) * max(sequence.length for sequence in sequences)
+
+
+def _filled(sequences: list[Sequence], fits: Callable[[list[Sequence]], bool]) -> list[list[Sequence]]:
+    parts: list[list[Sequence]] = []
+    for sequence in sequences:
+        if not parts or not fits([*parts[-1], sequence]):
+            parts.append([])
+        parts[-1].append(sequence)
+    return parts
+
+
+def _pieces(sequences: list[Sequence], limit: float) -> list[list[Sequence]]:
+    """The sequences of each prompt, cut only where they pass the limit."""
+    groups: dict[tuple[int, ...], list[Sequence]] = {}
+    for sequence in sequences:
+        groups.setdefault(tuple(sequence.prompt), []).append(sequence)
+    return [piece for group in groups.values() for piece in _filled(group, lambda p: _packed_tokens(p) <= limit)]
+
+
+def _balanced(pieces: list[list[Sequence]], hands: int) -> list[list[list[Sequence]]]:
+    """Largest first, each piece goes to the rank with the fewest tokens."""
     shares: list[list[list[Sequence]]] = [[] for _ in range(hands)]
     loads = [0] * hands
-    for sequence in sorted(sequences, key=lambda sequence: -sequence.length):
+    for piece in sorted(pieces, key=_packed_tokens, reverse=True):
         rank = loads.index(min(loads))
-        loads[rank] += sequence.length
-        share = shares[rank]
-        if not share or (len(share[-1]) + 1) * share[-1][0].length > budget:
-            share.append([])
-        share[-1].append(sequence)
+        loads[rank] += _packed_tokens(piece)
+        shares[rank].append(piece)
+    return shares
+
+
+def _deal_packed(sequences: list[Sequence], budget: int, hands: int) -> list[list[list[Sequence]]]:
+    """Cutting a group repeats its prompt, which pays only if the busiest rank gains more."""
+    even = _packed_tokens(sequences) / hands
+    choices = [_balanced(_pieces(sequences, min(budget, limit)), hands) for limit in (budget, even, even / 4)]
+    shares = []
+    for pieces in min(choices, key=lambda choice: max(sum(map(_packed_tokens, share)) for share in choice)):
+        parts: list[list[Sequence]] = []
+        for piece in pieces:
+            if (part := next((part for part in parts if _packed_tokens(part + piece) <= budget), None)) is None:
+                parts.append(part := [])
+            part += piece
+        shares.append(parts)
+    return shares
+
+
+def deal(sequences: list[Sequence], budget: int, hands: int, packed: bool = False) -> list[list[list[Sequence]]]:
+    """For each rank, equally many micro-batches, of about as many tokens in all."""
+    if packed:
+        shares = _deal_packed(sequences, budget, hands)
+    else:
+        alone = _balanced([[sequence] for sequence in sequences], hands)
+        shares = [_filled([s for (s,) in share], lambda part: _padded_tokens(part) <= budget) for share in alone]
     return [share + [[_FILLER]] * (max(map(len, shares)) - len(share)) for share in shares]
 
 
@@ -85,12 +135,13 @@ def _collate(sequences: list[Sequence]) -> MicroBatch:
     )
 
 
-def cut(groups: list[Group], recipe: Recipe) -> list[MiniBatch]:
-    """A short rollout gives fewer updates, of even size."""
+def cut(groups: list[Group], recipe: Recipe, packed: bool = False) -> list[MiniBatch]:
+    """A short rollout gives fewer updates, of even size. `packed` says that the trunk will see no padding."""
     count = -(-len(groups) // recipe.minibatch_prompts)
     batches = []
     for first in range(count):
         sequences = _sequences(groups[first::count], recipe)
-        mine = deal(sequences, recipe.microbatch_tokens, ranks.count())[ranks.rank()]
-        batches.append(MiniBatch(list(map(_collate, mine)), sum(len(s.response) for s in sequences), len(sequences)))
+        mine = deal(sequences, recipe.microbatch_tokens, ranks.count(), packed)[ranks.rank()]
+        tokens, has_dead = sum(len(s.response) for s in sequences), not all(s.adv for s in sequences)
+        batches.append(MiniBatch(list(map(_collate, mine)), tokens, len(sequences), has_dead))
     return batches

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from .. import ranks, storage
 from ..errors import UserError
+from ..recipes import Recipe
 from .policy import Policy
 from .problems import Stream
 
@@ -36,6 +37,7 @@ def writing(folder: Path) -> Iterator[Path]:
 def save(run: Path, step: int, policy: Policy, stream: Stream) -> None:
     folder = run / "checkpoints" / f"step-{step}"
     state = {"step": step, "position": stream.position, "problems": stream.fingerprint, "ranks": ranks.count()}
+    state["zero_stage"] = policy.zero_stage
     with writing(folder) as scratch:
         policy.save_state(scratch)
         ranks.on_first(lambda: storage.write_json(scratch / "state.json", state))
@@ -44,6 +46,12 @@ def save(run: Path, step: int, policy: Policy, stream: Stream) -> None:
             storage.discard(old)
         for leftover in run.glob("checkpoints/.*.partial"):
             shutil.rmtree(leftover)
+
+
+def zero_stage(run: Path, recipe: Recipe) -> int | None:
+    """That of the newest checkpoint, which no other stage can load. One that does not say has its recipe's."""
+    saved = ranks.on_first(lambda: _saved(run))
+    return storage.read_json(saved[-1] / "state.json").get("zero_stage", recipe.zero_stage) if saved else None
 
 
 def restore(run: Path, policy: Policy, stream: Stream) -> int:

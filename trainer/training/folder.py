@@ -18,7 +18,7 @@ SHARING_SECONDS = 10  # for a new file to show on a network's other machines
 # What a resumed run may change: none of it alters the objective, the data or the optimiser's state.
 _MAY_CHANGE = {
     *("steps", "output_dir", "eval_every", "save_every", "keep_checkpoints", "max_sampling_rounds", "max_sampler_gap"),
-    *("sampler", "sampler_batch_size", "vllm_memory_share", "microbatch_tokens", "gradient_checkpointing"),
+    *("sampler", "sampler_batch_size", "vllm_memory_share", "microbatch_tokens", "gradient_checkpointing", "pack"),
 }
 
 

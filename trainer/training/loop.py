@@ -79,7 +79,7 @@ def train(recipe: Recipe, resume: bool = False) -> int:
             start = output / "start"
             ranks.on_first(lambda: None if start.exists() else addition.warm_up(split.train, recipe.seed, start))
             recipe = recipe.model_copy(update={"model": str(start)})
-        trainer = Trainer(recipe, split, reward)
+        trainer = Trainer(recipe, split, reward, checkpoints.zero_stage(output, recipe))
         done = checkpoints.restore(output, trainer.policy, trainer.stream)
         trainer.rehearse()
         with contextlib.closing(folder.Log(output, done + 1 if done else 0)) as log:

@@ -8,29 +8,40 @@ import torch
 from torch import Tensor
 
 from tepo_kernels import objectives
-from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_tepo_loss
+from tepo_kernels.integrations._scoring import Scorer
 
 from ..recipes import Recipe
 from .batches import MicroBatch, MiniBatch
+from .mismatch import Mismatch
 
 
 def takes(recipe: Recipe, argument: str) -> bool:
     return argument in inspect.signature(getattr(objectives, recipe.objective)).parameters
 
 
-def loss_and_clipped(model: Any, part: MicroBatch, whole: MiniBatch, recipe: Recipe) -> tuple[Tensor, Tensor]:
-    """This micro-batch's share of the mini-batch's loss, and how many of its tokens the clip holds constant."""
+def scorer(model: Any, part: MicroBatch, recipe: Recipe) -> Scorer:
+    return Scorer(model, part.ids, part.mask, temperature=recipe.temperature, pack=recipe.pack)
+
+
+def loss_and_clipped(
+    model: Any, part: MicroBatch, whole: MiniBatch, recipe: Recipe, mismatch: Mismatch
+) -> tuple[Tensor, Tensor]:
+    """This micro-batch's share of the mini-batch's loss, and how many of its tokens the clip holds constant.
+
+    A micro-batch with no old log-probs is on-policy, and takes them from this pass.
+    """
     options: dict[str, Any] = {"num_tokens": whole.num_tokens, **recipe.objective_options}
-    if recipe.objective == "tepo":
-        options.update(temperature=recipe.temperature, return_stats=True)
-        loss, stats = causal_lm_tepo_loss(model, part.ids, part.old_logp, part.adv, part.mask, **options)
+    trunk, fresh = scorer(model, part, recipe), part.old_logp is None
+    if recipe.objective == "tepo" and not (fresh and mismatch.changes_advantages):
+        loss, stats = trunk.loss(part.old_logp, part.adv, return_stats=True, drop=whole.has_dead, **options)
+        if fresh:
+            mismatch.note(part, stats.logp, stats.entropy)
         return loss, stats.clip_fraction * part.mask.sum()
 
-    with_entropy = takes(recipe, "entropy")
-    logp = causal_lm_logprobs(model, part.ids, part.mask, temperature=recipe.temperature, return_entropy=with_entropy)
-    if with_entropy:
-        logp, options["entropy"] = logp
-    others = {"ref_logp": part.ref_logp, "num_sequences": whole.num_sequences}
+    logp, *entropy = trunk.logprobs(fresh or takes(recipe, "entropy"))
+    if fresh:
+        mismatch.note(part, logp, *entropy)
+    others = {"entropy": entropy and entropy[0], "ref_logp": part.ref_logp, "num_sequences": whole.num_sequences}
     options |= {name: value for name, value in others.items() if takes(recipe, name)}
     objective = functools.partial(getattr(objectives, recipe.objective), mask=part.mask, **options)
 

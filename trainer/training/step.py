@@ -19,10 +19,12 @@ REHEARSAL_RESPONSES, REHEARSAL_TOKENS = 4, 64
 
 
 class Trainer:
-    def __init__(self, recipe: Recipe, split: problems.Split, reward: rewards.Reward) -> None:
+    def __init__(
+        self, recipe: Recipe, split: problems.Split, reward: rewards.Reward, zero_stage: int | None = None
+    ) -> None:
         self.recipe, self.held_out, self.codec = recipe, split.held_out, Codec(recipe)
         self.stream = problems.Stream(problems.fitting(split, self.codec), recipe.seed)
-        self.policy = Policy(recipe)
+        self.policy = Policy(recipe, zero_stage)
         self.sampler = samplers.create(recipe, self.codec, self.policy.model, whole=recipe.zero_stage < 3)
         self.respond = Responder(self.sampler, self.codec, reward)
         self.clock = self.respond.clock
@@ -35,7 +37,8 @@ class Trainer:
         (prompt,) = self.codec.encode([problem])
         (samples,) = self.sampler.sample([prompt], REHEARSAL_RESPONSES, temperature, self.recipe.seed, REHEARSAL_TOKENS)
         group = Group(problem, prompt, [Response(*sample, "", 0.0, False, False) for sample in samples])
-        self.policy.prepare(batches.cut(ranks.gather(group), self.recipe))
+        self.policy.compare(batches.cut(ranks.gather(group), self.recipe))
+        self.policy.mismatch.check()
 
     def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
         """Sample, score, filter, refill; then advantages, old log-probs and the updates."""
@@ -45,13 +48,13 @@ class Trainer:
             return found, found.metrics()
         with self.clock("old_logp"):
             self.sampler.sleep()
-            minibatches = batches.cut(found.kept, self.recipe)
-            metrics = found.metrics() | self.policy.prepare(minibatches)
+            self.policy.prepare(minibatches := batches.cut(found.kept, self.recipe, self.policy.packs))
         with self.clock("update"):
             updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]
         with self.clock("push_weights"):
             self.sampler.wake(self.policy.weights())
 
+        metrics = found.metrics() | self.policy.mismatch.check()
         applied = [update for update in updates if update.applied]
         if skipped := len(updates) - len(applied):
             ranks.say(f"Step {number}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")

@@ -1,0 +1,14 @@
+"""Every causal architecture that builds tiny is exact, or says that it is not."""
+
+import architectures
+import pytest
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_no_architecture_is_silently_wrong():
+    models = ((kind, architectures.build(kind)) for kind in architectures.KINDS)
+    checks = (architectures.check_loss, architectures.check_sampler)
+    outcomes = {kind: [check(model) for check in checks] for kind, model in models if model is not None}
+    assert {kind: found for kind, found in outcomes.items() if "WRONG" in found} == {}
+    assert len(outcomes) >= 150 and sum("packed" in loss for loss, _ in outcomes.values()) >= 80

@@ -1,0 +1,79 @@
+"""A padded batch of groups, and its gradient as one unpadded sequence at a time gives it."""
+
+import contextlib
+from typing import NamedTuple
+
+import torch
+import torch.nn.functional as F
+
+from tepo_kernels import reference
+from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
+
+from .batches import relative_error
+from .models import own_logprobs
+
+LONG, SHORT, DEAD = [11, 12, 13, 14, 15, 16, 17], [21, 22], [31, 32, 33]
+# A prompt, a response and an advantage. Negative tokens are a tool's output: attended, and not trained.
+ROWS = [
+    (LONG, [41, 42, 43], 1.0),
+    (SHORT, [44, 45, -46, -47, 48, 49, 50, 51], -0.5),
+    (DEAD, [52, 53, 54], 0.0),
+    (LONG, [55], -1.0),
+    (SHORT, [56, 57, 58, -59], 0.7),
+    (DEAD, [60, 61], 0.0),
+    (LONG, [62, 63, 64, 65, 66], 0.3),
+]
+LIVE_TOKENS, DEAD_TOKENS = (7 + 2 + 0 + 4) + (2 + 7 + 2), 3 + 2 + 1  # each prompt once, and no last token
+
+
+class Rollout(NamedTuple):
+    ids: torch.Tensor
+    attended: torch.Tensor
+    mask: torch.Tensor
+    adv: torch.Tensor
+
+
+def rollout(rows=ROWS):
+    """Prompts are padded on the left, and responses on the right."""
+    signed = torch.tensor([[0] * (7 - len(p)) + p + r + [0] * (8 - len(r)) for p, r, _ in rows])
+    return Rollout(
+        signed.abs(), signed != 0, (signed > 0) & (torch.arange(15) >= 7), torch.tensor([r[2] for r in rows])
+    )
+
+
+def one_at_a_time(model, batch):
+    """[2,B,L]: log-probs and entropy."""
+    rows = []
+    for ids, attended in zip(batch.ids, batch.attended, strict=True):
+        found, first = torch.stack(own_logprobs(model, ids[attended])), int(attended.nonzero()[0])
+        rows.append(F.pad(found, (first + 1, len(ids) - first - 1 - found.shape[1])))
+    return torch.stack(rows, 1).where(batch.mask, 0)
+
+
+def gradient(model, loss):
+    model.zero_grad()
+    loss.backward()
+    trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    return torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in trained])
+
+
+def assert_as_one_at_a_time(model, tolerance=5e-5, batch=None, **options):
+    batch = batch or rollout()
+    logp, entropy = one_at_a_time(model, batch)
+    old_logp = logp.detach() + 0.05 * torch.randn(logp.shape)
+    expected = reference.tepo_loss(logp, old_logp, batch.adv, batch.mask)
+    loss, stats = causal_lm_tepo_loss(
+        model, batch.ids, old_logp, batch.adv, batch.mask, attention_mask=batch.attended, return_stats=True, **options
+    )
+    ratio = ((logp - old_logp).where(batch.mask, 0).sum(1) / batch.mask.sum(1)).exp()
+    torch.testing.assert_close((loss, *stats[:3]), (expected, logp, entropy, ratio), rtol=tolerance, atol=5 * tolerance)
+    assert relative_error(gradient(model, loss), gradient(model, expected)) < tolerance
+
+
+@contextlib.contextmanager
+def trunk_passes(model):
+    """The tokens of each pass, and whether it has a graph."""
+    passes = []
+    embedding = model.get_input_embeddings()
+    with embedding.register_forward_pre_hook(lambda _, ids: passes.append((ids[0].numel(), torch.is_grad_enabled()))):
+        yield passes
