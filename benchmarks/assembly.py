@@ -27,6 +27,7 @@ class Code(NamedTuple):
     registers: int
     spilled: int  # bytes of stack on NVIDIA, registers on AMD
     loop: Loop | None
+    other_loop: Loop | None = None  # in a kernel with one loop that only reads and one that also writes
 
 
 def _widths(opcodes: list[str], nvidia: str, amd: str) -> list[int]:
@@ -40,8 +41,8 @@ def _widths(opcodes: list[str], nvidia: str, amd: str) -> list[int]:
     return widths
 
 
-def streaming_loop(code: list[Instruction]) -> Loop | None:
-    """Of the loops that load from global memory, the one that loads most in a trip. Both sides of a branch count."""
+def streaming_loops(code: list[Instruction]) -> list[Loop | None]:
+    """The loops that load most in a trip: one that stores and one that does not. Both sides of a branch count."""
     loops = []
     for end, (_, start) in enumerate(code):
         if start is not None and start < end:
@@ -50,7 +51,8 @@ def streaming_loop(code: list[Instruction]) -> Loop | None:
             # A jump back across an exit is a shared ending that the compiler moved, and no loop.
             if loop.loads and not {"EXIT", "s_endpgm"} & set(opcodes):
                 loops.append(loop)
-    return max(loops, key=lambda loop: (sum(loop.loads), -loop.instructions), default=None)
+    loops.sort(key=lambda loop: (-sum(loop.loads), loop.instructions))
+    return [*loops[:1], *[loop for loop in loops if bool(loop.stores) != bool(loops[0].stores)][:1]] or [None]
 
 
 def _cuobjdump(cubin: bytes, flag: str) -> str:
@@ -73,7 +75,7 @@ def read_nvidia(cubin: bytes) -> dict[str, Code]:
             (opcode, int(rest.rsplit("0x")[-1], 16) // 16 if opcode.startswith("BRA") else None)
             for opcode, rest in re.findall(r"/\*[0-9a-f]{4,}\*/\s+(?:@\S+\s+)?([\w.]+)([^;]*);", listings[name])
         ]
-        kernels[name] = Code(int(registers), int(stack) + int(local), streaming_loop(code))
+        kernels[name] = Code(int(registers), int(stack) + int(local), *streaming_loops(code))
     return kernels
 
 
@@ -87,4 +89,4 @@ def read_amd(listing: str) -> Code:
             lines.append(line.split())
     code = [(words[0], labels[words[1]] if "branch" in words[0] else None) for words in lines]
     counts = {key: int(value) for key, value in re.findall(r"\.([sv]gpr_\w*count):\s+(\d+)", listing)}
-    return Code(counts["vgpr_count"], counts["vgpr_spill_count"] + counts["sgpr_spill_count"], streaming_loop(code))
+    return Code(counts["vgpr_count"], counts["vgpr_spill_count"] + counts["sgpr_spill_count"], *streaming_loops(code))

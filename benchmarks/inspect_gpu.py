@@ -3,7 +3,6 @@
 import argparse
 import importlib.util
 import itertools
-import math
 import os
 import re
 import shutil
@@ -15,7 +14,7 @@ os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
 import triton
-from assembly import Code, read_amd, read_nvidia
+from assembly import Code, Loop, read_amd, read_nvidia
 from offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
 
 from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Rows, Sequences
@@ -23,7 +22,7 @@ from tepo_kernels.backends.triton import TritonBackend
 
 DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 VOCAB = 50_257  # odd, so rows start at every alignment
-MAX_PER_LOGIT = {"row_stats": 9, "row_gradient": 8}  # on sm_80, in bf16, with default options
+MAX_PER_LOGIT = {"row_stats": 9, "row_gradient": 8, "one_pass": 14}  # on sm_80, in bf16, with default options
 
 
 class Entry(NamedTuple):
@@ -39,8 +38,12 @@ class Entry(NamedTuple):
         return " ".join(filter(None, self[:5]))
 
     @property
+    def loops(self) -> list[Loop]:
+        return [loop for loop in self.code[2 : 4 if self.kernel == "one_pass" else 3] if loop]
+
+    @property
     def per_logit(self) -> float:
-        return self.code.loop.per_logit(8 * DTYPES[self.dtype].itemsize) if self.code.loop else math.nan
+        return sum(loop.per_logit(8 * DTYPES[self.dtype].itemsize) for loop in self.loops)
 
 
 def option_names(softcap: bool, entropy: bool, sliced: bool = False) -> str:
@@ -48,7 +51,7 @@ def option_names(softcap: bool, entropy: bool, sliced: bool = False) -> str:
 
 
 def launch_ours(target: str, logits: torch.Tensor, softcap: bool = False, entropy: bool = False) -> list[Launched]:
-    """The three launches of a forward and backward, made by the real launcher."""
+    """The three launches of a forward and backward, then that of one pass, made by the real launcher."""
     backend = TritonBackend()
     backend.warp_size = TARGETS[target].warp_size
     batch, length, _ = logits.shape
@@ -62,6 +65,7 @@ def launch_ours(target: str, logits: torch.Tensor, softcap: bool = False, entrop
         backend.row_stats(rows, entropy, stats)
         backend.sequence_terms(sequences, floats, floats.new_empty(NUM_TERMS, batch))
         backend.row_gradient(rows, stats, floats, floats if entropy else None, torch.empty_like(logits))
+        backend.one_pass(rows, floats, torch.empty_like(logits))
     return launches
 
 
@@ -83,11 +87,14 @@ def read(launched: Launched) -> Code:
 def triton_entries(target: str) -> Iterator[Entry]:
     for dtype, softcap, entropy in itertools.product(DTYPES, (False, True), (False, True)):
         logits = torch.empty(2, 4, VOCAB, dtype=DTYPES[dtype])
-        stats, terms, gradient = launch_ours(target, logits, softcap, entropy)
-        *_, sliced = launch_ours(target, logits[:, :-1], softcap, entropy)
+        stats, terms, gradient, one_pass = launch_ours(target, logits, softcap, entropy)
+        *_, sliced, one_pass_sliced = launch_ours(target, logits[:, :-1], softcap, entropy)
         yield Entry("triton", target, "row_stats", dtype, option_names(softcap, entropy), read(stats))
         yield Entry("triton", target, "row_gradient", dtype, option_names(softcap, entropy), read(gradient))
         yield Entry("triton", target, "row_gradient", dtype, option_names(softcap, entropy, True), read(sliced))
+        if not entropy:
+            yield Entry("triton", target, "one_pass", dtype, option_names(softcap, False), read(one_pass))
+            yield Entry("triton", target, "one_pass", dtype, option_names(softcap, False, True), read(one_pass_sliced))
     yield Entry("triton", target, "sequence_terms", "fp32", "", read(terms)._replace(loop=None))
 
 
@@ -96,9 +103,11 @@ def cuda_entries(target: str) -> Iterator[Entry]:
         if "sequence_terms" in symbol:
             yield Entry("cuda", target, "sequence_terms", "fp32", "", code._replace(loop=None))
             continue
-        softcap, entropy, *aligned_alike = (flag == "1" for flag in re.findall(r"Lb([01])E", symbol))
+        kernel, flags = next(name for name in MAX_PER_LOGIT if name in symbol), re.findall(r"Lb([01])E", symbol)
+        if kernel == "one_pass":
+            flags.insert(1, "0")
+        softcap, entropy, *aligned_alike = (flag == "1" for flag in flags)
         dtype = "bf16" if "bfloat16" in symbol else "fp16" if "half" in symbol else "fp32"
-        kernel = "row_stats" if "row_stats" in symbol else "row_gradient"
         yield Entry("cuda", target, kernel, dtype, option_names(softcap, entropy, aligned_alike == [False]), code)
 
 
@@ -115,10 +124,12 @@ def misses(entry: Entry) -> Iterator[str]:
         yield f"{entry.name}: spills registers"
     if entry.kernel not in MAX_PER_LOGIT:
         return
-    if (loop := entry.code.loop) is None:
+    if len(entry.loops) < 1 + (entry.kernel == "one_pass"):
         yield f"{entry.name}: no streaming loop was found"
         return
-    if set(loop.stores + ([] if "sliced" in entry.options else loop.loads)) - {128}:
+    if {bits for loop in entry.loops for bits in loop.stores + ([] if "sliced" in entry.options else loop.loads)} - {
+        128
+    }:
         yield f"{entry.name}: the inner loop has accesses narrower than 128 bits"
     limit = MAX_PER_LOGIT[entry.kernel]
     if (entry.target, entry.dtype, entry.options) == ("sm_80", "bf16", "") and entry.per_logit > limit:
@@ -133,8 +144,8 @@ def launcher_misses() -> Iterator[str]:
         for shape, vocab in itertools.product(shapes, (VOCAB, 152_064))
         for launched in launch_ours("sm_80", torch.empty(*shape, vocab, dtype=torch.bfloat16, device="meta"))
     ]
-    recompiles = len({id(launched.compiled) for launched in launches}) - 3
-    print(f"\n{recompiles} recompiles over {len(launches) // 3} shapes")
+    recompiles = len({id(launched.compiled) for launched in launches}) - 4
+    print(f"\n{recompiles} recompiles over {len(launches) // 4} shapes")
     if recompiles:
         yield f"{recompiles} recompiles when the shape changes"
     for _, grid, _ in launches:
@@ -143,9 +154,9 @@ def launcher_misses() -> Iterator[str]:
 
 
 def show(entry: Entry) -> None:
-    loop = entry.code.loop
-    loads, stores = ("/".join(map(str, sorted(set(widths)))) or "-" for widths in (loop[1:] if loop else ([], [])))
-    count = f"{entry.per_logit:.1f}" if loop else "-"
+    widths = [{bits for loop in entry.loops for bits in loop[side]} for side in (1, 2)]
+    loads, stores = ("/".join(map(str, sorted(found))) or "-" for found in widths)
+    count = f"{entry.per_logit:.1f}" if entry.loops else "-"
     print(
         f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}",
         flush=True,

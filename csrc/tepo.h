@@ -61,3 +61,5 @@ struct Launch;  // where to run; each library defines its own
 TEPO_EXPORT const char* tepo_row_stats(const tepo::Rows*, tepo::RowStats*, int entropy, const tepo::Launch*);
 TEPO_EXPORT const char* tepo_sequence_terms(const tepo::Sequences*, const tepo::Launch*);
 TEPO_EXPORT const char* tepo_row_gradient(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);
+// row_stats and row_gradient at once, for a `dlogp` that is known beforehand. `stats` and `dentropy` are not read.
+TEPO_EXPORT const char* tepo_one_pass(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);

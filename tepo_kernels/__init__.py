@@ -1,7 +1,7 @@
-"""The TEPO loss and its exact gradient, in one pass over the logits."""
+"""The TEPO loss and its exact gradient, from two reads of the logits, or one on-policy."""
 
 from ._advantages import group_advantages
-from ._head import linear_tepo_loss, linear_token_logprobs
+from ._head.linear import linear_tepo_loss, linear_token_logprobs
 from ._loss import tepo_loss, token_logprobs
 from ._stats import TepoStats
 

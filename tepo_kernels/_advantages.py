@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ._inputs import check_tensor, shape
 from ._ops import stats_dtype
+from ._shapes import check_tensor, shape
 
 
 def group_advantages(rewards: Tensor) -> Tensor:

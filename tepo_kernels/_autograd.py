@@ -1,13 +1,21 @@
 """The hand-derived backward, in two links: loss to log-probs (the paper's Algorithm 1), and log-probs to logits."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from . import _ops
-from ._inputs import Objective
-from .backends.base import ENTROPY, LOGP, LOSS, Rows
+from ._objective import Objective, loss_and_divisor, sequence_terms
+from .backends.base import ENTROPY, LOGP, Rows
+
+
+class Options(NamedTuple):
+    temperature: float
+    softcap: float
+    entropy: bool
+    inplace: bool
+    backend: str | None
 
 
 class _NoSecondDerivative(torch.autograd.Function):
@@ -43,19 +51,10 @@ class TokenLogprobs(torch.autograd.Function):
     """Logits [B,T,V] to log-probs and, if asked, entropy, both [B,T]."""
 
     @staticmethod
-    def forward(
-        ctx: Any,
-        logits: Tensor,
-        labels: Tensor,
-        temperature: float,
-        softcap: float,
-        entropy: bool,
-        inplace: bool,
-        backend: str | None,
-    ) -> tuple[Tensor, Tensor | None]:
+    def forward(ctx: Any, logits: Tensor, labels: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
+        temperature, softcap, entropy, _, backend = ctx.options = options
         stats = _ops.row_stats(logits, labels, temperature, softcap, entropy, backend)
         ctx.save_for_backward(logits, labels, stats)
-        ctx.options = (temperature, softcap, inplace, backend)
         if not torch.compiler.is_compiling():
             ctx.set_materialize_grads(False)  # an unused entropy then costs backward nothing
         return column(stats, LOGP), column(stats, ENTROPY) if entropy else None
@@ -63,7 +62,7 @@ class TokenLogprobs(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, dlogp: Tensor | None, dentropy: Tensor | None) -> tuple[Tensor | None, ...]:
         logits, labels, stats = ctx.saved_tensors
-        temperature, softcap, inplace, backend = ctx.options
+        temperature, softcap, _, inplace, backend = ctx.options
         if dlogp is None:
             dlogp = stats.new_zeros(labels.shape)
         with torch.no_grad():
@@ -73,31 +72,25 @@ class TokenLogprobs(torch.autograd.Function):
                 grad = _ops.write_row_gradient(rows, stats, dlogp, dentropy, backend, inplace=True)
             else:
                 grad = _ops.row_gradient(logits, labels, temperature, softcap, stats, dlogp, dentropy, backend)
-        return final(grad, logits, dlogp, dentropy), None, None, None, None, None, None
-
-
-def sequence_terms(logp: Tensor, objective: Objective, backend: str | None) -> tuple[Tensor, Tensor]:
-    old_logp, adv, mask, offsets, adv_per_token, low, high, _ = objective
-    old_logp = logp if old_logp is None else old_logp  # not a constant ratio of 1: a NaN must reach the loss
-    return _ops.sequence_terms(logp, old_logp, adv, mask, offsets, adv_per_token, low, high, backend)
-
-
-def totals(terms: Tensor) -> Tensor:
-    """Sums the terms over sequences. With several rows to sum, torch gives each to one thread: a fixed order."""
-    return terms.sum(1)
+        return final(grad, logits, dlogp, dentropy), None, None
 
 
 class TepoLoss(torch.autograd.Function):
-    """Log-probs [tokens] to the loss and the per-sequence terms."""
+    """Log-probs, shaped like the mask, to the loss and the per-sequence terms."""
 
     @staticmethod
     def forward(ctx: Any, logp: Tensor, objective: Objective, backend: str | None) -> tuple[Tensor, Tensor]:
-        coef, terms = sequence_terms(logp, objective, backend)
-        ctx.save_for_backward(logp, coef, objective.divisor)
+        coef, terms = sequence_terms(logp.flatten(), objective, backend)
+        loss, ctx.divisor = loss_and_divisor(terms, objective)
+        ctx.save_for_backward(logp, coef)
         ctx.mark_non_differentiable(terms)
-        return totals(terms)[LOSS] / objective.divisor, terms
+        if not torch.compiler.is_compiling():
+            ctx.set_materialize_grads(False)
+        return loss, terms
 
     @staticmethod
-    def backward(ctx: Any, dloss: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
-        logp, coef, divisor = ctx.saved_tensors
-        return final(coef * (dloss / divisor), logp, dloss), None, None
+    def backward(ctx: Any, dloss: Tensor | None, _: Tensor | None) -> tuple[Tensor | None, ...]:
+        if dloss is None:
+            return None, None, None
+        logp, coef = ctx.saved_tensors
+        return final(coef.view(logp.shape) * (dloss / ctx.divisor), logp, dloss), None, None

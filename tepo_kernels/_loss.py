@@ -1,35 +1,36 @@
 """`tepo_loss` and `token_logprobs`: the entry points that start from logits."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from . import _inputs, _stats
-from ._autograd import TepoLoss, TokenLogprobs, saved_tensors_are_hooked
+from . import _inputs, _one_pass, _shapes, _stats
+from ._autograd import Options, TepoLoss, TokenLogprobs, saved_tensors_are_hooked
+from ._objective import Objective
 from ._ops import stats_dtype
+from ._sharded import sequences, vocabulary
 from .backends.base import IGNORE
 
 
-def _gather(
-    logits: Tensor,
-    labels: Tensor,
-    temperature: float,
-    softcap: float,
-    entropy: bool,
-    inplace: bool,
-    backend: str | None,
-) -> tuple[Tensor, Tensor | None]:
+def _gather(link: Callable[..., Any], logits: Tensor, labels: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
     """Brings each layout of logits to [B,T,V], and the results back to the labels' shape."""
-    options = (temperature, softcap, entropy, inplace, backend)
     if labels.dim() == 1:
-        logp, entropies = TokenLogprobs.apply(logits.unsqueeze(0), labels.unsqueeze(0), *options)
-        return logp.squeeze(0), entropies.squeeze(0) if entropy else None
+        logp, entropy = link(logits.unsqueeze(0), labels.unsqueeze(0), options)
+        return logp.squeeze(0), entropy.squeeze(0) if options.entropy else None
     if logits.shape[1] == labels.shape[1]:
-        return TokenLogprobs.apply(logits, labels, *options)
+        return link(logits, labels, options)
     # Mask the spare position: slicing the logits would make autograd copy their whole gradient.
-    logp, entropies = TokenLogprobs.apply(logits, torch.nn.functional.pad(labels, (0, 1), value=IGNORE), *options)
-    return logp[:, :-1].contiguous(), entropies[:, :-1].contiguous() if entropy else None
+    logp, entropy = link(logits, torch.nn.functional.pad(labels, (0, 1), value=IGNORE), options)
+    return logp[:, :-1].contiguous(), entropy[:, :-1].contiguous() if options.entropy else None
+
+
+def from_logprobs(
+    logp: Tensor, entropy: Tensor | None, objective: Objective, backend: str | None, group: Any, return_stats: bool
+) -> Any:
+    loss, terms = TepoLoss.apply(logp, objective, backend) if group is None else sequences.loss(logp, objective, group)
+    return (loss, _stats.collect(logp, entropy, terms, objective)) if return_stats else loss
 
 
 def token_logprobs(
@@ -41,16 +42,19 @@ def token_logprobs(
     softcap: float | None = None,
     return_entropy: bool = False,
     backend: str | None = None,
+    vocab_group: Any = None,
+    vocab_start: int | None = None,
 ) -> Any:
     """The log-prob of each label, or `(logp, entropy)`, from one read of the logits. Both are differentiable.
 
     Results have the labels' shape, are fp32 (fp64 for fp64 logits), and are 0 where masked. The arguments are those of
     `tepo_loss`.
     """
-    temperature, softcap = _inputs.softmax_options(temperature, softcap, backend)
-    _inputs.check_positions("logits", logits, "labels", labels)
-    labels = _inputs.masked_labels(labels, mask, logits.shape[-1])
-    logp, entropy = _gather(logits, labels, temperature, softcap, bool(return_entropy), False, backend)
+    options = Options(*_shapes.softmax_options(temperature, softcap, backend), bool(return_entropy), False, backend)
+    logits, shard = vocabulary.local("logits", logits, -1, vocab_group, vocab_start)
+    _shapes.check_positions("logits", logits, "labels", labels)
+    labels = _inputs.token_ids(labels, mask, vocabulary.ANY if shard else logits.shape[-1])
+    logp, entropy = _gather(shard.logprobs if shard else TokenLogprobs.apply, logits, labels, options)
     return (logp, entropy) if return_entropy else logp
 
 
@@ -70,6 +74,10 @@ def tepo_loss(
     inplace: bool = False,
     return_stats: bool = False,
     backend: str | None = None,
+    one_pass: bool = False,
+    vocab_group: Any = None,
+    vocab_start: int | None = None,
+    sequence_group: Any = None,
 ) -> Any:
     """The TEPO loss: each sequence's clipped geometric-mean ratio times its advantage, averaged over tokens.
 
@@ -89,33 +97,41 @@ def tepo_loss(
         inplace: Let backward overwrite `logits` with their gradient.
         return_stats: Return `(loss, TepoStats)`.
         backend: "cpu", "triton", "cuda" or "torch". None picks by device.
+        one_pass: On-policy and without stats, read the logits only in backward. A NaN in them then reaches the
+            gradient, and not the loss.
+        vocab_group: The process group over which the last axis of `logits` is split. A `DTensor` needs none.
+        vocab_start: This rank's first token id. Defaults to its rank times its shard's size.
+        sequence_group: The process group over which each sequence's tokens are split. The ranks' losses add up to
+            the whole, and N defaults to the group's tokens.
 
     Returns:
         An fp32 scalar (fp64 for fp64 input).
     """
-    temperature, softcap = _inputs.softmax_options(temperature, softcap, backend)
-    _inputs.check_floats("logits", logits)
-    _inputs.check_tensor("mask", mask, logits.device)
+    temperature, softcap = _shapes.softmax_options(temperature, softcap, backend)
+    logits, shard = vocabulary.local("logits", logits, -1, vocab_group, vocab_start)
+    _shapes.check_floats("logits", logits)
+    _shapes.check_tensor("mask", mask, logits.device)
+    if one_pass:
+        _one_pass.check(old_logp, return_stats)
     dtype = stats_dtype(logits.dtype)
-    settings = (eps, eps_high, num_tokens, cu_seqlens, dtype)
+    batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, dtype)
 
     if logits.dim() == mask.dim() == (2 if cu_seqlens is None else 1):
-        if temperature != 1 or softcap:
+        if temperature != 1 or softcap or shard:
             raise ValueError(
-                f"logits is {_inputs.shape(logits)}, which means log-probs, so temperature and softcap cannot be "
-                "applied here; pass them to token_logprobs, or pass the full logits."
+                f"logits is {_shapes.shape(logits)}, which means log-probs, so temperature, softcap and vocab_group "
+                "cannot be applied here; pass them to token_logprobs, or pass the full logits."
             )
-        objective = _inputs.objective(old_logp, adv, _inputs.gathered_mask("logits", logits, mask, labels), *settings)
-        logp, entropy = logits.to(dtype), None
-    else:
-        _inputs.check_positions("logits", logits, "mask", mask)
-        labels = _inputs.masked_labels(labels, mask, logits.shape[-1])
-        objective = _inputs.objective(old_logp, adv, labels != IGNORE, *settings)
-        # Overwrite only where autograd can tell a second user of the logits about it.
-        inplace = bool(inplace) and not torch.compiler.is_compiling() and not saved_tensors_are_hooked()
-        if inplace:
-            _inputs.check_no_overlap(logits)
-        logp, entropy = _gather(logits, labels, temperature, softcap, bool(return_stats), inplace, backend)
+        _shapes.check_like("mask", mask, "logits", logits)
+        _, objective = _inputs.for_loss(None, *batch)
+        return from_logprobs(logits.to(dtype), None, objective, backend, sequence_group, return_stats)
 
-    loss, terms = TepoLoss.apply(logp.flatten(), objective, backend)
-    return (loss, _stats.collect(logp, entropy, terms, objective)) if return_stats else loss
+    _shapes.check_positions("logits", logits, "mask", mask)
+    labels, objective = _inputs.for_loss(vocabulary.ANY if shard else logits.shape[-1], *batch)
+    # Overwrite only where autograd can tell a second user of the logits about it.
+    inplace = bool(inplace) and not torch.compiler.is_compiling() and not saved_tensors_are_hooked()
+    if inplace:
+        _shapes.check_no_overlap(logits)
+    link = shard.logprobs if shard else _one_pass.OnePassLogprobs.apply if one_pass else TokenLogprobs.apply
+    logp, entropy = _gather(link, logits, labels, Options(temperature, softcap, bool(return_stats), inplace, backend))
+    return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)

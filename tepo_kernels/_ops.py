@@ -1,4 +1,4 @@
-"""The three primitives as functions of tensors: each allocates its results and hands them to a back end."""
+"""The primitives as functions of tensors: each allocates its results and hands them to a back end."""
 
 import functools
 from collections.abc import Callable
@@ -94,14 +94,18 @@ def _new_gradient(logits: Tensor, *_: object) -> Tensor:
 
 
 def write_row_gradient(
-    rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, backend: str | None, *, inplace: bool
+    rows: Rows, stats: Tensor | None, dlogp: Tensor, dentropy: Tensor | None, backend: str | None, *, inplace: bool
 ) -> Tensor:
+    """Without `stats`, in one pass."""
     chosen = backends.select(backend, rows.logits.device, rows.logits.dtype)
     logits = _unit_stride(rows.logits)
     out = logits if inplace else chosen.prepare(_new_gradient(rows.logits))
-    rows = rows._replace(logits=logits, labels=rows.labels.contiguous())
+    rows = Rows(logits, rows.labels.contiguous(), rows.temperature, rows.softcap)
     dentropy = None if dentropy is None else dentropy.contiguous()
-    chosen.row_gradient(rows, stats.contiguous(), dlogp.contiguous(), dentropy, out)
+    if stats is None:
+        chosen.one_pass(rows, dlogp.contiguous(), out)
+    else:
+        chosen.row_gradient(rows, stats.contiguous(), dlogp.contiguous(), dentropy, out)
     return out
 
 
@@ -111,7 +115,7 @@ def row_gradient(
     labels: Tensor,
     temperature: float,
     softcap: float,
-    stats: Tensor,
+    stats: Tensor | None,
     dlogp: Tensor,
     dentropy: Tensor | None,
     backend: str | None,

@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ._autograd import totals
-from ._inputs import Objective
+from ._objective import Objective, totals
 from .backends.base import CLIPPED, RATIO, TOKENS
 
 

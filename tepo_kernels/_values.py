@@ -4,13 +4,8 @@ import torch
 from torch import Tensor
 
 from ._ops import opaque
+from ._shapes import NEEDS_TOKEN_IDS
 from .backends.base import IGNORE
-
-NEEDS_TOKEN_IDS = (
-    "logits has a vocabulary axis, so the sampled token ids are needed, but labels is None and mask is a plain 0/1 "
-    "mask. Pass them as labels: tepo_loss(logits, old_logp, adv, mask, labels). Or put them in the mask, with -100 "
-    "where masked: tepo_loss(logits, old_logp, adv, labels.masked_fill(mask == 0, -100))."
-)
 
 
 def _require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
@@ -20,11 +15,18 @@ def _require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
         raise ValueError(f"{name} holds {values[~holds][0].item()}, but {rule}")
 
 
-@opaque(lambda mask: mask.new_empty(mask.shape, dtype=torch.bool))
-def boolean_mask(mask: Tensor) -> Tensor:
-    unmasked = (mask != 0).contiguous()
+def _unmasked(mask: Tensor) -> Tensor:
+    if mask.dtype == torch.bool:
+        return mask
+    unmasked = mask != 0
     _require(mask == unmasked, "mask", mask, "must be bool or 0/1; multiply weights into adv instead.")
     return unmasked
+
+
+@opaque(lambda mask: mask.new_empty(mask.shape, dtype=torch.bool))
+def boolean_mask(mask: Tensor) -> Tensor:
+    """A copy, which autograd may save even if the mask was made under inference_mode."""
+    return _unmasked(mask).clone(memory_format=torch.contiguous_format)
 
 
 @opaque(lambda labels, *_: labels.new_empty(labels.shape, dtype=torch.int64))
@@ -36,7 +38,7 @@ def masked_labels(labels: Tensor, mask: Tensor | None, vocab: int, given_as_mask
         raise ValueError(NEEDS_TOKEN_IDS)
     suspect = labels.is_cpu and labels.numel() and not all(0 <= int(end) < vocab for end in labels.aminmax())
     if mask is not None:
-        labels = labels.where(mask, IGNORE).contiguous()
+        labels = labels.where(_unmasked(mask), IGNORE).contiguous()
     if suspect:
         rule = f"token ids must lie in [0, {vocab}); mask that position or set it to -100."
         valid = (labels == IGNORE) | (labels.clamp(0, vocab - 1) == labels)

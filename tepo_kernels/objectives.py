@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _inputs
+from . import _inputs, _shapes, _values
 from ._loss import tepo_loss
 from ._ops import stats_dtype
 
@@ -38,13 +38,13 @@ class _Tokens(NamedTuple):
     d: Tensor
     adv: Tensor
     mask: Tensor
-    divisor: Tensor
+    divisor: Tensor | float
 
     def mean(self, values: Tensor) -> Tensor:
         return values.where(self.mask, 0).sum() / self.divisor
 
     def unmasked(self, name: str, values: Tensor) -> Tensor:
-        _inputs.check_like(name, values, "mask", self.mask)
+        _shapes.check_like(name, values, "mask", self.mask)
         return values.where(self.mask, 0)
 
     def sequence_ratio(self) -> Tensor:
@@ -61,21 +61,29 @@ class _Tokens(NamedTuple):
         return (rank.view_as(among) < (self.mask.sum().double() * share).floor().clamp(min=1)) & among & self.mask
 
 
+def _divisor(given: Count, mask: Tensor, dtype: torch.dtype) -> Tensor | float:
+    _shapes.check_num_tokens(given)
+    found = _inputs.divisor(given, mask, dtype)
+    return mask.sum().to(dtype).clamp(min=1) if found is None else found
+
+
 def _tokens(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, num_tokens: Count) -> _Tokens:
-    mask = _inputs.gathered_mask("logp", logp, mask).clone()  # autograd cannot save one made under inference_mode
+    _shapes.check_floats("logp", logp)
+    _shapes.check_like("mask", mask, "logp", logp)
     if mask.dim() != 2:
-        raise ValueError(f"logp is {_inputs.shape(logp)}, but must be [B,T]: the output of token_logprobs.")
+        raise ValueError(f"logp is {_shapes.shape(logp)}, but must be [B,T]: the output of token_logprobs.")
     if old_logp is not None:
-        _inputs.check_like("old_logp", old_logp, "mask", mask)
-    adv = adv if _inputs.adv_is_per_token(adv, mask, len(mask)) else adv.reshape(-1, 1)
+        _shapes.check_like("old_logp", old_logp, "mask", mask)
+    adv = adv if _shapes.adv_is_per_token(adv, mask, len(mask)) else adv.reshape(-1, 1)
+    mask = _values.boolean_mask(mask.detach())
     logp = logp.to(stats_dtype(logp.dtype)).where(mask, 0)
     d = (logp - (logp if old_logp is None else old_logp).detach().to(logp.dtype)).where(mask, 0)
     adv = adv.detach().to(logp.dtype).where(mask, 0)
-    return _Tokens(logp, d, adv, mask, _inputs.divisor(num_tokens, mask, logp.dtype))
+    return _Tokens(logp, d, adv, mask, _divisor(num_tokens, mask, logp.dtype))
 
 
 def _clip_bites(ratio: Tensor, adv: Tensor, eps: float, eps_high: float | None) -> Tensor:
-    low, high = _inputs.clip_range(eps, eps_high)
+    low, high = _shapes.clip_range(eps, eps_high)
     return ((adv >= 0) & (ratio > high)) | ((adv < 0) & (ratio < low))
 
 
@@ -83,7 +91,7 @@ def _clipped(log_ratio: Tensor, adv: Tensor, eps: float, eps_high: float | None)
     """min(ratio A, clip(ratio) A), written so that a clipped ratio may overflow without harm to the gradient."""
     ratio = log_ratio.detach().exp()
     bites = _clip_bites(ratio, adv, eps, eps_high)
-    return adv * torch.where(bites, ratio.clamp(*_inputs.clip_range(eps, eps_high)), log_ratio.where(~bites, 0).exp())
+    return adv * torch.where(bites, ratio.clamp(*_shapes.clip_range(eps, eps_high)), log_ratio.where(~bites, 0).exp())
 
 
 def tepo(
@@ -139,7 +147,7 @@ def entropy_advantage(
 ) -> Tensor:  # fmt: skip
     """`grpo` with A + min(alpha sg(H), |A| / kappa)."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
-    bonus = torch.minimum(alpha * t.unmasked("entropy", entropy).detach(), t.adv.abs() / _inputs.number("kappa", kappa))
+    bonus = torch.minimum(alpha * t.unmasked("entropy", entropy).detach(), t.adv.abs() / _shapes.number("kappa", kappa))
     return -t.mean(_clipped(t.d, t.adv + bonus, eps, eps_high))
 
 
@@ -186,7 +194,7 @@ def gspo(
     """min(s A, clip(s) A), averaged over non-empty sequences: `num_sequences` is its divisor, never `num_tokens`."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
     lengths = t.mask.sum(1, keepdim=True)
-    count = _inputs.divisor(num_sequences, lengths > 0, t.logp.dtype)
+    count = _divisor(num_sequences, lengths > 0, t.logp.dtype)
     return tepo(logp, old_logp, t.adv / lengths.clamp(min=1), mask, num_tokens=count, eps=eps, eps_high=eps_high)
 
 
@@ -196,4 +204,4 @@ def cispo(
 ) -> Tensor:  # fmt: skip
     """sg(min(r, 1 + eps_high)) A logp."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
-    return -t.mean(t.d.detach().exp().clamp(max=_inputs.clip_range(0, eps_high)[1]) * t.adv * t.logp)
+    return -t.mean(t.d.detach().exp().clamp(max=_shapes.clip_range(0, eps_high)[1]) * t.adv * t.logp)

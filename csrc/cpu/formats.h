@@ -51,7 +51,12 @@ struct Bf16 {
   }
   // Rounds to nearest, ties away from zero.
   static TEPO_INLINE void store(Bf16* p, Pair x) {
-    store_unaligned(p, (Bits(x.a) + 0x8000) >> 16 | ((Bits(x.b) + 0x8000) & 0xffff0000));
+    const Bits even = (Bits(x.a) + 0x8000) >> 16, odd = Bits(x.b) + 0x8000;
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    store_unaligned(p, _mm256_blend_epi16(__m256i(even), __m256i(odd), 0xaa));
+#else
+    store_unaligned(p, even | (odd & 0xffff0000));
+#endif
   }
 };
 
@@ -98,9 +103,10 @@ struct Fp16 {
   }
 };
 
-// The first `count` columns of a step, through a buffer, so that nothing past them is touched.
+// At most `count` columns of a step, through a buffer, so that nothing past them is touched.
 template <class T>
 TEPO_INLINE Pair load_some(const T* from, int64_t count) {
+  if (count >= STEP) return T::load(from);
   T buffer[STEP] = {};
   memcpy(buffer, from, count * sizeof(T));
   return T::load(buffer);
@@ -108,6 +114,7 @@ TEPO_INLINE Pair load_some(const T* from, int64_t count) {
 
 template <class T>
 TEPO_INLINE void store_some(T* to, Pair x, int64_t count) {
+  if (count >= STEP) return T::store(to, x);
   T buffer[STEP];
   T::store(buffer, x);
   memcpy(to, buffer, count * sizeof(T));

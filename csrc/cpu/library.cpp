@@ -81,3 +81,9 @@ const char* tepo_row_gradient(const Rows* rows, const RowGradient* grad, const L
   for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, *grad, row); });
   return nullptr;
 }
+
+const char* tepo_one_pass(const Rows* rows, const RowGradient* grad, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).one_pass;
+  for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, *grad, row); });
+  return nullptr;
+}

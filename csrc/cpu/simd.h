@@ -69,25 +69,41 @@ constexpr float EXP2_TERMS[3][6] = {
 #endif
 };
 
-// factor * 2^t for t <= 0, as 2^n * 2^f. Exact at 0 and at -inf, and NaN at NaN.
+// One 2^t is a chain of some fifty cycles, longer than a core looks ahead. So several go step by step together.
+#define FOR_EACH(i, N) _Pragma("GCC unroll 8") for (int i = 0; i < N; i++)
+
+// t <= 0 becomes factor * 2^(t * scale), as 2^n * 2^f. Exact at 0 and at -inf, and NaN at NaN.
 // The factor is free: it goes into the polynomial's terms, outside any loop.
-template <int DEGREE = 5>
-TEPO_INLINE Vec exp2(Vec t, float factor = 1) {
+template <int DEGREE = 5, int N>
+TEPO_INLINE void exp2_each(Vec (&t)[N], float scale, float factor = 1) {
+  Vec f[N], p[N];
 #if defined(__AVX512F__)
-  const Vec f = _mm512_reduce_ps(t, _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);  // n = floor(t), as scalef takes it
+  FOR_EACH(i, N) t[i] *= scale;
+  FOR_EACH(i, N) f[i] = _mm512_reduce_ps(t[i], _MM_FROUND_TO_NEG_INF | _MM_FROUND_NO_EXC);  // scalef takes floor(t)
 #else
   constexpr float ROUND = 0x1.8p23f + 127;  // adding it leaves round(t) + 127, an exponent field, in the low bits
-  t = max(splat(-127.0f), t);
-  const Vec n = t + ROUND, f = t - (n - ROUND);
+  FOR_EACH(i, N) f[i] = max(splat(-127.0f / scale), t[i]);
+  FOR_EACH(i, N) t[i] = f[i] * scale + ROUND;
+  FOR_EACH(i, N) f[i] = f[i] * scale - (t[i] - ROUND);
 #endif
-  Vec p = splat(factor * EXP2_TERMS[DEGREE - 3][DEGREE]);
-#pragma GCC unroll 5
-  for (int i = DEGREE - 1; i >= 0; i--) p = p * f + splat(factor * EXP2_TERMS[DEGREE - 3][i]);
+  FOR_EACH(i, N) p[i] = splat(factor * EXP2_TERMS[DEGREE - 3][DEGREE]);
+  FOR_EACH(k, DEGREE) {
+    FOR_EACH(i, N) p[i] = p[i] * f[i] + splat(factor * EXP2_TERMS[DEGREE - 3][DEGREE - 1 - k]);
+#if defined(__AVX2__) && !defined(__AVX512F__)
+    FOR_EACH(i, N) asm volatile("" : "+x"(p[i]));  // or the compiler would finish one chain before it starts the next
+#endif
+  }
 #if defined(__AVX512F__)
-  return _mm512_scalef_ps(p, t);
+  FOR_EACH(i, N) t[i] = _mm512_scalef_ps(p[i], t[i]);
 #else
-  return p * Vec(Bits(n) << 23);
+  FOR_EACH(i, N) t[i] = p[i] * Vec(Bits(t[i]) << 23);
 #endif
+}
+
+TEPO_INLINE Vec exp2(Vec t) {
+  Vec one[] = {t};
+  exp2_each(one, 1);
+  return one[0];
 }
 
 struct Tanh {

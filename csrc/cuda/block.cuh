@@ -6,6 +6,9 @@
 namespace tepo {
 
 constexpr int THREADS = 256, WARP = 32;
+// One pass reads a row twice, and the second read should come from L2. That holds one long row for each SM, and not
+// two, so a block takes as many threads as fill an SM's registers.
+constexpr int ONE_PASS_THREADS = 1024;
 constexpr int UNROLL = 4;  // 128-bit loads that each thread has in flight
 
 // A row cut at 16-byte boundaries. The inner loops take whole vectors. Three are left to one thread a column:
@@ -34,7 +37,7 @@ struct Split {
 };
 
 // Combines one value from each thread in a fixed order, and gives every thread the result.
-template <class Value, class Combine>
+template <int THREADS, class Value, class Combine>
 TEPO_INLINE Value reduce(Value value, Combine combine) {
   __shared__ Value of_warp[THREADS / WARP];
   for (int distance = WARP / 2; distance; distance /= 2) value = combine(value, __shfl_xor_sync(~0u, value, distance));
@@ -46,13 +49,14 @@ TEPO_INLINE Value reduce(Value value, Combine combine) {
   return value;
 }
 
-template <class Value>
+template <int THREADS, class Value>
 TEPO_INLINE Value block_sum(Value value) {
-  return reduce(value, [](Value a, Value b) { return a + b; });
+  return reduce<THREADS>(value, [](Value a, Value b) { return a + b; });
 }
 
+template <int THREADS>
 TEPO_INLINE float block_max(float value) {
-  return reduce(value, [](float a, float b) { return fmaxf(a, b); });
+  return reduce<THREADS>(value, [](float a, float b) { return fmaxf(a, b); });
 }
 
 }  // namespace tepo

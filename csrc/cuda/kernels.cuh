@@ -1,4 +1,4 @@
-// The three primitives in CUDA: a block for each row, or for each sequence.
+// The primitives in CUDA: a block for each row, or for each sequence.
 #pragma once
 
 #include "block.cuh"
@@ -37,16 +37,11 @@ TEPO_INLINE void accumulate(Others<float>& others, const float (&capped)[COUNT],
   others.weighted += weighted;
 }
 
-template <class T, bool SOFTCAP, bool ENTROPY>
-__global__ void __launch_bounds__(THREADS) row_stats_kernel(Rows rows, Transform z, RowStats* stats) {
+// Every thread gets the result, and only after all have read their columns.
+template <class T, bool SOFTCAP, bool ENTROPY, int THREADS>
+TEPO_INLINE RowStats read_row(const T* logits, int vocab, int label, const Transform& z) {
   constexpr int SIZE = Vector<T>::SIZE;
-  const int64_t row = blockIdx.x, label = rows.labels[row];
-  if (!in_vocab(label, rows.vocab)) {
-    if (threadIdx.x == 0) stats[row] = unread_row(label);
-    return;
-  }
-  const T* logits = row_start<T>(rows.logits, row, rows.length);
-  const Split<T> split(logits, rows.vocab, label);
+  const Split<T> split(logits, vocab, label);
   const float label_logit = z.capped<SOFTCAP>(float(logits[label]));
 
   // Each thread keeps its own online softmax: the loop has no traffic between threads.
@@ -67,10 +62,19 @@ __global__ void __launch_bounds__(THREADS) row_stats_kernel(Rows rows, Transform
   if (const int column = split.edge_column(); column >= 0 && column != label)
     accumulate<ENTROPY>(others, {z.capped<SOFTCAP>(float(logits[column]))}, z.scale);
 
-  others.raise_top(block_max(others.top), z.scale);
-  others.sum = block_sum(others.sum);
-  others.weighted = ENTROPY ? block_sum(others.weighted) : 0;
-  if (threadIdx.x == 0) stats[row] = others.finish(label_logit, z.scale);
+  others.raise_top(block_max<THREADS>(others.top), z.scale);
+  others.sum = block_sum<THREADS>(others.sum);
+  others.weighted = ENTROPY ? block_sum<THREADS>(others.weighted) : 0;
+  return others.finish(label_logit, z.scale);
+}
+
+template <class T, bool SOFTCAP, bool ENTROPY>
+__global__ void __launch_bounds__(THREADS) row_stats_kernel(Rows rows, Transform z, RowStats* stats) {
+  const int64_t row = blockIdx.x, label = rows.labels[row];
+  const T* logits = row_start<T>(rows.logits, row, rows.length);
+  const bool wanted = in_vocab(label, rows.vocab);
+  const RowStats found = wanted ? read_row<T, SOFTCAP, ENTROPY, THREADS>(logits, rows.vocab, label, z) : unread_row(label);
+  if (threadIdx.x == 0) stats[row] = found;
 }
 
 __global__ void __launch_bounds__(THREADS) sequence_terms_kernel(Sequences in) {
@@ -79,7 +83,7 @@ __global__ void __launch_bounds__(THREADS) sequence_terms_kernel(Sequences in) {
   SequenceSums sums;
   for (int64_t token = begin; token < end; token += THREADS) sums.add(in, sequence, token);
 #pragma unroll
-  for (double& sum : sums.of) sum = block_sum(sum);
+  for (double& sum : sums.of) sum = block_sum<THREADS>(sum);
 
   __shared__ float coef;
   if (threadIdx.x == 0) coef = sums.finish(in, sequence);
@@ -87,28 +91,20 @@ __global__ void __launch_bounds__(THREADS) sequence_terms_kernel(Sequences in) {
   for (int64_t token = begin; token < end; token += THREADS) in.coef[token] = in.mask[token] ? coef : 0;
 }
 
+template <class T, int THREADS>
+TEPO_INLINE void zero_row(T* out, int vocab) {
+  const Split<T> split(out, vocab, -1);
+  for (int vector = threadIdx.x; vector < split.vectors; vector += THREADS)
+    Vector<T>{}.store(reinterpret_cast<Vector<T>*>(out + split.head) + vector);
+  if (const int column = split.edge_column(); column >= 0) out[column] = T(0.0f);
+}
+
 // `out` may be the logits: each column is read, then written, by one thread.
 // ALIGNED_ALIKE: every row of logits lies as far past a 16-byte boundary as its row of `out`.
-template <class T, bool SOFTCAP, bool ENTROPY, bool ALIGNED_ALIKE>
-__global__ void __launch_bounds__(THREADS) row_gradient_kernel(Rows rows, Transform z, RowGradient grad) {
+template <class T, bool SOFTCAP, bool ENTROPY, bool ALIGNED_ALIKE, int THREADS>
+TEPO_INLINE void write_row(const T* logits, T* out, int vocab, int label, Transform z, float top, RowFactors factors) {
   constexpr int SIZE = Vector<T>::SIZE;
-  const int64_t row = blockIdx.x, label = rows.labels[row];
-  const float dlogp = grad.dlogp[row], dentropy = ENTROPY ? grad.dentropy[row] : 0;
-  const bool live = in_vocab(label, rows.vocab) && (dlogp != 0 || dentropy != 0);
-
-  T* out = row_start<T>(grad.out, row, rows.length);
-  const Split<T> split(out, rows.vocab, live ? label : -1);
-  const int column = split.edge_column();
-  if (!live) {
-    for (int vector = threadIdx.x; vector < split.vectors; vector += THREADS)
-      Vector<T>{}.store(reinterpret_cast<Vector<T>*>(out + split.head) + vector);
-    if (column >= 0) out[column] = T(0.0f);
-    return;
-  }
-
-  const T* logits = row_start<T>(rows.logits, row, rows.length);
-  const RowFactors factors(grad.stats[row], dlogp, dentropy, z.temperature);
-  const float top = grad.stats[row].top;
+  const Split<T> split(out, vocab, label);
   const auto of = [&](float x) {
     const float t = (z.capped<SOFTCAP>(x) - top) * z.scale;
     const float factor = ENTROPY ? factors.constant + factors.linear * fmaxf(t, EXPONENT_FLOOR) : factors.constant;
@@ -118,7 +114,7 @@ __global__ void __launch_bounds__(THREADS) row_gradient_kernel(Rows rows, Transf
   for (int first = threadIdx.x; first < split.vectors; first += THREADS * UNROLL) {
     const T* from = logits + split.head + first * SIZE;
     auto* to = reinterpret_cast<Vector<T>*>(out + split.head) + first;
-    Vector<T> loaded[UNROLL] = {};
+    Vector<T> loaded[UNROLL];
     for (int u = 0; u < UNROLL; u++) {
       if (!split.in_body(first + u * THREADS)) continue;
       const T* vector = from + u * THREADS * SIZE;
@@ -128,10 +124,33 @@ __global__ void __launch_bounds__(THREADS) row_gradient_kernel(Rows rows, Transf
     for (int u = 0; u < UNROLL; u++)
       if (split.in_body(first + u * THREADS)) loaded[u].map(of).store(to + u * THREADS);
   }
-  if (column >= 0) {
+  if (const int column = split.edge_column(); column >= 0) {
     const float x = float(logits[column]);
     out[column] = T(column == label ? factors.at_label * z.slope<SOFTCAP>(x) : of(x));
   }
+}
+
+template <class T, bool SOFTCAP, bool ENTROPY, bool ALIGNED_ALIKE>
+__global__ void __launch_bounds__(THREADS) row_gradient_kernel(Rows rows, Transform z, RowGradient grad) {
+  const int64_t row = blockIdx.x, label = rows.labels[row];
+  const float dlogp = grad.dlogp[row], dentropy = ENTROPY ? grad.dentropy[row] : 0;
+  T* out = row_start<T>(grad.out, row, rows.length);
+  if (!in_vocab(label, rows.vocab) || (dlogp == 0 && dentropy == 0)) return zero_row<T, THREADS>(out, rows.vocab);
+  const T* logits = row_start<T>(rows.logits, row, rows.length);
+  const RowFactors factors(grad.stats[row], dlogp, dentropy, z.temperature);
+  write_row<T, SOFTCAP, ENTROPY, ALIGNED_ALIKE, THREADS>(logits, out, rows.vocab, label, z, grad.stats[row].top, factors);
+}
+
+template <class T, bool SOFTCAP, bool ALIGNED_ALIKE>
+__global__ void __launch_bounds__(ONE_PASS_THREADS) one_pass_kernel(Rows rows, Transform z, RowGradient grad) {
+  const int64_t row = blockIdx.x, label = rows.labels[row];
+  const float dlogp = grad.dlogp[row];
+  T* out = row_start<T>(grad.out, row, rows.length);
+  if (!in_vocab(label, rows.vocab) || dlogp == 0) return zero_row<T, ONE_PASS_THREADS>(out, rows.vocab);
+  const T* logits = row_start<T>(rows.logits, row, rows.length);
+  const RowStats found = read_row<T, SOFTCAP, false, ONE_PASS_THREADS>(logits, rows.vocab, label, z);
+  const RowFactors factors(found, dlogp, 0, z.temperature);
+  write_row<T, SOFTCAP, false, ALIGNED_ALIKE, ONE_PASS_THREADS>(logits, out, rows.vocab, label, z, found.top, factors);
 }
 
 }  // namespace tepo

@@ -10,9 +10,9 @@ using namespace tepo;
 namespace {
 
 template <class... Args>
-const char* run(void (*kernel)(Args...), int64_t blocks, const Launch* where, Args... args) {
+const char* run(void (*kernel)(Args...), int64_t blocks, int threads, const Launch* where, Args... args) {
   if (blocks > INT32_MAX) return "a batch may have at most 2^31 - 1 rows";
-  return blocks ? launch(kernel, blocks, THREADS, *where, args...) : nullptr;
+  return blocks ? launch(kernel, blocks, threads, *where, args...) : nullptr;
 }
 
 Transform transform(const Rows& rows) {
@@ -33,20 +33,27 @@ bool aligned_alike(const Rows& rows, const Matrix& out) {
 #define OPTIONS(of, T) {{of(T, false, false), of(T, false, true)}, {of(T, true, false), of(T, true, true)}}
 #define VARIANTS(of) {OPTIONS(of, Bf16), OPTIONS(of, Fp16), OPTIONS(of, float)}
 #define STATS(...) row_stats_kernel<__VA_ARGS__>
+#define ONE_PASS(...) one_pass_kernel<__VA_ARGS__>
 #define GRADIENT(...) {row_gradient_kernel<__VA_ARGS__, false>, row_gradient_kernel<__VA_ARGS__, true>}
 
 const char* tepo_row_stats(const Rows* rows, RowStats* stats, int entropy, const Launch* where) {
   static void (*const variants[3][2][2])(Rows, Transform, RowStats*) = VARIANTS(STATS);
   const auto kernel = variants[rows->dtype][rows->softcap != 0][entropy != 0];
-  return run(kernel, rows->batch * rows->length, where, *rows, transform(*rows), stats);
+  return run(kernel, rows->batch * rows->length, THREADS, where, *rows, transform(*rows), stats);
 }
 
 const char* tepo_sequence_terms(const Sequences* in, const Launch* where) {
-  return run(sequence_terms_kernel, in->count, where, *in);
+  return run(sequence_terms_kernel, in->count, THREADS, where, *in);
 }
 
 const char* tepo_row_gradient(const Rows* rows, const RowGradient* grad, const Launch* where) {
   static void (*const variants[3][2][2][2])(Rows, Transform, RowGradient) = VARIANTS(GRADIENT);
   const auto kernel = variants[rows->dtype][rows->softcap != 0][grad->dentropy != nullptr][aligned_alike(*rows, grad->out)];
-  return run(kernel, rows->batch * rows->length, where, *rows, transform(*rows), *grad);
+  return run(kernel, rows->batch * rows->length, THREADS, where, *rows, transform(*rows), *grad);
+}
+
+const char* tepo_one_pass(const Rows* rows, const RowGradient* grad, const Launch* where) {
+  static void (*const variants[3][2][2])(Rows, Transform, RowGradient) = VARIANTS(ONE_PASS);
+  const auto kernel = variants[rows->dtype][rows->softcap != 0][aligned_alike(*rows, grad->out)];
+  return run(kernel, rows->batch * rows->length, ONE_PASS_THREADS, where, *rows, transform(*rows), *grad);
 }

@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from .._autograd import column, final, saved_tensors_are_hooked, sequence_terms, totals
-from .._inputs import Objective
-from ..backends.base import ENTROPY, LOGP, LOSS, NUM_TERMS
-from .window import Options, Window
+from .._autograd import column, final, saved_tensors_are_hooked
+from .._objective import Objective, loss_and_divisor, sequence_terms
+from ..backends.base import ENTROPY, LOGP, NUM_TERMS
+from .products import Gradients
+from .window import Options, Sink, Window
 
 _CPU_PIECE = 1 << 20
 
@@ -43,8 +44,41 @@ def _scaled(total: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
     return out
 
 
+def _off_policy(
+    window: Window, objective: Objective, chunks: list[tuple[int, int]], bounds: list[int], sink: Sink | None
+) -> Tensor:
+    """Once a chunk's logits are in hand, its c_i are known. Gives the sequences' terms."""
+    terms = window.stats.new_empty((NUM_TERMS, len(bounds) - 1))
+    for first, last in chunks:
+        begin, end = bounds[first], bounds[last]
+        window.forward(begin, end)
+        part = _part(objective, first, last, slice(begin, end))
+        coef, terms[:, first:last] = sequence_terms(window.stats[begin:end, LOGP], part, window.options.backend)
+        if sink:
+            window.backward(begin, end, coef / objective.divisor, None, sink)
+    return terms
+
+
+def _on_policy(window: Window, objective: Objective, sink: Sink | None) -> Tensor:
+    """The c_i are known before any logit is, so a window may end anywhere."""
+    tokens, backend = len(window.stats), window.options.backend
+    dlogp = sequence_terms(window.stats.new_zeros(tokens), objective, backend)[0] / objective.divisor
+    for begin in range(0, tokens, window.size):
+        end = min(begin + window.size, tokens)
+        if sink and not window.options.entropy:
+            window.one_pass(begin, end, dlogp[begin:end], sink)
+            continue
+        window.forward(begin, end)
+        if sink:
+            window.backward(begin, end, dlogp[begin:end], None, sink)
+    return sequence_terms(window.stats[:, LOGP], objective, backend)[1]
+
+
 class LinearTepoLoss(torch.autograd.Function):
-    """Once a chunk's logits are in hand its c_i are known, so forward finds the gradients and backward scales them."""
+    """Forward turns each window of logits into its gradient, and sums the products, which backward then scales.
+
+    If one window holds the batch, it is kept instead: backward multiplies, and there is nothing to sum.
+    """
 
     @staticmethod
     def forward(
@@ -60,28 +94,37 @@ class LinearTepoLoss(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor]:
         chunks = list(_chunks(bounds, options.capacity))
         longest = max((bounds[last] - bounds[first] for first, last in chunks), default=0)
-        window = Window(hidden, weight, bias, labels, options, longest)
+        window = Window(hidden, weight, bias, labels, options, bounds[-1] if objective.old_logp is None else longest)
         wanted = tuple(grad_enabled and needed for needed in ctx.needs_input_grad[:3])
-        window.start_gradients(wanted)
-        terms = window.stats.new_empty((NUM_TERMS, len(bounds) - 1))
-        for first, last in chunks:
-            begin, end = bounds[first], bounds[last]
-            window.forward(begin, end)
-            part = _part(objective, first, last, slice(begin, end))
-            coef, terms[:, first:last] = sequence_terms(window.stats[begin:end, LOGP], part, options.backend)
-            if any(wanted):
-                window.backward(begin, end, coef / objective.divisor, None)
+        ctx.once, ctx.options, ctx.alpha, kept = len(hidden) <= options.capacity, options, 1.0, list[Tensor]()
+
+        def keep(dlogits: Tensor, index: Tensor, alpha: float) -> None:
+            kept[:], ctx.alpha = (dlogits, index), alpha
+
+        sums = None if ctx.once else Gradients(window.hidden, window.weight, wanted, options.dtype, once=False)
+        sink = (sums.add if sums else keep) if any(wanted) else None
+        if objective.old_logp is None:
+            terms = _on_policy(window, objective, sink)
+        else:
+            terms = _off_policy(window, objective, chunks, bounds, sink)
 
         ctx.dtypes = [None if tensor is None else tensor.dtype for tensor in (hidden, weight, bias)]
-        ctx.save_for_backward(terms, *window.totals)  # `terms` ties a gradient to this node, to refuse double backward
+        # `terms` ties a gradient to this node, to refuse double backward.
+        ctx.save_for_backward(terms, *(sums.result() if sums else (hidden, weight, *kept)))
         ctx.mark_non_differentiable(window.stats)
-        return totals(terms)[LOSS] / objective.divisor, window.stats, terms
+        return loss_and_divisor(terms, objective)[0], window.stats, terms
 
     @staticmethod
     def backward(ctx: Any, dloss: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        terms, *sums = ctx.saved_tensors
-        with torch.no_grad():
-            grads = [None if s is None else _scaled(s, dloss, dtype) for s, dtype in zip(sums, ctx.dtypes, strict=True)]
+        terms, *saved = ctx.saved_tensors
+        with torch.no_grad(), torch.autocast(terms.device.type, enabled=False):
+            if ctx.once:
+                products = Gradients(saved[0], saved[1], ctx.needs_input_grad[:3], ctx.options.dtype, once=True)
+                if saved[2:]:
+                    products.add(saved[2], saved[3], ctx.alpha * float(dloss))
+                grads = products.result()
+            else:
+                grads = [None if s is None else _scaled(s, dloss, to) for s, to in zip(saved, ctx.dtypes, strict=True)]
         return *(None if grad is None else final(grad, terms, dloss) for grad in grads), None, None, None, None, None
 
 
@@ -94,12 +137,16 @@ class LinearTokenLogprobs(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor | None]:
         window = Window(hidden, weight, bias, labels, options, len(hidden))
         window.forward(0, len(hidden))
-        ctx.save_for_backward(hidden, weight, bias, labels, window.stats)
-        ctx.options = options
+        LinearTokenLogprobs.save(ctx, window, hidden, weight, bias)
+        return column(window.stats, LOGP), column(window.stats, ENTROPY) if options.entropy else None
+
+    @staticmethod
+    def save(ctx: Any, window: Window, hidden: Tensor, weight: Tensor, bias: Tensor | None) -> None:
+        ctx.save_for_backward(hidden, weight, bias, window.labels, window.stats)
+        ctx.options = window.options
         # Not a saved tensor, since backward uses it up. Activation checkpointing asks that nothing be kept.
         ctx.kept = (None, 0) if saved_tensors_are_hooked() else (window.buffer, window.held)
         ctx.set_materialize_grads(False)
-        return column(window.stats, LOGP), column(window.stats, ENTROPY) if options.entropy else None
 
     @staticmethod
     def backward(ctx: Any, dlogp: Tensor | None, dentropy: Tensor | None) -> tuple[Tensor | None, ...]:
@@ -108,9 +155,10 @@ class LinearTokenLogprobs(torch.autograd.Function):
         with torch.no_grad(), torch.autocast(hidden.device.type, enabled=False):
             window = Window(hidden, weight, bias, labels, ctx.options, len(hidden))
             window.stats, (window.buffer, window.held), ctx.kept = stats, ctx.kept, (None, 0)
-            window.start_gradients(ctx.needs_input_grad[:3])
-            window.backward(0, len(hidden), dlogp, dentropy)
+            once = len(hidden) <= window.size and weight.dtype == ctx.options.dtype
+            sums = Gradients(window.hidden, window.weight, ctx.needs_input_grad[:3], ctx.options.dtype, once)
+            window.backward(0, len(hidden), dlogp, dentropy, sums.add)
             window.buffer = None
         # Autograd rounds each gradient to its input's dtype.
         sources = (hidden, weight, bias, dlogp, dentropy)
-        return *(None if grad is None else final(grad, *sources) for grad in window.totals), None, None
+        return *(None if grad is None else final(grad, *sources) for grad in sums.result()), None, None

@@ -5,6 +5,9 @@ import functools
 import torch
 from torch import Tensor
 
+from .. import backends
+from .._ops import stats_dtype
+
 TILE_COLUMNS = 2048
 
 
@@ -44,13 +47,15 @@ def _operand(x: Tensor) -> Tensor:
     return x.float()
 
 
-def _add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float) -> None:
+def _add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float, beta: int = 1) -> None:
     if a.dtype == total.dtype:
-        torch.addmm(total, a, b, alpha=alpha, out=total)
-    elif _sums_directly(a):
-        torch.addmm(total, a, b, out_dtype=total.dtype, alpha=alpha, out=total)
-    else:
+        torch.addmm(total, a, b, alpha=alpha, beta=beta, out=total)
+    elif a.itemsize == 2 and _sums_directly(a):
+        torch.addmm(total, a, b, out_dtype=total.dtype, alpha=alpha, beta=beta, out=total)
+    elif beta:
         total.add_(a @ b, alpha=alpha)
+    else:
+        total.copy_((a @ b).to(torch.float32).mul_(alpha))
 
 
 def write_logits(hidden: Tensor, weight: Tensor, bias: Tensor | None, logits: Tensor) -> None:
@@ -65,17 +70,39 @@ def write_logits(hidden: Tensor, weight: Tensor, bias: Tensor | None, logits: Te
             logits[:, tile] = product
 
 
-def add_gradients(
-    dlogits: Tensor, alpha: float, hidden: Tensor, weight: Tensor, totals: tuple[Tensor | None, ...]
-) -> None:
-    """Adds alpha times each gradient to `totals`: that of the hidden states, the weight and the bias, where wanted."""
-    dhidden, dweight, dbias = totals
-    hidden = _operand(hidden)
-    for tile in _tiles(dlogits):
-        part = _operand(dlogits[:, tile])
-        if dhidden is not None:
-            _add_product(dhidden, part, _operand(weight[tile]), alpha)
-        if dweight is not None:
-            _add_product(dweight[tile], part.T, hidden, alpha)
-        if dbias is not None:
-            dbias[tile].add_(part.sum(0, dtype=dbias.dtype), alpha=alpha)
+class Gradients:
+    """Those of the hidden states, the weight and the bias, where wanted, summed over windows of logits.
+
+    If one window is all, the weight's needs no sum: it is written in the weight's own dtype.
+    """
+
+    def __init__(
+        self, hidden: Tensor, weight: Tensor, wanted: tuple[bool, ...], dtype: torch.dtype, once: bool
+    ) -> None:
+        self.hidden, self.weight, self.written = hidden.to(dtype), weight.to(dtype), False
+        wide, backend = stats_dtype(dtype), backends.select(None, weight.device, dtype)
+        own = dtype if once and weight.dtype == dtype else wide
+        self.dhidden = hidden.new_zeros(hidden.shape, dtype=wide) if wanted[0] else None
+        self.dweight = backend.prepare(weight.new_empty(weight.shape, dtype=own)) if wanted[1] else None
+        self.dbias = weight.new_zeros(len(weight), dtype=wide) if wanted[2] else None
+
+    def add(self, dlogits: Tensor, index: Tensor, alpha: float) -> None:
+        """Adds alpha times the gradients that follow from these rows. No row comes twice."""
+        hidden = _operand(self.hidden[index])
+        dhidden = None if self.dhidden is None else self.dhidden.new_zeros(hidden.shape)
+        for tile in _tiles(dlogits):
+            part = _operand(dlogits[:, tile])
+            if dhidden is not None:
+                _add_product(dhidden, part, _operand(self.weight[tile]), alpha)
+            if self.dweight is not None:
+                _add_product(self.dweight[tile], part.T, hidden, alpha, beta=int(self.written))
+            if self.dbias is not None:
+                self.dbias[tile].add_(part.sum(0, dtype=self.dbias.dtype), alpha=alpha)
+        if self.dhidden is not None and dhidden is not None:
+            self.dhidden.index_copy_(0, index, dhidden)
+        self.written = True
+
+    def result(self) -> list[Tensor | None]:
+        if self.dweight is not None and not self.written:
+            self.dweight.zero_()
+        return [self.dhidden, self.dweight, self.dbias]

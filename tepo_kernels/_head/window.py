@@ -1,17 +1,20 @@
 """A window of logits that slides over the tokens, so that no more than a budget of them exists at once."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import _ops, backends
-from ..backends.base import NUM_STATS, Rows
+from .. import _one_pass, _ops, backends
+from ..backends.base import LOGP, NUM_STATS, Rows
 from . import products
 
 _ROWS_MOVED_AT_ONCE = 32
 _ENTROPY_SLOPE = 16  # bounds |dentropy/dz|, which is below log(V) + 1
+
+Sink = Callable[[Tensor, Tensor, float], None]  # takes the logits' gradient, whose rows those are, and a factor for it
 
 
 class Options(NamedTuple):
@@ -37,14 +40,6 @@ class Window:
         self.stats = hidden.new_empty((len(hidden), NUM_STATS), dtype=_ops.stats_dtype(options.dtype))
         self.buffer: Tensor | None = None
         self.held = 0  # the buffer holds the logits of this many rows: the last that `forward` saw
-        self.totals: list[Tensor | None] = []
-
-    def start_gradients(self, wanted: tuple[bool, ...]) -> None:
-        shapes = (self.hidden.shape, self.weight.shape, self.weight.shape[:1])
-        self.totals = [
-            self.backend.prepare(self.stats.new_empty(shape)).zero_() if want else None
-            for shape, want in zip(shapes, wanted, strict=True)
-        ]
 
     def forward(self, begin: int, end: int) -> None:
         """Fills `stats` for these rows. The odd piece goes first, so that a full window is left for `backward`."""
@@ -54,16 +49,18 @@ class Window:
             self.backend.row_stats(self._rows(logits, piece), self.options.entropy, self.stats[None, piece])
             self.held = len(logits)
 
-    def backward(self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None) -> None:
-        """Adds these rows' gradients to `totals`. Dead rows cost nothing, and held logits are not computed again."""
+    def backward(self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None, sink: Sink) -> None:
+        """Gives these rows' gradients to the sink. Dead rows cost nothing, and held logits are not computed again."""
         bound = dlogp.abs() if dentropy is None else dlogp.abs() + _ENTROPY_SLOPE * dentropy.abs()
         bound = bound.cpu()  # the one read from a GPU
         live, first_held = bound != 0, end - begin - self.held
         scale = self._scale(bound)
 
         def add(logits: Tensor, index: Tensor) -> None:
-            upstream = dlogp[index] * scale, None if dentropy is None else dentropy[index] * scale
-            self._add_gradients(logits, begin + index, *upstream, 1 / scale)
+            rows, stats = self._rows(logits, begin + index), self.stats[None, begin + index]
+            upstream = dlogp[None, index] * scale, None if dentropy is None else dentropy[None, index] * scale
+            self.backend.row_gradient(rows, stats, *upstream, out=rows.logits)
+            sink(logits, begin + index, 1 / scale)
 
         if live[first_held:].any():
             logits, index = self._keep_live(live[first_held:])
@@ -72,6 +69,15 @@ class Window:
         if live[:first_held].any():
             for index in self._to_device(live[:first_held].nonzero()[:, 0]).split(self.size):
                 add(self._logits(begin + index), index)
+
+    def one_pass(self, begin: int, end: int, dlogp: Tensor, sink: Sink) -> None:
+        """`forward` and `backward` on one window. Of the statistics it leaves only a stand-in for each log-prob."""
+        piece, scale = slice(begin, end), self._scale(dlogp.abs())
+        rows = self._rows(logits := self._logits(piece), piece)
+        self.backend.one_pass(rows, dlogp[None] * scale, out=rows.logits)
+        stand_ins = _one_pass.stand_ins(self.labels[piece], len(self.weight), dlogp.dtype)
+        self.stats[piece, LOGP] = stand_ins + logits[:, 0]  # a NaN among a row's logits is all over its gradient
+        sink(logits, torch.arange(begin, end, device=logits.device), 1 / scale)
 
     def _scale(self, bound: Tensor) -> float:
         """A power of two that lifts the logits' gradient to the top of fp16's range, where little underflows."""
@@ -102,15 +108,3 @@ class Window:
         for to, source in zip(holes.split(_ROWS_MOVED_AT_ONCE), fillers.split(_ROWS_MOVED_AT_ONCE), strict=True):
             self.buffer.index_copy_(0, to, self.buffer.index_select(0, source))
         return self.buffer[:count], torch.arange(count, device=holes.device).index_copy_(0, holes, fillers)
-
-    def _add_gradients(
-        self, logits: Tensor, index: Tensor, dlogp: Tensor, dentropy: Tensor | None, alpha: float
-    ) -> None:
-        rows = self._rows(logits, index)
-        dentropy = None if dentropy is None else dentropy[None]
-        self.backend.row_gradient(rows, self.stats[index][None], dlogp[None], dentropy, out=rows.logits)
-        dhidden, dweight, dbias = self.totals
-        part = None if dhidden is None else dhidden.new_zeros((len(index), dhidden.shape[1]))
-        products.add_gradients(logits, alpha, self.hidden[index], self.weight, (part, dweight, dbias))
-        if dhidden is not None and part is not None:
-            dhidden.index_copy_(0, index, part)

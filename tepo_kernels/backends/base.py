@@ -57,3 +57,12 @@ class Backend(ABC):
     @abstractmethod
     def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
         """Write dloss/dlogits to `out`, which may be the logits. Dead and masked rows are zeroed without a read."""
+
+    def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
+        """`row_gradient` with no statistics given. A back end may fuse the two, to take each row from memory once."""
+        rows, stats = (
+            rows._replace(labels=rows.labels.where(dlogp != 0, IGNORE)),
+            dlogp.new_empty(*dlogp.shape, NUM_STATS),
+        )
+        self.row_stats(rows, False, stats)
+        self.row_gradient(rows, stats, dlogp, None, out)

@@ -53,7 +53,7 @@ class NativeBackend(Backend):
             self.library = ctypes.CDLL(str(path))
         except OSError as error:
             raise ImportError(f"{path.name} did not load ({error}); reinstall tepo-kernels from source") from error
-        for primitive in ("row_stats", "sequence_terms", "row_gradient"):
+        for primitive in ("row_stats", "sequence_terms", "row_gradient", "one_pass"):
             getattr(self.library, f"tepo_{primitive}").restype = ctypes.c_char_p
 
     @abstractmethod
@@ -77,3 +77,7 @@ class NativeBackend(Backend):
         dentropy_ptr = None if dentropy is None else dentropy.data_ptr()
         args = _RowGradient(stats.data_ptr(), dlogp.data_ptr(), dentropy_ptr, _matrix(out))
         self._call("tepo_row_gradient", out.device, byref(_rows(rows)), byref(args))
+
+    def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
+        args = _RowGradient(None, dlogp.data_ptr(), None, _matrix(out))
+        self._call("tepo_one_pass", out.device, byref(_rows(rows)), byref(args))

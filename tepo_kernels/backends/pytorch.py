@@ -34,6 +34,29 @@ def _row_sum(x: Tensor) -> Tensor:
     return x.expand(2, -1).sum(1, keepdim=True)[:1] if len(x) == 1 else x.sum(1, keepdim=True)
 
 
+def sequence_sums(sequences: Sequences) -> tuple[Tensor, Tensor]:
+    """Each token's sequence, and six sums over each sequence's tokens, as `finish` names them."""
+    logp, old_logp, adv, mask, offsets, adv_per_token, *_ = sequences
+    wide = torch.float32 if logp.is_mps else torch.float64
+    owner = torch.bucketize(torch.arange(len(mask), device=mask.device), offsets[1:-1], right=True)
+    adv = adv if adv_per_token else adv[owner]
+    parts = (mask, logp.to(wide) - old_logp, adv.clamp(min=0), adv > 0, adv.clamp(max=0), adv < 0)
+    per_token = torch.stack([part.to(wide) for part in parts], 1).where(mask[:, None], 0)
+    return owner, per_token.new_zeros(len(offsets) - 1, len(parts)).index_put_((owner,), per_token, accumulate=True)
+
+
+def finish(sums: Tensor, whole: Tensor, low: float, high: float) -> tuple[Tensor, Tensor]:
+    """N * c_i and the terms for the tokens behind `sums`. The ratio is from `whole`, which may cover more of them."""
+    tokens, _, gain, gain_tokens, penalty, penalty_tokens = sums.unbind(1)
+    length = whole[:, 0].clamp(min=1)
+    ratio = (whole[:, 1] / length).exp()
+    above, below = ratio > high, ratio < low
+    live_adv = gain.where(~above, 0) + penalty.where(~below, 0)
+    live = torch.where(above & (live_adv == 0), 0, ratio * live_adv)  # a clipped ratio may be inf
+    clipped = (high * gain).where(above, 0) + (low * penalty).where(below, 0)
+    return -live / length, torch.stack((-(live + clipped), tokens, gain_tokens * above + penalty_tokens * below, ratio))
+
+
 class TorchBackend(Backend):
     dtypes = (*Backend.dtypes, torch.float64)
 
@@ -45,7 +68,7 @@ class TorchBackend(Backend):
         stats.zero_().masked_fill_(unmasked[..., None], torch.nan)
         for index, logits, labels in _chunks(rows, unmasked, stats.dtype):
             capped = _capped(logits, rows.softcap)
-            top = capped.amax(1, keepdim=True)
+            top = capped.amax(1, keepdim=True).clamp_(min=torch.finfo(capped.dtype).min)  # as in the kernels
             t = capped.sub_(top).div_(rows.temperature)
             e, t_label = t.exp(), t.gather(1, labels)
             weighted = _row_sum(t.clamp_(min=_EXPONENT_FLOOR).mul_(e)) if entropy else 0
@@ -56,22 +79,10 @@ class TorchBackend(Backend):
             stats[index] = torch.cat(found, 1)
 
     def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
-        logp, old_logp, adv, mask, offsets, adv_per_token, low, high = sequences
-        wide = torch.float32 if logp.is_mps else torch.float64
-        owner = torch.bucketize(torch.arange(len(mask), device=mask.device), offsets[1:-1], right=True)
-        adv = adv if adv_per_token else adv[owner]
-        parts = (mask, logp.to(wide) - old_logp, adv.clamp(min=0), adv > 0, adv.clamp(max=0), adv < 0)
-        per_token = torch.stack([part.to(wide) for part in parts], 1).where(mask[:, None], 0)
-        sums = per_token.new_zeros(terms.shape[1], len(parts)).index_put_((owner,), per_token, accumulate=True)
-        tokens, log_ratio, gain, gain_tokens, penalty, penalty_tokens = sums.unbind(1)
-
-        ratio = (log_ratio / tokens.clamp(min=1)).exp()
-        above, below = ratio > high, ratio < low
-        live_adv = gain.where(~above, 0) + penalty.where(~below, 0)
-        live = torch.where(above & (live_adv == 0), 0, ratio * live_adv)  # a clipped ratio may be inf
-        clipped = (high * gain).where(above, 0) + (low * penalty).where(below, 0)
-        terms.copy_(torch.stack((-(live + clipped), tokens, gain_tokens * above + penalty_tokens * below, ratio)))
-        coef.copy_((-live / tokens.clamp(min=1))[owner].where(mask, 0))
+        owner, sums = sequence_sums(sequences)
+        of_sequence, found = finish(sums, sums, sequences.low, sequences.high)
+        terms.copy_(found)
+        coef.copy_(of_sequence[owner].where(sequences.mask, 0))
 
     def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
         live = dlogp != 0 if dentropy is None else (dlogp != 0) | (dentropy != 0)

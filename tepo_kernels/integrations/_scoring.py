@@ -7,8 +7,8 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import _inputs, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
-from .._head import DEFAULT_MAX_LOGITS_BYTES
+from .. import _shapes, _values, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
+from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
 from ._causal_lm import CausalLM
 from ._packing import proof
 from ._packing.batch import Batch
@@ -16,9 +16,9 @@ from ._packing.trunk import Head
 
 
 def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
-    _inputs.check_tensor("input_ids", input_ids)
-    _inputs.check_tensor("response_mask", response_mask, input_ids.device)
-    ids_shape, mask_shape = _inputs.shape(input_ids), _inputs.shape(response_mask)
+    _shapes.check_tensor("input_ids", input_ids)
+    _shapes.check_tensor("response_mask", response_mask, input_ids.device)
+    ids_shape, mask_shape = _shapes.shape(input_ids), _shapes.shape(response_mask)
     if not (len(ids_shape) == len(mask_shape) == 2 and ids_shape[0] == mask_shape[0] and ids_shape >= mask_shape):
         raise ValueError(
             f"response_mask is {mask_shape} but input_ids is {ids_shape}; for input_ids [B,L], pass it as [B,L], "
@@ -26,7 +26,7 @@ def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
         )
     if ids_shape == mask_shape and response_mask[:, :1].any():
         raise ValueError("response_mask includes the first token, which nothing predicts; start with a prompt.")
-    return _inputs.boolean_mask(response_mask)
+    return _values.boolean_mask(response_mask.detach())
 
 
 def packs(model: nn.Module, device: torch.device) -> bool:
@@ -72,7 +72,7 @@ class Scorer:
         return self.batch.run(F.pad(self.trained & rows[:, None], (self.before, 0)), head)
 
     def _live_rows(self, adv: Tensor) -> Tensor:
-        adv = adv if _inputs.adv_is_per_token(adv, self.mask, len(self.mask)) else adv.reshape(-1, 1)
+        adv = adv if _shapes.adv_is_per_token(adv, self.mask, len(self.mask)) else adv.reshape(-1, 1)
         return ((adv != 0) & self.mask).any(1).cpu() if self.pack else self.all_rows
 
     def _logprobs(self, rows: Tensor, entropy: bool) -> list[Tensor]:
@@ -107,12 +107,12 @@ class Scorer:
     ) -> Any:
         """`drop=False` keeps rows with no advantage in the one pass. It must be the same on all ranks."""
         if old_logp is not None:
-            _inputs.check_like("old_logp", old_logp, "response_mask", self.mask)
+            _shapes.check_like("old_logp", old_logp, "response_mask", self.mask)
         live, drop = self._live_rows(adv), drop and torch.is_grad_enabled()
         live = (live if drop or not return_stats else self.all_rows) & self.trained.any(1)
         others = self._of_the_others(live) if drop and return_stats else [0, 0]
 
-        index, per_token = self._index(live), _inputs.adv_is_per_token(adv, self.mask, len(self.mask))
+        index, per_token = self._index(live), _shapes.adv_is_per_token(adv, self.mask, len(self.mask))
         labels = self.labels.flatten()[index]
         found = self._run(
             live,

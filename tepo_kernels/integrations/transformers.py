@@ -4,7 +4,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .._head import DEFAULT_MAX_LOGITS_BYTES
+from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
 from ._scoring import Scorer
 
 __all__ = ["causal_lm_logprobs", "causal_lm_tepo_loss"]

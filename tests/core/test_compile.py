@@ -38,6 +38,10 @@ def four_arguments(logits, old_logp, adv, mask, labels):
     return tepo_loss(logits, None, adv, labels.masked_fill(~mask, -100))
 
 
+def one_pass(logits, old_logp, adv, mask, labels):
+    return tepo_loss(logits * 1, None, adv, mask, labels, one_pass=True, inplace=True, temperature=0.8)
+
+
 def fused_loss(logits, *rest):
     return linear_tepo_loss(logits.sin(), logits[0, 0].diag(), *rest)
 
@@ -59,7 +63,7 @@ def ragged(batch, length):
 @pytest.mark.parametrize(
     ("call", "compiler"),
     [(tepo_loss, "inductor"), (from_log_probs, "inductor")]
-    + [(call, "aot_eager") for call in (packed, with_stats, spare_position, four_arguments)],
+    + [(call, "aot_eager") for call in (packed, with_stats, spare_position, four_arguments, one_pass)],
 )
 def test_one_whole_graph_serves_every_length(call, compiler):
     compiled = torch.compile(call, fullgraph=True, dynamic=True, backend=compiler)
@@ -83,7 +87,7 @@ def test_the_fused_head_works_inside_a_compiled_function(call):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("call", [tepo_loss, spare_position, from_log_probs, fused_loss, fused_log_probs])
+@pytest.mark.parametrize("call", [tepo_loss, spare_position, one_pass, from_log_probs, fused_loss, fused_log_probs])
 def test_activation_checkpointing(call, reentrant):
     logits, *rest = batch = ragged(3, 5)
     loss = checkpoint(call, logits.requires_grad_(), *rest, use_reentrant=reentrant)

@@ -23,7 +23,7 @@ def make_head(batch=4, length=3, dtype=torch.float32, vocab=VOCAB):
 
 
 def moved(target, tensors):
-    return [on(target, tensor.detach()).requires_grad_(tensor.requires_grad) for tensor in tensors]
+    return [None if x is None else on(target, x.detach()).requires_grad_(x.requires_grad) for x in tensors]
 
 
 def exact_logits(head, scale=1.0):
@@ -37,10 +37,12 @@ def assert_gradients(found, expected, bound):
 
 @BUDGETS
 @pytest.mark.parametrize("softmax", [{}, {"temperature": 0.7, "softcap": 4.0}])
-def test_the_loss_and_its_gradients_match_the_reference(target, rows, softmax):
+@pytest.mark.parametrize("on_policy", [False, True])
+def test_the_loss_and_its_gradients_match_the_reference(target, rows, softmax, on_policy):
     head, scale = make_head(), 0.5 if softmax else 1.0
     leaves, logits = exact_logits(head, scale)
     _, *rest = rollout(logits.detach(), log_ratios=[0.1, -0.5, 0, 0.1], mask=MASK, **softmax)
+    rest[0] = None if on_policy else rest[0]
     expected = reference.tepo_loss(logits, *rest, **softmax)
     hidden, weight, bias = head = moved(target, head)
     options = {"max_logits_bytes": 4 * VOCAB * rows, "backend": target.backend, "return_stats": True, **softmax}
@@ -49,6 +51,24 @@ def test_the_loss_and_its_gradients_match_the_reference(target, rows, softmax):
     assert_gradients(torch.autograd.grad(-3 * loss, head), torch.autograd.grad(-3 * expected, leaves), 1e-5)
     _, expected_stats = tepo_loss(logits, *rest, return_stats=True, **softmax)
     assert_close(stats, expected_stats, check_dtype=False, check_device=False, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("rows", [99, 2])
+@pytest.mark.parametrize("on_policy", [False, True])
+def test_without_stats_sequences_with_no_advantage_are_left_out(target, rows, on_policy):
+    head, adv = make_head(), torch.tensor([[1.0, -1.0, 0.5], [9.0, 0.0, 9.0], [1.0] * 3, [-1.0, 0.0, 0.0]])
+    leaves, logits = exact_logits(head)
+    _, old_logp, *rest = rollout(logits.detach(), adv=adv, mask=MASK)
+    rest = [None if on_policy else old_logp, *rest]
+    expected = reference.tepo_loss(logits, *rest)
+    hidden, weight, bias = head = moved(target, head)
+    options = {"bias": bias, "max_logits_bytes": 4 * VOCAB * rows, "backend": target.backend}
+    loss = linear_tepo_loss(hidden, weight, *moved(target, rest), **options)
+    truth = torch.autograd.grad(-3 * expected, leaves)
+    assert relative_error(loss, expected) < 1e-5
+    for _ in range(2):
+        assert_gradients(torch.autograd.grad(-3 * loss, head, retain_graph=True), truth, 1e-5)
+    assert linear_tepo_loss(hidden * torch.nan, weight, *moved(target, rest), **options).isnan()
 
 
 @BUDGETS
@@ -86,19 +106,21 @@ def test_packed_input_and_a_spare_position_give_the_same(target, rows):
 
 
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
-@pytest.mark.parametrize("autocast", [False, True])
-def test_16_bit_heads_with_a_loss_scale(target, dtype, autocast):
+@pytest.mark.parametrize(
+    ("autocast", "rows", "on_policy"), [(False, 4, False), (False, 3, True), (True, 4, True), (True, 2, False)]
+)
+def test_16_bit_heads_with_a_loss_scale(target, dtype, autocast, rows, on_policy):
     """With N this large, the logits' gradient lies far below fp16's range until the loss scale lifts it."""
     head = make_head(2, 2, dtype, vocab=4100)
     leaves, logits = exact_logits(head)
     logits = logits + (logits.to(dtype) - logits).detach()
     _, *rest = rollout(logits.detach())
+    rest[0] = None if on_policy else rest[0]
+    options = {"num_tokens": 10**7, "max_logits_bytes": 2 * 4100 * rows, "backend": target.backend}
     expected = torch.autograd.grad(2**24 * reference.tepo_loss(logits, *rest, num_tokens=10**7), leaves)
     hidden, weight, bias = head = moved(target, [tensor.float() if autocast else tensor for tensor in head])
     with torch.autocast(target.device, dtype, enabled=autocast):
-        loss = linear_tepo_loss(
-            hidden, weight, *moved(target, rest), bias=bias, num_tokens=10**7, backend=target.backend
-        )
+        loss = linear_tepo_loss(hidden, weight, *moved(target, rest), bias=bias, **options)
     found = torch.autograd.grad(2**24 * loss, head)
     assert loss.dtype == torch.float32 and [grad.dtype for grad in found] == [tensor.dtype for tensor in head]
     assert_gradients(found, expected, torch.finfo(dtype).eps)
@@ -161,6 +183,26 @@ def test_a_live_token_costs_three_products_a_dead_one_one_and_a_masked_one_none(
 
     assert products_by_token(lambda: loss().backward()) == expected
     assert products_by_token(torch.no_grad()(loss)) == 22
+
+
+@pytest.mark.parametrize("rows", [99, 4, 1])
+@pytest.mark.parametrize("stats", [False, True])
+def test_on_policy_a_live_token_costs_three_products_at_any_budget(rows, stats):
+    hidden, weight, _ = make_head(3, 10)
+    batch, budget = (None, torch.tensor([1.0, 0.0, -1.0]), torch.full((3, 10), 7)), 4 * VOCAB * rows
+
+    def step():
+        found = linear_tepo_loss(hidden, weight, *batch, max_logits_bytes=budget, return_stats=stats)
+        (found[0] if stats else found).backward()
+
+    assert products_by_token(step) == 3 * 20 + 10 * stats
+
+
+def test_one_window_needs_no_fp32_sum_for_the_weight():
+    hidden, weight, _ = make_head(2, 3, torch.bfloat16, vocab=20_000)
+    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+        linear_tepo_loss(hidden, weight, torch.full((2, 3), -9.0), -torch.ones(2), torch.full((2, 3), 7)).backward()
+    assert max(event.self_cpu_memory_usage for event in profile.events()) == weight.nbytes
 
 
 @pytest.mark.parametrize(("rows", "expected"), [(20, 20 + 2 * 10), (15, 20 + 2 * 10 + 5)])

@@ -19,5 +19,6 @@ def test_out_dtype_is_used_only_where_torch_takes_it(monkeypatch, request, refus
     request.addfinalizer(products._multiplies_into_fp32.cache_clear)
     shapes = [(4, 5000), (4, 8), (5000, 8)]
     dlogits, hidden, weight = (torch.empty(shape, dtype=torch.bfloat16, device="meta") for shape in shapes)
-    products.add_gradients(dlogits, 1.0, hidden, weight, (hidden.float(), weight.float(), None))
+    gradients = products.Gradients(hidden, weight, (True, True, False), torch.bfloat16, once=False)
+    gradients.add(dlogits, torch.arange(4, device="meta"), 1.0)
     assert calls == ([] if refused else [(torch.bfloat16, torch.float32)] * 3)  # the trial, and two products

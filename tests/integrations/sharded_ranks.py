@@ -62,8 +62,8 @@ def main():
             (2 * loss_fn(wrapped, rollout(shares[dist.get_rank()]), num_tokens=8)).backward()
         found = [p.grad if wrap is ddp else p.grad.full_tensor() for p in model.parameters()]
         torch.testing.assert_close(found, [p.grad for p in plain.parameters()], rtol=1e-4, atol=1e-4)
-    with pytest.raises(TypeError, match=r"hidden is sharded.*inside the forward"):
-        linear_tepo_loss(model.lm_head.weight, torch.ones(97, 32), None, whole.adv, whole.mask, whole.ids)
+    with pytest.raises(TypeError, match=r"weight is sharded.*inside the forward"):
+        linear_tepo_loss(torch.ones(7, 15, 32), model.lm_head.weight, None, whole.adv, whole.mask, whole.ids)
     dist.destroy_process_group()
 
 

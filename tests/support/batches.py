@@ -50,7 +50,7 @@ def loss_and_grad(target, batch, upstream=1.0, **options):
     return loss.detach().cpu(), torch.autograd.grad(loss * upstream, logits)[0].cpu()
 
 
-def true_loss_and_grad(batch, upstream=1.0, **options):
+def true_loss_and_grad(batch, upstream=1.0, one_pass=False, **options):
     logits = batch.logits.detach().double().requires_grad_()
     loss = reference.tepo_loss(logits, batch.old_logp, batch.adv.double(), batch.mask, batch.labels, **options)
     return loss.detach(), torch.autograd.grad(loss * upstream, logits)[0]

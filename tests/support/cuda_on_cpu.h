@@ -32,7 +32,7 @@ inline float __fdividef(float a, float b) { return a / b; }
 
 namespace emulator {
 
-constexpr unsigned MAX_THREADS = 256, WARP = 32, STACK = 32 << 10;
+constexpr unsigned MAX_THREADS = 1024, WARP = 32, STACK = 32 << 10;
 
 struct Barrier {
   unsigned waiting, generation;

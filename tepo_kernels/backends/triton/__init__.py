@@ -16,11 +16,15 @@ except ImportError as error:
     raise ImportError(f"Triton did not import ({error}); install it with `pip install triton`") from error
 
 from ..base import Backend, Rows, Sequences
+from .one_pass import one_pass_kernel
 from .row_gradient import row_gradient_kernel
 from .row_stats import row_stats_kernel
 from .sequence_terms import sequence_terms_kernel
 
 LANES = 256  # threads that share a row
+# One pass reads a row twice, and the second read should come from L2. That holds one long row for each SM, and not
+# two, so a program takes as many threads as fill an SM's registers.
+ONE_PASS_LANES = 1024
 UNROLL = 4  # 128-bit loads that each has in flight
 
 
@@ -29,7 +33,7 @@ def _aligned_alike(a: Tensor, b: Tensor) -> bool:
     return all(gap % 16 == 0 for gap in (a.data_ptr() - b.data_ptr(), *gaps))
 
 
-def _row_arguments(rows: Rows, entropy: bool) -> dict[str, Any]:
+def _row_arguments(rows: Rows, lanes: int = LANES) -> dict[str, Any]:
     logits = rows.logits
     return {
         "logits_ptr": logits,
@@ -41,11 +45,15 @@ def _row_arguments(rows: Rows, entropy: bool) -> dict[str, Any]:
         "scale": math.log2(math.e) / rows.temperature,
         "softcap": rows.softcap,
         "SOFTCAP": rows.softcap != 0,
-        "WITH_ENTROPY": entropy,
-        "LANES": LANES,
+        "LANES": lanes,
         "UNROLL": UNROLL,
         "VECTOR": 16 // logits.itemsize,
     }
+
+
+def _out_arguments(rows: Rows, out: Tensor) -> dict[str, Any]:
+    strides = {"out_batch_stride": out.stride(0), "out_row_stride": out.stride(1)}
+    return {"out_ptr": out, **strides, "ALIGNED_ALIKE": _aligned_alike(rows.logits, out)}
 
 
 class TritonBackend(Backend):
@@ -66,11 +74,17 @@ class TritonBackend(Backend):
                 import numpy
 
                 stack.enter_context(numpy.errstate(all="ignore"))
-            kernel[(programs,)](**arguments, num_warps=LANES // self.warp_size, enable_fp_fusion=True)
+            warps = arguments.get("LANES", LANES) // self.warp_size
+            kernel[(programs,)](**arguments, num_warps=warps, enable_fp_fusion=True)
 
     def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
         self.launch(
-            row_stats_kernel, rows.labels.numel(), stats.device, stats_ptr=stats, **_row_arguments(rows, entropy)
+            row_stats_kernel,
+            rows.labels.numel(),
+            stats.device,
+            stats_ptr=stats,
+            WITH_ENTROPY=entropy,
+            **_row_arguments(rows),
         )
 
     def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
@@ -101,12 +115,14 @@ class TritonBackend(Backend):
             stats_ptr=stats,
             dlogp_ptr=dlogp,
             dentropy_ptr=dlogp if dentropy is None else dentropy,
-            out_ptr=out,
-            out_batch_stride=out.stride(0),
-            out_row_stride=out.stride(1),
-            ALIGNED_ALIKE=_aligned_alike(rows.logits, out),
-            **_row_arguments(rows, dentropy is not None),
+            WITH_ENTROPY=dentropy is not None,
+            **_out_arguments(rows, out),
+            **_row_arguments(rows),
         )
+
+    def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
+        arguments = _out_arguments(rows, out) | _row_arguments(rows, ONE_PASS_LANES)
+        self.launch(one_pass_kernel, rows.labels.numel(), out.device, dlogp_ptr=dlogp, **arguments)
 
 
 def create() -> TritonBackend:

@@ -1,4 +1,4 @@
-"""Device functions that the two row kernels share.
+"""Device functions that the row kernels share.
 
 A row is cut at 16-byte boundaries, wherever it starts. The inner loops take whole vectors with one 128-bit access each.
 Three vectors are left to a small tile of edges: the ragged first, the ragged last, and the one that holds the label.
@@ -63,12 +63,12 @@ def tile_of_vectors(UNROLL: tl.constexpr, LANES: tl.constexpr):
 
 
 @triton.jit
-def load_vectors(ptr, tile, wanted, ALIGNED: tl.constexpr, VECTOR: tl.constexpr):
-    """[UNROLL, LANES, VECTOR] logits in fp32, with -inf for the vectors that are not wanted."""
+def load_vectors(ptr, tile, wanted, ALIGNED: tl.constexpr, FILL: tl.constexpr, VECTOR: tl.constexpr):
+    """[UNROLL, LANES, VECTOR] logits in fp32, and with FILL, -inf for the vectors that are not wanted."""
     if ALIGNED and ptr.dtype.element_ty == tl.bfloat16:
         # Widening whole words by hand takes one instruction a logit, where the compiler's conversion takes 1.5.
         words_ptr = tl.multiple_of(ptr.to(tl.pointer_type(tl.uint32)), 16) + tile * 4 + tl.arange(0, 4)[None, None, :]
-        words = tl.load(words_ptr, mask=wanted, other=0xFF80FF80)
+        words = tl.load(words_ptr, mask=wanted, other=0xFF80FF80 if FILL else None)
         pairs = tl.join(words << 16, words & 0xFFFF0000).to(tl.float32, bitcast=True)
         x = tl.reshape(pairs, [tile.shape[0], tile.shape[1], VECTOR])
     else:

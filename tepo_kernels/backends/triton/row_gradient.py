@@ -31,6 +31,53 @@ def _off_label(x, top, scale, constant, linear, WITH_ENTROPY: tl.constexpr):
     return tl.exp2(t) * factor
 
 
+@triton.jit
+def zero_row(out_ptr, vocab, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr):
+    head, vectors, label_vector = split_row(out_ptr, vocab, -1, VECTOR)
+    tile = tile_of_vectors(UNROLL, LANES)
+    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
+    out_body_ptr = aligned(out_ptr + head)
+    for first in range(0, vectors, LANES * UNROLL):
+        tl.store(out_body_ptr + first * VECTOR + offsets, 0.0, mask=tile < vectors - first)
+    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
+    tl.store(out_ptr + columns, 0.0, mask=exists)
+
+
+@triton.jit
+def write_row(
+    row_ptr, out_ptr, vocab, label, scale, softcap, top, log_total, constant, linear, at_label,
+    SOFTCAP: tl.constexpr, WITH_ENTROPY: tl.constexpr, ALIGNED_ALIKE: tl.constexpr,
+    LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr,
+):  # fmt: skip
+    """dloss/dz_v is -p_v (constant + linear * t), with p_v = 2^t / total, and `at_label` for the label."""
+    per_temperature = scale * LN2
+    per_total = -tl.exp(-log_total) * per_temperature
+    constant *= per_total
+    linear *= per_total
+
+    head, vectors, label_vector = split_row(out_ptr, vocab, label.to(tl.int32), VECTOR)
+    tile = tile_of_vectors(UNROLL, LANES)
+    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
+    body_ptr, out_body_ptr = row_ptr + head, aligned(out_ptr + head)
+    if ALIGNED_ALIKE:
+        body_ptr = aligned(body_ptr)
+    for first in range(0, vectors, LANES * UNROLL):
+        wanted = (tile < vectors - first) & (tile != label_vector - first)
+        logits = load_vectors(body_ptr, tile, wanted, ALIGNED_ALIKE, False, VECTOR)
+        x, slope = capped_and_slope(logits, softcap, SOFTCAP)
+        grad = _off_label(x, top, scale, constant, linear, WITH_ENTROPY) * slope
+        tl.store(out_body_ptr + offsets, grad, mask=wanted)
+        body_ptr += LANES * UNROLL * VECTOR
+        out_body_ptr += LANES * UNROLL * VECTOR
+
+    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
+    edges, edge_slope = capped_and_slope(tl.load(row_ptr + columns, mask=exists), softcap, SOFTCAP)
+    edge_grad = _off_label(edges, top, scale, constant, linear, WITH_ENTROPY)
+    edge_grad = tl.where(columns == label, at_label * per_temperature, edge_grad) * edge_slope
+    tl.debug_barrier()  # every warp holds a copy of this small tile, and all must read it before one overwrites it
+    tl.store(out_ptr + columns, edge_grad, mask=exists)
+
+
 @triton.jit(
     do_not_specialize=["length", "vocab", "batch_stride", "row_stride", "out_batch_stride", "out_row_stride"],
     do_not_specialize_on_alignment=["logits_ptr", "labels_ptr", "stats_ptr", "dlogp_ptr", "dentropy_ptr", "out_ptr"],
@@ -63,21 +110,12 @@ def row_gradient_kernel(
     dentropy = 0.0
     if WITH_ENTROPY:
         dentropy = tl.load(dentropy_ptr + row)
-    live = (label >= 0) & (label < vocab) & ((dlogp != 0) | (dentropy != 0))
-
     out_ptr = row_start(out_ptr, row, length, out_batch_stride, out_row_stride)
-    head, vectors, label_vector = split_row(out_ptr, vocab, tl.where(live, label, 0).to(tl.int32), VECTOR)
-    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
-    tile = tile_of_vectors(UNROLL, LANES)
-    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
-    out_body_ptr = aligned(out_ptr + head)
-    if not live:
-        for first in range(0, vectors, LANES * UNROLL):
-            tl.store(out_body_ptr + first * VECTOR + offsets, 0.0, mask=tile < vectors - first)
-        tl.store(out_ptr + columns, 0.0, mask=exists)
+    if (label < 0) | (label >= vocab) | ((dlogp == 0) & (dentropy == 0)):
+        zero_row(out_ptr, vocab, LANES, UNROLL, VECTOR)
         return
 
-    # dlogp/dz_v = [v = label] - p_v and dentropy/dz_v = -p_v (log p_v + entropy), with p_v = 2^t / total.
+    # dlogp/dz_v = [v = label] - p_v and dentropy/dz_v = -p_v (log p_v + entropy).
     stats_ptr += row.to(tl.int64) * NUM_STATS
     top = tl.load(stats_ptr + TOP)
     log_total = tl.load(stats_ptr + LOG_TOTAL)
@@ -88,25 +126,8 @@ def row_gradient_kernel(
         entropy = tl.load(stats_ptr + ENTROPY)
         constant += dentropy * (entropy - log_total)
         at_label -= dentropy * tl.exp(logp) * (tl.maximum(logp, EXPONENT_FLOOR) + entropy)
-    per_temperature = scale * LN2
-    per_total = -tl.exp(-log_total) * per_temperature
-    constant *= per_total
-    linear = dentropy * LN2 * per_total
-
     row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
-    body_ptr = row_ptr + head
-    if ALIGNED_ALIKE:
-        body_ptr = aligned(body_ptr)
-    for first in range(0, vectors, LANES * UNROLL):
-        wanted = (tile < vectors - first) & (tile != label_vector - first)
-        x, slope = capped_and_slope(load_vectors(body_ptr, tile, wanted, ALIGNED_ALIKE, VECTOR), softcap, SOFTCAP)
-        grad = _off_label(x, top, scale, constant, linear, WITH_ENTROPY) * slope
-        tl.store(out_body_ptr + offsets, grad, mask=wanted)
-        body_ptr += LANES * UNROLL * VECTOR
-        out_body_ptr += LANES * UNROLL * VECTOR
-
-    edges, edge_slope = capped_and_slope(tl.load(row_ptr + columns, mask=exists), softcap, SOFTCAP)
-    edge_grad = _off_label(edges, top, scale, constant, linear, WITH_ENTROPY)
-    edge_grad = tl.where(columns == label, at_label * per_temperature, edge_grad) * edge_slope
-    tl.debug_barrier()  # every warp holds a copy of this small tile, and all must read it before one overwrites it
-    tl.store(out_ptr + columns, edge_grad, mask=exists)
+    write_row(
+        row_ptr, out_ptr, vocab, label, scale, softcap, top, log_total, constant, dentropy * LN2, at_label,
+        SOFTCAP, WITH_ENTROPY, ALIGNED_ALIKE, LANES, UNROLL, VECTOR,
+    )  # fmt: skip

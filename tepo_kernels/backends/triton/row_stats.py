@@ -37,35 +37,12 @@ def _log1p(x):
     return tl.where(rounded == 1.0, x, tl.log(rounded) * (x / (rounded - 1.0)))
 
 
-@triton.jit(
-    do_not_specialize=["length", "vocab", "batch_stride", "row_stride"],
-    do_not_specialize_on_alignment=["logits_ptr", "labels_ptr", "stats_ptr"],
-)
-def row_stats_kernel(
-    logits_ptr,
-    labels_ptr,
-    stats_ptr,
-    length,
-    vocab,
-    batch_stride: tl.int64,
-    row_stride: tl.int64,
-    scale,  # log2(e) / temperature
-    softcap,
-    SOFTCAP: tl.constexpr,
-    WITH_ENTROPY: tl.constexpr,
-    LANES: tl.constexpr,
-    UNROLL: tl.constexpr,
-    VECTOR: tl.constexpr,
-):
-    row = tl.program_id(0)
-    stats_ptr += row.to(tl.int64) * NUM_STATS
-    label = tl.load(labels_ptr + row)
-    if (label < 0) | (label >= vocab):
-        slot = tl.arange(0, 8)
-        tl.store(stats_ptr + slot, tl.where(label == IGNORE, 0.0, float("nan")), mask=slot < NUM_STATS)
-        return
-
-    row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
+@triton.jit
+def read_row(
+    row_ptr, vocab, label, scale, softcap,
+    SOFTCAP: tl.constexpr, WITH_ENTROPY: tl.constexpr, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr,
+):  # fmt: skip
+    """The row's five statistics, in their order."""
     head, vectors, label_vector = split_row(row_ptr, vocab, label.to(tl.int32), VECTOR)
     body_ptr = aligned(row_ptr + head)
 
@@ -77,7 +54,7 @@ def row_stats_kernel(
     tile = tile_of_vectors(UNROLL, LANES)
     for first in range(0, vectors, LANES * UNROLL):
         wanted = (tile < vectors - first) & (tile != label_vector - first)
-        x, _ = capped_and_slope(load_vectors(body_ptr, tile, wanted, True, VECTOR), softcap, SOFTCAP)
+        x, _ = capped_and_slope(load_vectors(body_ptr, tile, wanted, True, True, VECTOR), softcap, SOFTCAP)
         body_ptr += LANES * UNROLL * VECTOR
         if SOFTCAP:  # which made the padding finite
             x = tl.where(wanted, x, float("-inf"))
@@ -107,8 +84,43 @@ def row_stats_kernel(
     entropy = 0.0
     if WITH_ENTROPY:
         entropy = log_total - LN2 * (tl.sum(weighted) + tl.sum(edge_e * tl.maximum(edge_t, EXPONENT_FLOOR))) / total
-    tl.store(stats_ptr + LOGP, tl.fma(label_t, LN2, -log_total))
+    return tl.fma(label_t, LN2, -log_total), entropy, top, log_total, others / total
+
+
+@triton.jit(
+    do_not_specialize=["length", "vocab", "batch_stride", "row_stride"],
+    do_not_specialize_on_alignment=["logits_ptr", "labels_ptr", "stats_ptr"],
+)
+def row_stats_kernel(
+    logits_ptr,
+    labels_ptr,
+    stats_ptr,
+    length,
+    vocab,
+    batch_stride: tl.int64,
+    row_stride: tl.int64,
+    scale,  # log2(e) / temperature
+    softcap,
+    SOFTCAP: tl.constexpr,
+    WITH_ENTROPY: tl.constexpr,
+    LANES: tl.constexpr,
+    UNROLL: tl.constexpr,
+    VECTOR: tl.constexpr,
+):
+    row = tl.program_id(0)
+    stats_ptr += row.to(tl.int64) * NUM_STATS
+    label = tl.load(labels_ptr + row)
+    if (label < 0) | (label >= vocab):
+        slot = tl.arange(0, 8)
+        tl.store(stats_ptr + slot, tl.where(label == IGNORE, 0.0, float("nan")), mask=slot < NUM_STATS)
+        return
+
+    row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
+    logp, entropy, top, log_total, miss = read_row(
+        row_ptr, vocab, label, scale, softcap, SOFTCAP, WITH_ENTROPY, LANES, UNROLL, VECTOR
+    )
+    tl.store(stats_ptr + LOGP, logp)
     tl.store(stats_ptr + ENTROPY, entropy)
     tl.store(stats_ptr + TOP, top)
     tl.store(stats_ptr + LOG_TOTAL, log_total)
-    tl.store(stats_ptr + MISS, others / total)
+    tl.store(stats_ptr + MISS, miss)

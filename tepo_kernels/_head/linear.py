@@ -1,0 +1,188 @@
+"""`linear_tepo_loss` and `linear_token_logprobs`: the entry points that start from hidden states."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _inputs, _shapes, _stats
+from .._loss import from_logprobs
+from .._objective import Objective, sequence_terms
+from .._ops import eager_only, stats_dtype
+from .._shapes import shape
+from .._sharded import head as sharded
+from .._sharded.vocabulary import ANY, Shard
+from ..backends.base import ENTROPY, IGNORE, LOGP
+from .autograd import LinearTepoLoss, LinearTokenLogprobs
+from .window import Options
+
+DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 152,064 bf16 logits fits
+
+
+def _logits_dtype(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> torch.dtype:
+    """Checks the head, and gives the dtype that F.linear would."""
+    _shapes.check_floats("weight", weight, hidden.device)
+    if weight.dim() != 2 or weight.shape[1] != hidden.shape[-1] or not len(weight):
+        raise ValueError(f"weight is {shape(weight)} but hidden is {shape(hidden)}; pass it as [V,H], as in nn.Linear.")
+    if bias is not None:
+        _shapes.check_floats("bias", bias, hidden.device)
+        if bias.shape != weight.shape[:1]:
+            raise ValueError(f"bias is {shape(bias)} but weight is {shape(weight)}; pass it as [V].")
+    dtypes = {name: x.dtype for name, x in {"hidden": hidden, "weight": weight, "bias": bias}.items() if x is not None}
+    if torch.is_autocast_enabled(hidden.device.type) and torch.float64 not in dtypes.values():
+        return torch.get_autocast_dtype(hidden.device.type)
+    if len(set(dtypes.values())) > 1:
+        found = ", ".join(f"{name} is {dtype}" for name, dtype in dtypes.items())
+        raise TypeError(f"{found}; give them one dtype, or call this under torch.autocast.")
+    return hidden.dtype
+
+
+def _options(
+    dtype: torch.dtype,
+    vocab: int,
+    max_logits_bytes: int,
+    logit_scale: float,
+    temperature: float,
+    softcap: float | None,
+    entropy: bool,
+    backend: str | None,
+) -> Options:
+    temperature, softcap = _shapes.softmax_options(temperature, softcap, backend)
+    scale, row_bytes = _shapes.number("logit_scale", logit_scale), vocab * dtype.itemsize
+    if _shapes.number("max_logits_bytes", max_logits_bytes) < row_bytes:
+        raise ValueError(f"max_logits_bytes is {max_logits_bytes}, but one row of logits takes {row_bytes}; raise it.")
+    # c tanh(s x / c) / T = (c/s) tanh(x / (c/s)) / (T/s), so the kernels never see the scale.
+    return Options(dtype, int(max_logits_bytes // row_bytes), temperature / scale, softcap / scale, entropy, backend)
+
+
+def _unmasked(hidden: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """The flat positions of the `count` unmasked tokens, and their hidden states."""
+    index = torch.argsort((labels == IGNORE).flatten(), stable=True)[:count]
+    if labels.dim() == 1:
+        return index, hidden.index_select(0, index)
+    spare = (hidden.shape[1] - labels.shape[1]) * (index // max(labels.shape[1], 1))  # [B,T+1,H] has one a sequence
+    return index, hidden.flatten(0, 1).index_select(0, index + spare)
+
+
+def _spread(values: Tensor, index: Tensor, labels: Tensor) -> Tensor:
+    return values.new_zeros(labels.numel()).index_copy(0, index, values).view(labels.shape)
+
+
+def _logprobs(
+    hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, options: Options, shard: Shard | None
+) -> tuple[Tensor, Tensor | None]:
+    index, hidden = _unmasked(hidden, labels, int((labels != IGNORE).sum()))
+    arguments = (hidden, weight, bias, labels.flatten()[index], options)
+    with torch.autocast(hidden.device.type, enabled=False):
+        logp, entropy = sharded.Logprobs.apply(*arguments, shard) if shard else LinearTokenLogprobs.apply(*arguments)
+    return _spread(logp, index, labels), _spread(entropy, index, labels) if options.entropy else None
+
+
+def _with_an_advantage(objective: Objective, backend: str | None) -> Tensor:
+    """The unmasked tokens of sequences that have any: at a ratio of 1, these get a c_i from its size."""
+    sizes = objective._replace(old_logp=None, adv=objective.adv.abs())
+    return sequence_terms(sizes.adv.new_zeros(sizes.mask.shape), sizes, backend)[0] != 0
+
+
+@eager_only
+def linear_token_logprobs(
+    hidden: Tensor,
+    weight: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    bias: Tensor | None = None,
+    max_logits_bytes: int = DEFAULT_MAX_LOGITS_BYTES,
+    logit_scale: float = 1.0,
+    temperature: float = 1.0,
+    softcap: float | None = None,
+    return_entropy: bool = False,
+    backend: str | None = None,
+    vocab_group: Any = None,
+    vocab_start: int | None = None,
+) -> Any:
+    """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, within `max_logits_bytes` of logits."""
+    hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
+    _shapes.check_positions("hidden", hidden, "labels", labels)
+    dtype = _logits_dtype(hidden, weight, bias)
+    options = _options(
+        dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_entropy), backend
+    )
+    labels = _inputs.token_ids(labels, mask, ANY if shard else len(weight))
+    logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
+    return (logp, entropy) if return_entropy else logp
+
+
+@eager_only
+def linear_tepo_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    bias: Tensor | None = None,
+    max_logits_bytes: int = DEFAULT_MAX_LOGITS_BYTES,
+    logit_scale: float = 1.0,
+    eps: float = 0.2,
+    eps_high: float | None = None,
+    temperature: float = 1.0,
+    softcap: float | None = None,
+    num_tokens: float | Tensor | None = None,
+    cu_seqlens: Tensor | None = None,
+    return_stats: bool = False,
+    backend: str | None = None,
+    vocab_group: Any = None,
+    vocab_start: int | None = None,
+    sequence_group: Any = None,
+) -> Any:
+    """`tepo_loss(logit_scale * F.linear(hidden, weight, bias), ...)`, holding at most `max_logits_bytes` of logits.
+
+    A live token costs three matrix products, a clipped one one, and a masked one none. Without stats, a sequence with
+    no advantage costs none. On a GPU this reads the sequence lengths back once, and a few numbers for each chunk.
+
+    Args:
+        hidden: [B,T,H], [B,T+1,H] with the last position ignored, or packed [tokens,H].
+        weight: [V,H], as in `nn.Linear`.
+        bias: [V].
+        max_logits_bytes: The budget. Off-policy, the part of a sequence that exceeds it is computed twice.
+        logit_scale: Multiplies the logits, before the softcap.
+
+    The other arguments and the result are those of `tepo_loss`.
+    """
+    hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
+    _shapes.check_positions("hidden", hidden, "mask", mask)
+    dtype = _logits_dtype(hidden, weight, bias)
+    options = _options(
+        dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_stats), backend
+    )
+    batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, stats_dtype(dtype))
+    labels, objective = _inputs.for_loss(ANY if shard else len(weight), *batch)
+    if shard or sequence_group is not None:  # c_i then waits for the other ranks
+        logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
+        return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)
+
+    if objective.divisor is None:
+        objective = objective._replace(divisor=objective.mask.sum().clamp(min=1))
+    if not return_stats:
+        objective = objective._replace(mask=_with_an_advantage(objective, backend))
+        labels = labels.where(objective.mask.view(labels.shape), IGNORE)
+    offsets = torch.nn.functional.pad(objective.mask.cumsum(0), (1, 0))[objective.offsets]
+    bounds = offsets.tolist()
+    index, hidden = _unmasked(hidden, labels, bounds[-1])
+    packed = objective._replace(
+        old_logp=None if objective.old_logp is None else objective.old_logp[index],
+        adv=objective.adv[index] if objective.adv_per_token else objective.adv,
+        mask=objective.mask[index],
+        offsets=offsets,
+    )
+    grad_enabled = torch.is_grad_enabled()
+    with torch.autocast(hidden.device.type, enabled=False):
+        loss, stats, terms = LinearTepoLoss.apply(
+            hidden, weight, bias, labels.flatten()[index], packed, bounds, options, grad_enabled
+        )
+    if not return_stats:
+        return loss
+    logp, entropy = (_spread(stats[:, column], index, labels) for column in (LOGP, ENTROPY))
+    return loss, _stats.collect(logp, entropy, terms.detach(), objective)

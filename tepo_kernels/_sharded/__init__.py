@@ -1,0 +1,1 @@
+"""Input that is split over ranks. No other part of the ops communicates."""
