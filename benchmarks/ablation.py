@@ -43,11 +43,11 @@ CURVES = ("eval/accuracy", "entropy", "clip_fraction", "grad_norm")
 
 
 def warm_up(folder: Path) -> None:
-    from tepo_trainer import ranks
+    from tepo_trainer import ranks, rewards
     from tepo_trainer.training import problems
 
     ranks.join()
-    addition.warm_up(problems.load(recipes.resolve([])[0]).train, 0, folder)
+    addition.warm_up(problems.load(recipes.resolve([])[0], rewards.Rewards()).train, 0, folder)
 
 
 def train(job: tuple[Path, list[str]]) -> None:

@@ -90,7 +90,7 @@ def contenders(case: Case, device: torch.device, dtype: torch.dtype, compiled: b
 
     found = [
         contender("tepo: linear_tepo_loss", linear_tepo_loss, torch.bfloat16),
-        Contender("tepo: half the sequences dead", half_dead),
+        Contender("tepo: half with no advantage", half_dead),
         Contender(FLOOR, bare_products(hidden, weight, dtype)),
         contender("tepo: F.linear, tepo_loss", lambda h, w, *batch: tepo_loss(F.linear(h, w), *batch, inplace=True)),
         contender("eager", peers.unfused_head_loss),

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from tepo_kernels import backends, tepo_loss, token_logprobs
 
-FLOOR = "floor: a read and a rewrite"
+FLOOR, ONE_PASS_FLOOR = "floor: a read and a rewrite", "floor of one pass: a rewrite"
 EAGER_BYTES_PER_LOGIT = 24  # our two copies of the logits, and the fp32 tensors that eager holds at once
 
 
@@ -24,9 +24,11 @@ class Case(NamedTuple):
     dtype: str = "bf16"
     ragged: bool = False
     with_peers: bool = True
+    on_policy: bool = False
 
     def __str__(self) -> str:
-        return f"{self.batch} x {self.length:,} x {self.vocab:,}, {self.dtype}, {'ragged' if self.ragged else 'dense'}"
+        kind = ("ragged" if self.ragged else "dense") + ", on-policy" * self.on_policy
+        return f"{self.batch} x {self.length:,} x {self.vocab:,}, {self.dtype}, {kind}"
 
 
 def fitted(case: Case, device: torch.device) -> Case:
@@ -42,21 +44,19 @@ def cases(device: torch.device, quick: bool) -> list[Case]:
     batch, length = (8, 8192) if device.type == "cuda" else (8, 128)
     if quick:
         return [Case(4, length // 2, 152_064)]
-    grid = [
-        Case(batch, length, vocab, dtype, ragged)
-        for vocab in (152_064, 128_256, 50_257)
-        for dtype in harness.DTYPES
-        for ragged in (False, True)
-    ]
+    first = Case(batch, length, 152_064)
+    grid = [first, first._replace(on_policy=True), first._replace(ragged=True), first._replace(dtype="fp32")]
+    grid += [first._replace(dtype="fp32", ragged=True), *(first._replace(vocab=vocab) for vocab in (128_256, 50_257))]
     growth = [Case(count, length, 152_064, with_peers=False) for count in (4, 40)]
-    return [*grid, *growth, Case(8, 64, 32)]
+    return [*grid, *growth, Case(8, 64, 32, "fp32")]
 
 
-def memory_floor(logits: Tensor) -> None:
+def memory_floor(logits: Tensor, reads: int = 2) -> None:
     """The traffic that no implementation avoids, by the cheapest arithmetic on the widest words."""
     flat = logits.detach().view(-1).view(torch.uint8)
     words = flat[: len(flat) // 8 * 8].view(torch.int64)
-    words.sum()
+    if reads > 1:
+        words.sum()
     words.bitwise_not_()
 
 
@@ -69,6 +69,7 @@ def contenders(case: Case, device: torch.device, compiled: bool = True) -> tuple
     logits = storage.view(-1)[: source.numel()].view(source.shape).copy_(source)
     labels = torch.randint(case.vocab, source.shape[:2], device=device)
     old_logp, adv, mask = harness.rollout(token_logprobs(logits, labels), case.ragged, 0.25 * case.ragged)
+    old_logp = None if case.on_policy else old_logp
 
     def contender(name: str, loss_fn: Callable[..., Tensor], spare: bool = False, **options: Any) -> Contender:
         def run() -> tuple[Tensor, Tensor]:
@@ -79,6 +80,10 @@ def contenders(case: Case, device: torch.device, compiled: bool = True) -> tuple
         return Contender(name, run, (lambda: storage.copy_(original)) if spare else (lambda: logits.copy_(source)))
 
     found = [contender("tepo_loss", tepo_loss), contender("tepo_loss, in place", tepo_loss, inplace=True)]
+    if case.on_policy:
+        found.append(contender("tepo_loss, one pass", tepo_loss, one_pass=True))
+        found.append(contender("tepo_loss, one pass, in place", tepo_loss, one_pass=True, inplace=True))
+        found.append(Contender(ONE_PASS_FLOOR, lambda: memory_floor(logits, reads=1)))
     if not backends.obstacle("cpu", device, logits.dtype) and getattr(backends.load("cpu"), "isa", "") == "avx512":
         for name, inplace in {"tepo_loss, AVX2": False, "tepo_loss, AVX2, in place": True}.items():
             entry = contender(name, tepo_loss, inplace=inplace)

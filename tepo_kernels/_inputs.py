@@ -48,8 +48,8 @@ def for_loss(
         ids = mask = _values.boolean_mask(mask.detach())
         mask = mask if labels is None else mask & (labels != IGNORE)
     else:
-        given = (mask, None) if labels is None else (labels, mask.detach())
-        ids = _values.masked_labels(*given, vocab, labels is None)
+        ids, under = (mask, None) if labels is None else (labels, mask.detach())
+        ids = _values.masked_labels(ids, under, vocab, labels is None)
         mask = ids != IGNORE
     if cu_seqlens is not None:
         offsets = _values.checked_offsets(cu_seqlens, mask.shape[0]).to(mask.device, non_blocking=True)

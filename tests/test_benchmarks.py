@@ -15,10 +15,12 @@ from harness import Contender
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
-@pytest.mark.parametrize("ragged", [False, True])
-def test_every_peer_of_the_loss_runs_and_agrees(ragged, tmp_path):
+@pytest.mark.parametrize(("ragged", "on_policy"), [(False, True), (True, False)])
+def test_every_peer_of_the_loss_runs_and_agrees(ragged, on_policy, tmp_path):
     """Without a GPU, Liger's and TRL's Triton kernels run in the interpreter."""
-    found, tokens, moved = bench_loss.contenders(bench_loss.Case(4, 8, 300, "fp32", ragged), DEVICE, compiled=False)
+    found, tokens, moved = bench_loss.contenders(
+        bench_loss.Case(4, 8, 300, "fp32", ragged, on_policy=on_policy), DEVICE, compiled=False
+    )
     results = harness.race("", found, DEVICE, 1)
     assert {"Liger", "Liger, in place", "TRL, Triton", "TRL", "eager"} < {result.name for result in results}
     harness.save(tmp_path / "a.json", DEVICE, [harness.show("case", results, tokens, bench_loss.FLOOR, moved)])

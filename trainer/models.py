@@ -1,7 +1,10 @@
 """Loads a model, and turns problems into its tokens."""
 
 import contextlib
-from collections.abc import Iterator
+import itertools
+import re
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import torch
@@ -30,6 +33,12 @@ def load_model(settings: Settings) -> Any:
         return transformers.AutoModelForCausalLM.from_pretrained(**source, dtype=dtype).eval()
 
 
+def by_layer(weights: Iterable[tuple[str, torch.Tensor]]) -> Iterator[dict[str, torch.Tensor]]:
+    """transformers renames, splits and fuses weights, but never across layers."""
+    for _, layer in itertools.groupby(weights, lambda pair: re.sub(r"(\.\d+\.).*", r"\1", pair[0])):
+        yield dict(layer)
+
+
 def byte_tokenizer() -> Any:
     """One token for each byte, and an end token."""
     from tokenizers.pre_tokenizers import ByteLevel
@@ -50,6 +59,12 @@ class Codec:
             raise UserError(f"{settings.model} has no tokenizer; save one beside the model.")
         if settings.chat_template and not self.tokenizer.chat_template:
             raise UserError(f"chat_template is true, but {settings.model} has none; set chat_template=false.")
+        if self.tokenizer.chat_template and "chat_template" not in settings.model_fields_set:
+            warnings.warn(
+                f"{settings.model} has a chat template, and it is not being used. For a chat model, set "
+                "chat_template=true, as the recipe chat does; for a base model, set chat_template=false.",
+                stacklevel=2,
+            )
         ends = [self.tokenizer.eos_token_id, getattr(config, "eos_token_id", None)]
         with contextlib.suppress(OSError):
             ends.append(transformers.GenerationConfig.from_pretrained(settings.model).eos_token_id)

@@ -5,12 +5,13 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from . import ranks
 from .data import Problem
+from .grading import latex
 from .models import Codec
-from .rewards import Reward
+from .rewards import RewardError, Rewards, Score
 from .samplers import Sample, Sampler
 
 
@@ -21,6 +22,12 @@ class Response(NamedTuple):
     score: float
     truncated: bool
     capped: bool  # the grader gave up
+    parts: tuple[float, ...] = ()  # each reward function's own value
+
+    @property
+    def marked(self) -> bool:
+        """Whether the grader finds an answer in it."""
+        return bool(latex.final_answer(self.text).strip())
 
 
 class Group(NamedTuple):
@@ -43,8 +50,10 @@ class Clock:
     @contextlib.contextmanager
     def __call__(self, phase: str) -> Iterator[None]:
         began, self.depth = time.perf_counter(), self.depth + 1
-        yield
-        self.depth -= 1
+        try:
+            yield
+        finally:
+            self.depth -= 1
         if not self.depth:
             self.seconds[f"time/{phase}"] += time.perf_counter() - began
 
@@ -56,7 +65,7 @@ class Clock:
 class Responder:
     sampler: Sampler
     codec: Codec
-    reward: Reward
+    rewards: Rewards
     clock: Clock = dataclasses.field(default_factory=Clock)
 
     def __call__(self, problems: list[Problem], count: int, temperature: float, seed: int) -> list[Group]:
@@ -67,16 +76,28 @@ class Responder:
             fitting = list(filter(self.codec.fits, prompts))
             sampled = iter(self.sampler.sample(fitting, count, temperature, ranks.derive_seed(seed, ranks.rank())))
         with self.clock("score"):
-            groups = []
-            for problem, prompt in zip(mine, prompts, strict=True):
-                samples = next(sampled) if self.codec.fits(prompt) else [Sample([], [])] * count
-                groups.append(Group(problem, prompt, [self._score(problem, sample) for sample in samples]))
+            samples = [next(sampled) if self.codec.fits(prompt) else [Sample([], [])] * count for prompt in prompts]
+            groups: Any
+            try:
+                groups = list(map(Group, mine, prompts, self._scored(mine, samples)))
+            except RewardError as error:  # all ranks must stop together
+                groups = error
         with self.clock("sample"):  # waiting for the slowest rank
             shares = ranks.gather(groups)
+        if failed := [share for share in shares if isinstance(share, RewardError)]:
+            raise failed[0]
         return [shares[index % len(shares)][index // len(shares)] for index in range(len(problems))]
 
-    def _score(self, problem: Problem, sample: Sample) -> Response:
-        text = self.codec.decode(sample.tokens)
-        score = self.reward(text, problem.answer) if sample.tokens else 0.0
-        truncated = not sample.tokens or sample.tokens[-1] not in self.codec.end_ids
-        return Response(*sample, text, float(score or 0), truncated, score is None)
+    def _scored(self, problems: list[Problem], samples: list[list[Sample]]) -> list[list[Response]]:
+        texts = [[self.codec.decode(sample.tokens) for sample in group] for group in samples]
+        rows = zip(problems, samples, texts, strict=True)
+        scores = iter(
+            self.rewards([(text, problem) for problem, group, own in rows if group[0].tokens for text in own])
+        )
+
+        def response(sample: Sample, text: str) -> Response:
+            total, parts = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
+            truncated = not sample.tokens or sample.tokens[-1] not in self.codec.end_ids
+            return Response(*sample, text, float(total or 0), truncated, total is None, parts)
+
+        return [list(map(response, group, own)) for group, own in zip(samples, texts, strict=True)]

@@ -44,6 +44,8 @@ class Settings(pydantic.BaseModel):
     """Responses that the transformers sampler writes at once."""
     vllm_memory_share: Share = 0.5
     """Of each GPU, while vLLM is awake."""
+    vllm_tensor_parallel: Count = 1
+    """One vLLM engine spans this many neighbouring ranks."""
     max_prompt_tokens: Count = 1024
     """A longer prompt is reported, and is left out of training or counts as wrong."""
     max_response_tokens: Count = 512

@@ -44,6 +44,11 @@ def _scaled(total: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
     return out
 
 
+def _per_token(coef: Tensor, objective: Objective) -> Tensor:
+    assert objective.divisor is not None, "a chunk cannot count the batch's tokens"
+    return coef / objective.divisor
+
+
 def _off_policy(
     window: Window, objective: Objective, chunks: list[tuple[int, int]], bounds: list[int], sink: Sink | None
 ) -> Tensor:
@@ -55,14 +60,14 @@ def _off_policy(
         part = _part(objective, first, last, slice(begin, end))
         coef, terms[:, first:last] = sequence_terms(window.stats[begin:end, LOGP], part, window.options.backend)
         if sink:
-            window.backward(begin, end, coef / objective.divisor, None, sink)
+            window.backward(begin, end, _per_token(coef, objective), None, sink)
     return terms
 
 
 def _on_policy(window: Window, objective: Objective, sink: Sink | None) -> Tensor:
     """The c_i are known before any logit is, so a window may end anywhere."""
     tokens, backend = len(window.stats), window.options.backend
-    dlogp = sequence_terms(window.stats.new_zeros(tokens), objective, backend)[0] / objective.divisor
+    dlogp = _per_token(sequence_terms(window.stats.new_zeros(tokens), objective, backend)[0], objective)
     for begin in range(0, tokens, window.size):
         end = min(begin + window.size, tokens)
         if sink and not window.options.entropy:

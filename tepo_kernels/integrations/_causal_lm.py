@@ -38,12 +38,12 @@ def replaced(entries: dict[str, Any], key: str, value: Any) -> Iterator[None]:
 
 
 @functools.cache
-def _parameters(kind: type[nn.Module]) -> dict[str, inspect.Parameter]:
-    return dict(inspect.signature(kind.forward).parameters)
+def _parameters(forward: Any) -> dict[str, inspect.Parameter]:
+    return dict(inspect.signature(forward).parameters)
 
 
 def _passes_on(wrapper: nn.Module, name: str) -> bool:
-    parameters = _parameters(type(wrapper))
+    parameters = _parameters(type(wrapper).forward)
     return name in parameters or any(p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in parameters.values())
 
 
@@ -62,7 +62,7 @@ class CausalLM:
         )
 
     def takes(self, argument: str) -> bool:
-        return argument in _parameters(type(self.inner))
+        return argument in _parameters(type(self.inner).forward)
 
     def inputs(self, input_ids: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None) -> dict[str, Any]:
         if position_ids is None and attention_mask is not None and self.takes("position_ids"):

@@ -1,4 +1,7 @@
-"""Runs code in processes of its own, as one rank or several. They fork from a server that has done the slow imports."""
+"""Runs code in processes of its own, as one rank or several.
+
+They get a GPU each if there are enough. Otherwise they run on the CPU, forked from a server that has done the imports.
+"""
 
 import gc
 import multiprocessing
@@ -11,7 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from unittest import mock
 
-from .launch import free_port
+import torch
+
+from .launch import devices_for, free_port
 
 CONTEXT = multiprocessing.get_context("forkserver")
 CONTEXT.set_forkserver_preload(
@@ -28,6 +33,9 @@ class Outcome(NamedTuple):
 def _child(function, arguments, environment, cwd, scratch):
     gc.freeze()  # DeepSpeed collects often, which would copy every inherited page
     os.environ.update(environment)
+    if torch.cuda.is_available():  # tests compare runs bit for bit
+        os.environ["CUBLAS_WORKSPACE_CONFIG"] = ":4096:8"
+        torch.use_deterministic_algorithms(True, warn_only=True)
     os.chdir(cwd)
     with open(scratch / "output", "a") as log:
         for stream in (sys.stdout, sys.stderr):
@@ -43,8 +51,11 @@ def run(function, *arguments, ranks=1):
     places = [{**where, "WORLD_SIZE": str(ranks), "RANK": str(r), "LOCAL_RANK": str(r)} for r in range(ranks)]
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
+        context = (
+            CONTEXT if devices_for(ranks) else multiprocessing.get_context("spawn")
+        )  # CUDA does not survive a fork
         children = [
-            CONTEXT.Process(target=_child, args=(function, arguments, place, os.getcwd(), scratch))
+            context.Process(target=_child, args=(function, arguments, place, os.getcwd(), scratch))
             for place in (places if ranks > 1 else [{}])
         ]
         try:

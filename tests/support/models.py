@@ -44,7 +44,8 @@ def tiny_model(kind="qwen2", vocab=97, **settings):
 def own_logprobs(model, ids, temperature=1.0):
     """For one unpadded sequence: the log-prob and entropy of every token but the first."""
     ids = torch.as_tensor(ids)[None]
-    logits = model(ids, attention_mask=torch.ones_like(ids)).logits[:, :-1].float()
+    there = ids.to(next(model.parameters()).device)
+    logits = model(there, attention_mask=torch.ones_like(there)).logits[:, :-1].float().cpu()
     logp, entropy = reference.token_logprobs(logits, ids[:, 1:], torch.ones_like(ids[:, 1:]), temperature=temperature)
     return logp[0], entropy[0]
 

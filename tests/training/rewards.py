@@ -1,8 +1,12 @@
 """Rewards that tests name on the command line."""
 
+import asyncio
+import os
 import random
+import signal
+from pathlib import Path
 
-from tepo_trainer import is_correct
+from tepo_trainer import is_correct, ranks
 
 
 def noisy_parity(response, answer):
@@ -25,3 +29,28 @@ def shuffled(response, answer):
     """The reward of another response, drawn from the last thousand."""
     _earlier.append(is_correct(response, answer))
     return random.choice(_earlier[-1000:])
+
+
+def parity(response):
+    return sum(response.encode()) % 2
+
+
+def with_a_bonus(response, prompt, bonus, tests):
+    assert prompt.startswith("Task") and tests == [[1, 2.5], "x"]
+    return bonus
+
+
+async def asynchronous(response):
+    await asyncio.sleep(0.01)
+    return len(response)
+
+
+def fails_once_step_3_is_logged(response):
+    """On the last rank alone, and only while the file `fail` is in the folder above the run's."""
+    log = Path("run/metrics.jsonl")
+    if Path("fail").exists() and log.exists() and '"step": 3' in log.read_text() and ranks.rank() == ranks.count() - 1:
+        if Path("fail").read_text() == "kill":
+            os.kill(os.getppid(), signal.SIGKILL)
+            os.kill(os.getpid(), signal.SIGKILL)
+        raise ConnectionError("the judge is down")
+    return parity(response)

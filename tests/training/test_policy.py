@@ -78,7 +78,7 @@ def start(settings, groups):
 
 
 def flat(policy):
-    return torch.cat([weight.flatten().float() for _, weight in policy.weights()])
+    return torch.cat([weight.flatten().float().cpu() for _, weight in policy.weights()])
 
 
 def our_updates(settings, groups):
@@ -140,6 +140,17 @@ def test_rollout_correction_weighs_the_advantage(tiny):
         groups, weight = make_groups(tiny, EVEN, gap), min(math.exp(gap), 2)
         found = forked.call(our_updates, recipe(tiny, rollout_correction=True, max_sampler_gap=2), groups)
         assert_same(found, plain_updates(tiny, groups, loss_fn))
+
+
+def test_a_response_outside_the_band_is_left_out_and_still_counted_in_n(tiny):
+    def loss_fn(logp, old_logp, adv, mask, entropy):
+        return plain_tepo(logp, old_logp, adv * torch.tensor([1, 0, 1, 1, 1, 0]), mask, entropy)
+
+    groups = make_groups(tiny, EVEN)
+    for group, place, gap in ((groups[0], 1, 0.05), (groups[1], 2, -0.05), (groups[1], 0, 0.01)):
+        group.responses[place].sampler_logp[:] = [value - gap for value in group.responses[place].sampler_logp]
+    found = forked.call(our_updates, recipe(tiny, mismatch_low=0.98, mismatch_high=1.02), groups)
+    assert_same(found, plain_updates(tiny, groups, loss_fn))
 
 
 def stale_update(settings, groups):

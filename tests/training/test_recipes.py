@@ -5,7 +5,7 @@ import pytest
 
 from tepo_trainer import cli, recipes
 
-METHODS = [name for name in recipes.BUILT_IN if name not in ("paper", "addition")]
+METHODS = [name for name in recipes.BUILT_IN if name not in ("paper", "addition", "chat", "base", "smollm")]
 
 
 def test_the_papers_set_up_combines_with_each_of_its_nine_methods():
@@ -47,6 +47,10 @@ def test_a_recipe_from_a_windows_editor_reads(tmp_path, encoding):
         ("data=a.csv", "model is not set"),
         ("prompt_template=hello", "must contain {prompt}"),
         ("overlong_buffer=99999", "more than max_response_tokens"),
+        ("lora_alpha=8", "lora_rank is not"),
+        ("reward_weights=1,2", "reward_weights has 2 entries, and reward 0"),
+        ("lr_schedule=step", "'linear' or 'cosine'"),
+        ("mismatch_low=1.1", "mismatch_low is '1.1'"),
         ("resume=true", "resume needs the output_dir"),
     ],
 )

@@ -11,8 +11,6 @@ from transformers import AutoTokenizer, GenerationConfig, PreTrainedTokenizerFas
 from tepo_trainer import Problem, models, samplers
 from tepo_trainer.settings import Settings
 
-pytestmark = pytest.mark.skipif(torch.cuda.is_available(), reason="compares with log-probs on the CPU")
-
 
 def make(model, **keys):
     settings = Settings(model=str(model), sampler="transformers", **keys)
@@ -57,7 +55,7 @@ def test_a_prompt_has_one_start_token_and_no_end_token(tmp_path, marks):
 def test_tokens_are_drawn_from_the_whole_softmax(tiny):
     sampler, draws = make(tiny, max_response_tokens=1, sampler_batch_size=10_000), 20_000
     counts = collections.Counter(sample.tokens[0] for sample in sampler.sample([[5]], draws, 0.8, seed=0)[0])
-    logits = sampler.model(torch.tensor([[5]])).logits[0, 0]
+    logits = sampler.model(torch.tensor([[5]], device=sampler.model.device)).logits[0, 0].cpu()
     expected = draws * (logits / 0.8).softmax(0)
     chi_square = ((torch.tensor([counts[token] for token in range(257)]) - expected) ** 2 / expected).sum()
     assert chi_square < 350  # 256 degrees of freedom

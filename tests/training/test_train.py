@@ -14,9 +14,9 @@ from pathlib import Path
 import psutil
 import pytest
 import torch
-from safetensors.torch import load_file
 from support import forked, launch
 from support.forked import tepo
+from support.runs import assert_same_run, metrics
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -24,20 +24,6 @@ from tepo_trainer import cli, ranks, storage
 from tepo_trainer.samplers.transformers import TransformersSampler
 from tepo_trainer.training import folder
 from tepo_trainer.training.step import Trainer
-
-
-def metrics(run):
-    rows = storage.read_rows(run / "metrics.jsonl")
-    return [{name: value for name, value in row.items() if not name.startswith("time/")} for row in rows]
-
-
-def assert_same_run(found, expected):
-    assert metrics(found) == metrics(expected)
-    assert (found / "samples.jsonl").read_text() == (expected / "samples.jsonl").read_text()
-    torch.testing.assert_close(
-        *(load_file(run / "model/model.safetensors") for run in (found, expected)), rtol=0, atol=0
-    )
-    assert not list(found.rglob("*.partial"))
 
 
 @pytest.fixture(scope="module")
@@ -59,6 +45,42 @@ def test_a_run_leaves_its_metrics_events_and_model(finished, tiny):
     trained, initial = (AutoModelForCausalLM.from_pretrained(path) for path in (finished / "model", tiny))
     assert 0 < (trained.lm_head.weight - initial.lm_head.weight).abs().max() < 0.2
     assert len(AutoTokenizer.from_pretrained(finished / "model")) == 257
+
+
+def test_the_learning_rate_follows_transformers_schedule_across_a_resume(small_run, tmp_path):
+    keys = [*small_run, "warmup_steps=2", "lr_schedule=cosine", "steps=5"]
+    tepo(*keys, f"output_dir={tmp_path / 'whole'}")
+    stop = functools.partial(signal_in_step_3, signal.SIGTERM)
+    tepo(*keys, f"output_dir={tmp_path / 'cut'}", prepare=stop, status=143)
+    tepo("train", f"output_dir={tmp_path / 'cut'}", "resume=true")
+    assert_same_run(tmp_path / "cut", tmp_path / "whole")
+    rows = metrics(tmp_path / "cut")[1:]
+    assert [row["learning_rate"] for row in rows] == pytest.approx([0, 0.005, 0.01, 0.0075, 0.0025])
+    assert rows[0]["clip_fraction"] == 0 < rows[2]["clip_fraction"]  # at a rate of 0, no ratio moves
+
+
+def test_responses_outside_the_band_are_counted(small_run, tmp_path):
+    """Rounding alone puts some ratios below 1."""
+    tepo(*small_run, f"output_dir={tmp_path}", "steps=2", "mismatch_low=1", "mismatch_high=2", "bf16=true")
+    assert 0 < sum(row["mismatch_fraction"] for row in metrics(tmp_path)[1:]) < 2
+
+
+def offline():
+    os.environ.update(WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", WANDB_SILENT="true")
+    os.environ.update({f"WANDB_{name}_DIR": os.getcwd() for name in ("CACHE", "CONFIG", "DATA")})
+
+
+def test_weights_and_biases_gets_one_run_across_resumes_and_only_if_asked(small_run, finished, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tepo(*small_run, "output_dir=run", "steps=1", "wandb_project=trial", prepare=offline)
+    tepo("train", "output_dir=run", "steps=2", "resume=true", prepare=offline)
+    logs = sorted(Path("run/wandb").glob("offline-run-*/run-*.wandb"))
+    assert len(logs) == 2 and logs[0].name == logs[1].name and b"grad_norm" in logs[1].read_bytes()
+    (table,) = logs[1].parent.rglob("samples*.table.json")
+    assert json.loads(table.read_text())["data"] == [
+        list(row.values()) for row in storage.read_rows(Path("run/samples.jsonl")) if row["step"] == 2
+    ]
+    assert not list(finished.glob("wandb*"))
 
 
 def test_a_run_never_overwrites_another(small_run, finished):
@@ -121,6 +143,7 @@ def test_a_resumed_run_equals_an_uninterrupted_one(small_run, finished, tmp_path
     assert_same_run(tmp_path, finished)
 
 
+@pytest.mark.slow
 def test_the_papers_set_up_runs_and_resumes_on_two_ranks(small_run, tmp_path):
     """ZeRO-3, bf16 and gradient checkpointing, with the objective that has a reference model."""
     arguments = ["train", "paper", "kl", *small_run[1:]]
@@ -151,7 +174,9 @@ def test_solved_problems_end_the_run_normally(small_run, tmp_path):
 
 
 def test_hopeless_problems_end_it_with_an_error_after_bounded_refilling(small_run, tmp_path):
-    assert "too hard" in tepo(*small_run, f"output_dir={tmp_path}", "reward=null", "max_sampling_rounds=3", status=1)
+    assert "raise max_response_tokens" in tepo(
+        *small_run, f"output_dir={tmp_path}", "reward=null", "max_sampling_rounds=3", status=1
+    )
     assert metrics(tmp_path)[-1]["dropped_groups"] == 12
 
 
@@ -159,6 +184,7 @@ def test_hopeless_problems_end_it_with_an_error_after_bounded_refilling(small_ru
     ("argument", "message"),
     [
         ("reward=training.rewards:missing", "has no attribute 'missing'"),
+        ("vllm_tensor_parallel=2", "the sampler is not vLLM"),
         ("data=missing.csv", "does not exist"),
         ("model=/no/such/model", "does not load"),
         ("max_prompt_tokens=1", "All 18 training prompts are over 1 tokens"),
@@ -228,3 +254,15 @@ def test_it_runs_under_a_launcher(small_run, tmp_path, launcher):
         command = [Path(sys.executable).with_name("deepspeed"), *where, "--module", "tepo_trainer", *arguments]
         subprocess.run(command, check=True, env=launch.environment(), timeout=600)
     assert storage.read_json(tmp_path / "checkpoints/step-1/state.json")["ranks"] == 2
+
+
+@pytest.mark.slow
+def test_two_nodes_train_and_resume_after_one_is_killed(small_run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    arguments = [*small_run, "zero_stage=3", "steps=6", "reward=training.rewards:fails_once_step_3_is_logged"]
+    tepo(*arguments, "output_dir=whole", ranks=2)
+    Path("fail").write_text("kill")
+    assert launch.on_two_nodes("tepo_trainer", *arguments, "output_dir=run") == [1, -signal.SIGKILL]
+    Path("fail").unlink()
+    assert launch.on_two_nodes("tepo_trainer", "train", "output_dir=run", "resume=true") == [0, 0]
+    assert_same_run(tmp_path / "run", tmp_path / "whole")

@@ -54,11 +54,10 @@ def test_the_engine_follows_the_weights_that_are_pushed(tmp_path):
     assert before < 1e-3 and stale > 0.5 and after < 1e-3
 
 
-def test_two_zero_3_ranks_train_on_its_rollouts(small_run, tmp_path):
+@pytest.mark.parametrize("keys", [["rollout_correction=true"], ["vllm_tensor_parallel=2", "lora_rank=4"]], ids=" ".join)
+def test_two_zero_3_ranks_train_on_its_rollouts(small_run, tmp_path, keys):
     arguments = [f"model={wide_enough(tmp_path / 'model', tied=False)}", f"output_dir={tmp_path / 'run'}", "steps=3"]
-    forked.tepo(
-        *small_run, *arguments, "sampler=vllm", "zero_stage=3", "rollout_correction=true", ranks=2, prepare=prepare
-    )
+    forked.tepo(*small_run, *arguments, "sampler=vllm", "zero_stage=3", *keys, ranks=2, prepare=prepare)
     rows = storage.read_rows(tmp_path / "run/metrics.jsonl")[1:]
     assert len(rows) == 3 and all(row["sampler_gap"] < 1e-3 and row["grad_norm"] > 0 for row in rows)
 
@@ -83,8 +82,18 @@ def test_experts_and_their_routers_buffers_reach_the_engine(small_run, tmp_path,
     assert len(rows) == 2 and all(row["sampler_gap"] < 1e-3 and row["grad_norm"] > 0 for row in rows)
 
 
-def test_it_evaluates(small_run, tmp_path):
-    arguments = [small_run[2], "sampler=vllm", "max_response_tokens=4", f"output_dir={tmp_path / 'eval'}"]
-    forked.tepo("eval", wide_enough(tmp_path / "model", tied=False), *arguments, prepare=prepare)
-    (path,) = (tmp_path / "eval/responses").iterdir()
-    assert [bool(row["responses"][0]["tokens"]) for row in storage.read_rows(path)] == [True] * 20
+def test_it_evaluates_alike_on_one_rank_and_across_two(small_run, tmp_path):
+    arguments = [
+        "eval",
+        wide_enough(tmp_path / "model", tied=True),
+        small_run[2],
+        "sampler=vllm",
+        "max_response_tokens=4",
+    ]
+    found = []
+    for span in (1, 2):
+        keys = [f"vllm_tensor_parallel={span}", f"output_dir={tmp_path / str(span)}", "limit=19"]
+        forked.tepo(*arguments, *keys, ranks=span, prepare=prepare)
+        found.append(storage.read_rows(next((tmp_path / f"{span}/responses").iterdir())))
+    assert found[0] == found[1] and [bool(row["responses"][0]["tokens"]) for row in found[0]] == [True] * 19
+    assert "launch a multiple of 2 ranks" in forked.tepo(*arguments, *keys, status=1)

@@ -35,7 +35,11 @@ def load_problems(
     Raises:
         ValueError: With the file, the row and the cause.
     """
-    path, columns = Path(source).expanduser(), Columns(prompt_column, answer_column)
+    return read(source, Columns(prompt_column, answer_column), encoding)
+
+
+def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None) -> list[Problem]:
+    path = Path(source).expanduser()
     hub = _HUB.fullmatch(source) if isinstance(source, str) else None
     if path.is_file():
         rows = tables.read_file(path, columns, encoding)

@@ -1,10 +1,10 @@
 """What to know about problems before training on them."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from ..grading import latex, numbers
-from .problem import Problem
+from .problem import Problem, name_key
 
 _DISTINCTIVE = 30  # characters; a shorter prompt may lie inside another by chance
 
@@ -13,13 +13,17 @@ def excerpt(problem: Problem) -> str:
     return repr(problem.prompt if len(problem.prompt) < 200 else f"...{problem.prompt[-200:]}")
 
 
-def distinct(problems: Iterable[Problem]) -> tuple[list[Problem], list[list[Problem]]]:
-    """One problem for each prompt whose answers agree, and the problems of each prompt whose answers conflict."""
-    by_prompt: dict[str, dict[object, Problem]] = {}
+def distinct(problems: Iterable[Problem], columns: Container[str] = ()) -> tuple[list[Problem], list[list[Problem]]]:
+    """One problem for each prompt whose answers agree, and the problems of each prompt whose answers conflict.
+
+    Problems that differ in one of `columns`, given by their keys, are not repeats.
+    """
+    by_prompt: dict[object, dict[object, Problem]] = {}
     for problem in problems:
         answer = latex.bare(problem.answer)
         value = numbers.parse(answer)
-        by_prompt.setdefault(problem.prompt, {}).setdefault(latex.compact(answer) if value is None else value, problem)
+        task = problem.prompt, repr([cell for name, cell in problem.columns.items() if name_key(name) in columns])
+        by_prompt.setdefault(task, {}).setdefault(latex.compact(answer) if value is None else value, problem)
     groups = [list(by_answer.values()) for by_answer in by_prompt.values()]
     return [group[0] for group in groups if len(group) == 1], [group for group in groups if len(group) > 1]
 

@@ -4,9 +4,11 @@ import ast
 import contextlib
 import dataclasses
 import functools
+import json
 import math
 import re
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from ..errors import UserError
@@ -23,6 +25,11 @@ class Problem:
     prompt: str  # with messages: their contents, joined by blank lines
     answer: str
     messages: list[dict[str, str]] | None = dataclasses.field(default=None, hash=False)
+    columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)  # for reward functions
+
+
+class Number(str):
+    """A number in a JSON file. It stays text, so that an answer keeps its digits."""
 
 
 @functools.lru_cache(1024)
@@ -39,6 +46,14 @@ def _is_blank(value: Any) -> bool:
     if isinstance(value, float):
         return math.isnan(value)
     return not value.strip() if isinstance(value, str) else value is None or value in ([], {})
+
+
+def _native(value: Any) -> Any:
+    if isinstance(value, Number):
+        return json.loads(value) if len(value) < 4000 else str(value)  # Python refuses longer integers
+    if isinstance(value, dict):
+        return {key: _native(inner) for key, inner in value.items()}
+    return list(map(_native, value)) if isinstance(value, list) else value
 
 
 def _text(name: str, value: Any) -> str:
@@ -107,6 +122,8 @@ class Columns:
 
     prompt: str | None
     answer: str | None
+    with_answers: bool = True
+    keeps: Callable[[str], bool] | None = None  # which columns go into `Problem.columns`
 
     @property
     def prompts(self) -> tuple[str, ...]:
@@ -114,11 +131,11 @@ class Columns:
 
     @property
     def answers(self) -> tuple[str, ...]:
-        return (self.answer,) if self.answer else (*ANSWERS, "solution")
+        return () if not self.with_answers else (self.answer,) if self.answer else (*ANSWERS, "solution")
 
     def fit(self, header: list[str]) -> bool:
         keys = set(map(name_key, header))
-        return all(keys & _column_keys(names) for names in (self.prompts, self.answers))
+        return all(keys & _column_keys(names) for names in (self.prompts, self.answers) if names)
 
     def reads(self, name: str) -> bool:
         return name_key(name) in _column_keys(self.prompts + self.answers)
@@ -136,7 +153,7 @@ class Columns:
         cells = [cell for cell in cells if name_key(cell[0]) != "solution"] or cells
         answers = [(name, _answer(name, value)) for name, value in cells]
         for kind, found, names in (("prompt", prompts, self.prompts), ("answer", answers, self.answers)):
-            if not found or not found[0][1]:
+            if names and (not found or not found[0][1]):
                 raise UserError(
                     f"the {kind} is missing or empty. Looked for {', '.join(names)} among {', '.join(row)[:300]}; "
                     f"fill it in, or set {kind}_column."
@@ -145,4 +162,5 @@ class Columns:
                 first, second = ("".join(cell[1].split()) for cell in (found[0], other))
                 if not (second in first if kind == "prompt" else second == first):  # a prompt may wrap the problem
                     raise UserError(f"{found[0][0]!r} and {other[0]!r} differ; set {kind}_column to the one to use.")
-        return Problem(prompts[0][1], answers[0][1], prompts[0][2])
+        kept = {name: _native(value) for name, value in row.items() if self.keeps(name)} if self.keeps else {}
+        return Problem(prompts[0][1], answers[0][1] if answers else "", prompts[0][2], kept)

@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import UserError
 from .decoding import binary_kind, decode
-from .problem import Columns
+from .problem import Columns, Number
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
 
@@ -105,7 +105,9 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _json_values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
     """Each top-level value with its line: one for JSON, and many for JSONL."""
-    decoder = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda _: None, object_pairs_hook=_object)
+    decoder = json.JSONDecoder(
+        parse_int=Number, parse_float=Number, parse_constant=lambda _: None, object_pairs_hook=_object
+    )
     start, end, line = 0, 0, 1
     while (gap := _BETWEEN_VALUES.match(text, end)) and gap.end() < len(text):
         start, line = gap.end(), line + text.count("\n", start, gap.end())

@@ -6,12 +6,12 @@ import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .. import ranks, samplers, settings, storage
+from .. import lora, ranks, samplers, settings, storage
 from ..data import Problem, load_problems
 from ..errors import UserError
-from ..grading import grade
 from ..models import Codec
 from ..responses import Group, Responder
+from ..rewards import Rewards
 from . import benchmarks, folder, scores
 from .benchmarks import BENCHMARKS, Benchmark
 from .options import Options
@@ -104,19 +104,22 @@ def _sample(task: Task, done: int, path: Path, respond: Responder, options: Opti
 
 def evaluate(options: Options) -> None:
     ranks.join()
+    if not options.regrade:
+        samplers.uses_vllm(options)  # raises before any folder is made
     tasks = [_task(name, options) for name in dict.fromkeys(options.data)]
     plan = ranks.on_first(lambda: _plan(tasks, options))
     output = Path(options.output_dir or f"runs/eval-{_slug(str(options.model))}-{_digest(plan)}")
     if options.regrade:
         ranks.say(scores.table(ranks.on_first(lambda: folder.regrade(output))))
         return
-    codec, respond = Codec(options), None
     with contextlib.ExitStack() as stack:
+        options = stack.enter_context(lora.merged(options))
+        codec, respond = Codec(options), None
         ranks.on_first(lambda: stack.enter_context(storage.locked(output)))
         progress = ranks.on_first(lambda: folder.start(output, plan))
         ranks.say(f"{'Resuming' if any(progress) else 'Saving'} in {output}.")
         for task, entry, done in zip(tasks, plan["data"], progress, strict=True):
             if done < len(task.problems):
-                respond = respond or Responder(samplers.create(options, codec), codec, grade)
+                respond = respond or Responder(samplers.create(options, codec), codec, Rewards())
                 _sample(task, done, folder.responses_file(output, entry), respond, options)
         ranks.say(scores.table(ranks.on_first(lambda: folder.finish(output))))

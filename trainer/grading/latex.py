@@ -32,7 +32,7 @@ def _without_reasoning(response: str) -> str:
 
 def _last_tagged(text: str) -> slice | None:
     pairs = itertools.pairwise(_ANSWER_TAG.finditer(text))
-    return max((slice(a.end(), b.start()) for a, b in pairs if b[1] and not a[1]), default=None)
+    return [None, *(slice(a.end(), b.start()) for a, b in pairs if b[1] and not a[1])][-1]
 
 
 def _answer_line(text: str, start: int) -> str:

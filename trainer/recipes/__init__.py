@@ -3,7 +3,7 @@
 import inspect
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import pydantic
 import yaml
@@ -23,7 +23,11 @@ class Recipe(Settings):
     data: str | None = None
     """A problem file, a hub data set as owner/name[:[subset:]split], or addition."""
     reward: Annotated[str, Field(pattern=r"^.+:\w+$")] | None = None
-    """module:function or file.py:function, called with (response, answer). By default is_correct."""
+    """module:function or file.py:function, or several with commas between. By default is_correct."""
+    reward_weights: list[float] = Field(default_factory=list)
+    """One for each function, with commas between. By default all are 1."""
+    reward_workers: Count = 64
+    """Calls at once of a function that is async or spends its time waiting."""
     overlong_buffer: Annotated[int, Field(ge=0)] = 0
     """The reward falls by 1 over this many tokens before max_response_tokens."""
 
@@ -43,6 +47,10 @@ class Recipe(Settings):
     """Of the tokens that clip_cov and kl_cov pick."""
     rollout_correction: bool = False
     """Weigh each token by min(trainer's probability / sampler's, 2)."""
+    mismatch_low: Annotated[float, Field(gt=0, le=1)] | None = None
+    """Leave out a response whose geometric-mean ratio of trainer to sampler is below this."""
+    mismatch_high: Annotated[float, Field(ge=1)] | None = None
+    """Or above this."""
 
     steps: Count = 100
     """Rollouts."""
@@ -61,11 +69,22 @@ class Recipe(Settings):
     epochs: Count = 1
     """Passes over each rollout."""
     learning_rate: NonNegative = 1e-6
-    """Of AdamW; constant."""
+    """Of AdamW, after any warm-up."""
+    warmup_steps: Annotated[int, Field(ge=0)] = 0
+    """Over these, the rate rises from 0."""
+    lr_schedule: Literal["constant", "linear", "cosine"] = "constant"
+    """After the warm-up. linear and cosine fall to 0 over the remaining steps."""
     weight_decay: NonNegative = 0.0
     """Of AdamW."""
     max_grad_norm: NonNegative = 1.0
     """0 does not clip."""
+
+    lora_rank: Count | None = None
+    """Train LoRA adapters of this rank, and freeze the rest."""
+    lora_alpha: Positive | None = None
+    """By default twice the rank."""
+    lora_targets: list[str] = Field(default_factory=list)
+    """Layer names, with commas between. By default every linear layer but the head."""
 
     zero_stage: Annotated[int, Field(ge=0, le=3)] = 2
     """DeepSpeed's ZeRO stage. One fp32 rank runs 1 and 2 as 0, and bf16 runs 0 as 1."""
@@ -90,6 +109,17 @@ class Recipe(Settings):
     """Steps."""
     keep_checkpoints: Count = 2
     """The newest are kept."""
+    wandb_project: str | None = None
+    """Also log to this Weights & Biases project. Without it, nothing is sent."""
+
+    @pydantic.field_validator("reward", mode="before")
+    @classmethod
+    def _one_line(cls, names: Any) -> Any:
+        return ",".join(map(str, names)) if isinstance(names, list) else names
+
+    @property
+    def reward_names(self) -> list[str]:
+        return re.findall(r"\s*(.+?:\w+)\s*(?:,|$)", self.reward or "")
 
     @property
     def objective_options(self) -> dict[str, float]:
@@ -110,6 +140,12 @@ class Recipe(Settings):
             raise UserError("model is not set; name a hub model or a folder")
         if self.overlong_buffer > self.max_response_tokens:
             raise UserError(f"overlong_buffer is {self.overlong_buffer}, more than max_response_tokens")
+        if self.reward_weights and len(self.reward_weights) != len(self.reward_names):
+            raise UserError(
+                f"reward_weights has {len(self.reward_weights)} entries, and reward {len(self.reward_names)}"
+            )
+        if not self.lora_rank and (self.lora_alpha or self.lora_targets):
+            raise UserError("lora_alpha or lora_targets is set, but lora_rank is not")
         return self
 
 

@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 from typing import Any
 
+from .. import ranks
 from ..errors import UserError
 from ..models import Codec
 from ..settings import Settings
@@ -16,7 +17,12 @@ def uses_vllm(settings: Settings) -> bool:
         raise UserError(
             "sampler is vllm, which is not installed; install the [vllm] extra, or set sampler=transformers."
         )
-    return settings.sampler != "transformers" and bool(find_spec("vllm"))
+    found, span = settings.sampler != "transformers" and bool(find_spec("vllm")), settings.vllm_tensor_parallel
+    if span > 1 and not found:
+        raise UserError(f"vllm_tensor_parallel is {span}, but the sampler is not vLLM; set sampler=vllm.")
+    if span > 1 and ranks.count() % span:
+        raise UserError(f"vllm_tensor_parallel is {span}, so launch a multiple of {span} ranks, not {ranks.count()}.")
+    return found
 
 
 def create(settings: Settings, codec: Codec, trained: Any = None, whole: bool = True) -> Sampler:

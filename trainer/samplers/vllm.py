@@ -1,4 +1,4 @@
-"""Sampling with vLLM: one engine in each rank's process, on that rank's device."""
+"""Sampling with vLLM: an engine lives in the processes of one or several ranks, on their devices."""
 
 import os
 from typing import Any
@@ -22,6 +22,8 @@ class VllmSampler:
         from vllm import LLM
 
         self.codec, self.trained, self.on_gpu, self.asleep = codec, trained, ranks.device().type == "cuda", False
+        self.span = settings.vllm_tensor_parallel
+        self.first = ranks.rank() - ranks.rank() % self.span  # of this engine's ranks
         torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken
         gpu = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
         cpu = {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
@@ -34,7 +36,8 @@ class VllmSampler:
             generation_config="vllm",
             language_model_only=True,  # the trainer has no vision tower to push
             logprobs_mode="processed_logprobs",  # after the temperature
-            seed=ranks.derive_seed(settings.seed, ranks.rank()),
+            seed=ranks.derive_seed(settings.seed, self.first),
+            tensor_parallel_size=self.span,
             **(gpu if self.on_gpu else cpu),
         )
 
@@ -63,13 +66,15 @@ class VllmSampler:
         from vllm import SamplingParams
 
         shared = {"temperature": temperature, "logprobs": 0, "stop_token_ids": self.codec.end_ids, "detokenize": False}
-        requests = [prompt for prompt in prompts for _ in range(count)]
-        options = [
-            SamplingParams(max_tokens=self.codec.room(prompt, limit), seed=ranks.derive_seed(seed, index), **shared)
-            for index, prompt in enumerate(requests)
-        ]
-        samples = []
-        for result in self.engine.generate([{"prompt_token_ids": ids} for ids in requests], options, use_tqdm=False):
+        copies = [prompt for prompt in prompts for _ in range(count)]
+        mine = [(prompt, ranks.derive_seed(seed, index)) for index, prompt in enumerate(copies)]
+        # The ranks of an engine each run its scheduler, so each must ask for all their responses, in one order.
+        shares = ranks.gather(mine)[self.first : self.first + self.span] if self.span > 1 else [mine]
+        requests = [request for share in shares for request in share]
+        options = [SamplingParams(max_tokens=self.codec.room(ids, limit), seed=own, **shared) for ids, own in requests]
+        results = self.engine.generate([{"prompt_token_ids": ids} for ids, _ in requests], options, use_tqdm=False)
+        samples, before = [], sum(map(len, shares[: ranks.rank() - self.first]))
+        for result in results[before : before + len(mine)]:
             tokens, logprobs = list(result.outputs[0].token_ids), result.outputs[0].logprobs
             samples.append(Sample(tokens, [at[token].logprob for token, at in zip(tokens, logprobs, strict=True)]))
         return [samples[start : start + count] for start in range(0, len(samples), count)]

@@ -1,20 +1,19 @@
 """Hands a transformers model's weights to a vLLM engine, which knows them by their names in a checkpoint."""
 
-import itertools
-import re
 from typing import Any
 from unittest import mock
 
 from transformers.core_model_loading import revert_weight_conversion
 
+from .. import models
 from ..errors import UserError
 from .base import Weights
 
 
 def as_in_a_checkpoint(model: Any, weights: Weights) -> Weights:
     """Undoes the renaming and fusing that transformers does on loading, a layer at a time."""
-    for _, layer in itertools.groupby(weights, lambda pair: re.match(r".*?\.\d+\.|.*", pair[0])[0]):  # type: ignore[index]
-        yield from revert_weight_conversion(model, dict(layer)).items()
+    for layer in models.by_layer(weights):
+        yield from revert_weight_conversion(model, layer).items()
 
 
 def push(engine: Any, weights: Weights) -> None:

@@ -1,12 +1,14 @@
 """The DeepSpeed engine for a recipe."""
 
 import logging
+import math
 from typing import Any
 
 import deepspeed
 import torch
+from transformers.integrations import HfDeepSpeedConfig
 
-from .. import ranks
+from .. import models, ranks
 from ..recipes import Recipe
 
 
@@ -31,11 +33,11 @@ def stage(recipe: Recipe) -> int:
     return 0 if ranks.count() == 1 and recipe.zero_stage < 3 else recipe.zero_stage
 
 
-def create(model: Any, recipe: Recipe, zero_stage: int) -> Any:
+def _config(recipe: Recipe, zero_stage: int, parameters: float = math.inf) -> dict[str, Any]:
     logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # on a CPU, it would compile for minutes
-    bucket = min(model.num_parameters(), 200_000_000 if ranks.device().type == "cuda" else 4_000_000)
-    config = {
+    bucket = min(parameters, 200_000_000 if ranks.device().type == "cuda" else 4_000_000)
+    return {
         "train_micro_batch_size_per_gpu": 1,
         "managed_gradient_accumulation": False,  # any number of backward passes, then one step
         "gradient_clipping": recipe.max_grad_norm if zero_stage else 0.0,
@@ -48,10 +50,33 @@ def create(model: Any, recipe: Recipe, zero_stage: int) -> Any:
             "allgather_bucket_size": bucket,
         },
     }
+
+
+def load(recipe: Recipe, zero_stage: int) -> Any:
+    """The model. Under ZeRO-3 each layer is split as it is made, and filled from the mapped file."""
+    if zero_stage < 3:
+        return models.load_model(recipe)
+    request = HfDeepSpeedConfig(_config(recipe, 3))  # transformers heeds it while it lives
+    try:
+        return models.load_model(recipe)
+    finally:
+        del request
+
+
+def _size(model: Any) -> int:
+    return sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in model.parameters())
+
+
+def frozen(model: Any, recipe: Recipe) -> Any:
+    """A ZeRO-3 engine that only runs forward."""
+    return deepspeed.initialize(model=model, config=_config(recipe, 3, _size(model)))[0]
+
+
+def create(model: Any, recipe: Recipe, zero_stage: int) -> Any:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     groups = [{"params": trained, "lr": recipe.learning_rate, "weight_decay": recipe.weight_decay}]
     optimizer: Any = (torch.optim.AdamW if zero_stage else _ClippedAdamW)(groups, fused=True)
     optimizer.max_norm = recipe.max_grad_norm
-    engine = deepspeed.initialize(model=model, optimizer=optimizer, config=config)[0]
+    engine = deepspeed.initialize(model=model, optimizer=optimizer, config=_config(recipe, zero_stage, _size(model)))[0]
     engine.enable_backward_allreduce = bool(zero_stage) or ranks.count() > 1
     return engine

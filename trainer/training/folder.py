@@ -6,11 +6,13 @@ import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from .. import ranks, recipes, settings, storage
 from ..errors import UserError
 from ..recipes import Recipe
 from ..responses import Group
+from . import boards
 
 GROUPS_SHOWN = 2  # a step
 SHARING_SECONDS = 10  # for a new file to show on a network's other machines
@@ -19,6 +21,7 @@ SHARING_SECONDS = 10  # for a new file to show on a network's other machines
 _MAY_CHANGE = {
     *("steps", "output_dir", "eval_every", "save_every", "keep_checkpoints", "max_sampling_rounds", "max_sampler_gap"),
     *("sampler", "sampler_batch_size", "vllm_memory_share", "microbatch_tokens", "gradient_checkpointing", "pack"),
+    *("vllm_tensor_parallel", "reward_workers", "wandb_project"),
 }
 
 
@@ -70,17 +73,15 @@ def claimed(folder: Path, recipe: Recipe) -> Iterator[None]:
 class Log:
     """Rank 0 writes. Opening it forgets every step from `first_step` on, which the run is about to repeat."""
 
-    def __init__(self, folder: Path, first_step: int) -> None:
-        self.metrics, self.samples, self.board = folder / "metrics.jsonl", folder / "samples.jsonl", None
-        if ranks.rank() == 0:
-            from torch.utils.tensorboard import SummaryWriter
-
-            for path in (self.metrics, self.samples):
-                storage.write_rows(path, [row for row in storage.read_rows(path) if row["step"] < first_step])
-            self.board = SummaryWriter(str(folder / "tensorboard"), purge_step=first_step)
+    def __init__(self, folder: Path, first_step: int, recipe: Recipe) -> None:
+        self.metrics, self.samples = folder / "metrics.jsonl", folder / "samples.jsonl"
+        self.boards: list[Any] = []
+        ranks.on_first(lambda: self.boards.extend(boards.create(folder, first_step, recipe)))
+        for path in (self.metrics, self.samples) if self.boards else ():
+            storage.write_rows(path, [row for row in storage.read_rows(path) if row["step"] < first_step])
 
     def write(self, step: int, metrics: dict[str, float], groups: list[Group]) -> None:
-        if self.board is None:
+        if not self.boards:
             return
         metrics = {name: value for name, value in metrics.items() if math.isfinite(value)}  # JSON has no NaN
         storage.append_rows(self.metrics, [{"step": step, **metrics}])
@@ -91,10 +92,9 @@ class Log:
                 shown = {"prompt": problem.prompt, "answer": problem.answer, "response": response.text}
                 rows.append({"step": step, **shown, "reward": response.score})
         storage.append_rows(self.samples, rows)
-        for name, value in metrics.items():
-            self.board.add_scalar(name, value, step)
-        self.board.flush()
+        for board in self.boards:
+            board.write(step, metrics, rows)
 
     def close(self) -> None:
-        if self.board is not None:
-            self.board.close()
+        for board in self.boards:
+            board.close()

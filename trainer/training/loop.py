@@ -5,11 +5,12 @@ import os
 import signal
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 from .. import ranks, rewards, samplers
 from ..errors import UserError
 from ..recipes import Recipe
-from . import addition, checkpoints, folder, problems
+from . import addition, boards, checkpoints, diagnosis, folder, problems, weights
 from .step import Metrics, Trainer
 
 
@@ -32,6 +33,20 @@ def _deferred_signals() -> Iterator[Callable[[], int]]:
             signal.signal(number, handler)
 
 
+@contextlib.contextmanager
+def _keeping(trainer: Trainer, output: Path, done: int) -> Iterator[None]:
+    """A reward function that fails has moved no weight, so the steps that are done can still be saved."""
+    position = trainer.stream.position
+    try:
+        yield
+    except rewards.RewardError as error:
+        if not done:
+            raise
+        trainer.stream.position = position
+        checkpoints.save(output, done, trainer.policy, trainer.stream)
+        raise UserError(f"{error} Step {done} is saved. To go on: tepo train output_dir={output} resume=true") from None
+
+
 def _report(step: int, metrics: Metrics) -> None:
     if "eval/accuracy" in metrics:
         ranks.say(f"Step {step}: held-out accuracy {metrics['eval/accuracy']:.1%}")
@@ -42,19 +57,23 @@ def _run(trainer: Trainer, output: Path, done: int, log: folder.Log) -> int:
     recipe, warned = trainer.recipe, False
     with ranks.progress("train", recipe.steps, done) as bar, _deferred_signals() as interruption:
         for step in range(done + 1, recipe.steps + 1):
-            found, metrics = trainer.step(step)
+            with _keeping(trainer, output, step - 1):
+                found, metrics = trainer.step(step)
             if not found.kept and not found.too_easy:
                 log.write(step, metrics, found.sampled)
                 if step > 1:
                     checkpoints.save(output, step, trainer.policy, trainer.stream)
-                raise UserError(f"Stopped at step {step}. {found.shortage()}")
+                raise UserError(f"Stopped at step {step}. {diagnosis.shortage(found, recipe, trainer.codec)}")
             if not found.kept or (len(found.kept) < recipe.prompts_per_step and not warned):
-                ranks.say(f"Step {step}: {found.shortage()} {'Training on fewer groups.' if found.kept else 'Done.'}")
+                outcome = "Training on fewer groups." if found.kept else "Done."
+                ranks.say(f"Step {step}: {diagnosis.shortage(found, recipe, trainer.codec)} {outcome}")
                 warned = True
             last = step == recipe.steps or not found.kept
-            if last or step % recipe.eval_every == 0:
-                metrics |= trainer.evaluate()
-            log.write(step, metrics | trainer.clock.take(), found.kept or found.sampled)
+            with _keeping(trainer, output, step):
+                try:
+                    metrics |= trainer.evaluate() if last or step % recipe.eval_every == 0 else {}
+                finally:
+                    log.write(step, metrics | trainer.clock.take(), found.kept or found.sampled)
             _report(step, metrics)
             bar.set_postfix(reward=f"{metrics['reward']:.3f}", refresh=False)
             bar.update()
@@ -69,11 +88,24 @@ def _run(trainer: Trainer, output: Path, done: int, log: folder.Log) -> int:
     return 0
 
 
+def _save_model(trainer: Trainer, output: Path) -> None:
+    def save(write: Callable[[Any, Path], None], model: Any, name: str) -> None:
+        with checkpoints.writing(output / name) as scratch:
+            write(model, scratch)
+            ranks.on_first(lambda: trainer.codec.tokenizer.save_pretrained(scratch))
+        ranks.say(f"Saved the {name} in {output / name}.")
+
+    if trainer.policy.adapted:
+        save(weights.save_adapter, trainer.policy.adapted, "adapter")
+    save(weights.save_model, trainer.policy.model, "model")
+
+
 def train(recipe: Recipe, resume: bool = False) -> int:
     ranks.join()
     output = ranks.on_first(lambda: folder.choose(recipe, resume))
     samplers.uses_vllm(recipe)  # raises now, and not after the model has loaded
-    reward, split = rewards.load(recipe.reward), problems.load(recipe)
+    boards.check(recipe)
+    split = problems.load(recipe, reward := rewards.load(recipe))
     with folder.claimed(output, recipe):
         if recipe.model is None:
             start = output / "start"
@@ -82,7 +114,7 @@ def train(recipe: Recipe, resume: bool = False) -> int:
         trainer = Trainer(recipe, split, reward, checkpoints.zero_stage(output, recipe))
         done = checkpoints.restore(output, trainer.policy, trainer.stream)
         trainer.rehearse()
-        with contextlib.closing(folder.Log(output, done + 1 if done else 0)) as log:
+        with contextlib.closing(folder.Log(output, done + 1 if done else 0, recipe)) as log:
             if done:
                 ranks.say(f"Resuming after step {done}.")
             else:
@@ -90,8 +122,5 @@ def train(recipe: Recipe, resume: bool = False) -> int:
                 _report(0, metrics)
             status = _run(trainer, output, done, log)
         if not status:
-            with checkpoints.writing(output / "model") as scratch:
-                trainer.policy.save_model(scratch)
-                ranks.on_first(lambda: trainer.codec.tokenizer.save_pretrained(scratch))
-            ranks.say(f"Saved the model in {output / 'model'}.")
+            _save_model(trainer, output)
     return status

@@ -32,7 +32,7 @@ def loss_and_clipped(
     """
     options: dict[str, Any] = {"num_tokens": whole.num_tokens, **recipe.objective_options}
     trunk, fresh = scorer(model, part, recipe), part.old_logp is None
-    if recipe.objective == "tepo" and not (fresh and mismatch.changes_advantages):
+    if recipe.objective == "tepo" and not (fresh and mismatch.changes_the_loss):
         loss, stats = trunk.loss(part.old_logp, part.adv, return_stats=True, drop=whole.has_dead, **options)
         if fresh:
             mismatch.note(part, stats.logp, stats.entropy)

@@ -1,21 +1,21 @@
 """The model under training, inside a DeepSpeed engine."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import deepspeed
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from tepo_kernels.integrations._scoring import packs
 
-from .. import models, ranks
+from .. import lora, ranks
 from ..errors import UserError
 from ..recipes import Recipe
-from . import engine, objective, recompute
+from . import engine, objective, recompute, weights
 from .batches import MiniBatch
 from .mismatch import Mismatch
 
@@ -30,12 +30,16 @@ class Update(NamedTuple):
 class Policy:
     def __init__(self, recipe: Recipe, zero_stage: int | None = None) -> None:
         """`zero_stage` is that of the checkpoint to be loaded, if there is one."""
-        self.recipe, self.model = recipe, models.load_model(recipe)
+        self.recipe, self.zero_stage = recipe, engine.stage(recipe) if zero_stage is None else zero_stage
+        self.model = engine.load(recipe, self.zero_stage)
         if recipe.gradient_checkpointing:
             recompute.enable(self.model)
-        self.reference = models.load_model(recipe) if objective.takes(recipe, "ref_logp") else None
-        self.zero_stage = engine.stage(recipe) if zero_stage is None else zero_stage
-        self.engine = engine.create(self.model, recipe, self.zero_stage)
+        self.adapted = lora.add(self.model, recipe) if recipe.lora_rank else None
+        self.engine = engine.create(self.adapted or self.model, recipe, self.zero_stage)
+        self.reference = None
+        if objective.takes(recipe, "ref_logp") and not self.adapted:
+            self.reference = engine.load(recipe, self.zero_stage)
+            self.reference = engine.frozen(self.reference, recipe) if self.zero_stage == 3 else self.reference
         self.packs = recipe.pack and packs(self.engine, ranks.device())
         self.mismatch = Mismatch(recipe)
 
@@ -50,11 +54,25 @@ class Policy:
     def prepare(self, batches: list[MiniBatch]) -> None:
         """Fills in what the updates compare against. The first is on-policy, and finds its own old log-probs."""
         self.compare(batches[1:])
-        if self.reference is not None:
-            self.reference.to(ranks.device())
-            for part in (part for batch in batches for part in batch.parts):
-                (part.ref_logp,) = objective.scorer(self.reference, part, self.recipe).logprobs(entropy=False)
+        if objective.takes(self.recipe, "ref_logp"):
+            with self._initial_model() as model:
+                for part in (part for batch in batches for part in batch.parts):
+                    (part.ref_logp,) = objective.scorer(model, part, self.recipe).logprobs(entropy=False)
+
+    @contextlib.contextmanager
+    def _initial_model(self) -> Iterator[Any]:
+        if self.adapted:
+            with self.adapted.disable_adapter():
+                yield self.engine
+        elif self.reference is None or self.zero_stage == 3:
+            yield self.reference
+        else:  # a whole copy waits in host memory
+            yield self.reference.to(ranks.device())
             self.reference.cpu()
+
+    def set_learning_rate(self, rate: float) -> None:
+        for group in self.engine.optimizer.param_groups:
+            group["lr"] = rate
 
     def update(self, batch: MiniBatch) -> Update:
         sums = torch.zeros(2, device=ranks.device())
@@ -72,24 +90,17 @@ class Policy:
         return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied())
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
-        """Whole parameters and persistent buffers, one at a time. Under ZeRO-3 every rank must run through them."""
-        tensors = dict(self.model.named_parameters()) | dict(self.model.named_buffers())  # a tied one comes once
-        for name in filter(tensors.__contains__, self.model.state_dict()):
-            with deepspeed.zero.GatheredParameters([tensors[name]]):
-                weight = tensors[name].detach().clone() if self.zero_stage == 3 else tensors[name].detach()
-            yield name, weight
-
-    def save_model(self, folder: Path) -> None:
-        state = {name: weight.to("cpu", copy=True) for name, weight in self.weights() if ranks.rank() == 0}
-        ranks.on_first(lambda: self.model.save_pretrained(folder, state_dict=state))
+        return weights.merged(self.model)
 
     def save_state(self, folder: Path) -> None:
-        self.engine.save_checkpoint(str(folder), "deepspeed", save_latest=False)
+        self.engine.save_checkpoint(
+            str(folder), "deepspeed", save_latest=False, exclude_frozen_parameters=bool(self.adapted)
+        )
 
     def load_state(self, folder: Path) -> None:
         cause = ""
         try:
-            loaded, _ = self.engine.load_checkpoint(str(folder), "deepspeed")
+            loaded, _ = self.engine.load_checkpoint(str(folder), "deepspeed", load_module_strict=not self.adapted)
         except Exception as error:  # a damaged file can fail in any way
             loaded, cause = None, f" ({str(error)[:200]})"
         if loaded is None:

@@ -10,7 +10,7 @@ from torch import nn
 from ..errors import UserError
 
 
-def _layers(model: Any) -> list[nn.Module]:
+def _layers(model: Any) -> list[Any]:
     return [m for m in model.modules() if getattr(m, "gradient_checkpointing", 0) and not hasattr(m, "config_class")]
 
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from .. import ranks
 from ..recipes import Recipe
-from ..responses import Group, Responder
+from ..responses import Group, Responder, Response
 from .problems import Stream
 
 SPARE = 1.25  # a refill asks for this much more than it expects to need, since another round costs a whole decode
@@ -24,25 +24,17 @@ class Rollout(NamedTuple):
     def too_easy(self) -> bool:
         return self.reward >= 0.5
 
-    def shortage(self) -> str:
-        reward = self.reward
-        found = f"{len(self.kept)} of {len(self.sampled)} groups had mixed rewards, and the mean reward is {reward:.3f}"
-        if 0.05 < reward < 0.95 and self.kept:
-            return f"Many problems are too {'easy' if self.too_easy else 'hard'}: {found}."
-        if self.too_easy:
-            return f"The problems are too easy: {found}. The model solves almost all of them."
-        truncated = self.metrics()["truncated_fraction"]
-        return (
-            f"The problems are too hard: {found}. The model solves almost none of them, and {truncated:.0%} of its "
-            "responses were cut off. Check that those in samples.jsonl end in \\boxed{} or an Answer: line, or try a "
-            "stronger model, easier problems, or a higher max_response_tokens or max_sampling_rounds."
-        )
+    @property
+    def responses(self) -> list[Response]:
+        return [response for group in self.sampled for response in group.responses]
 
-    def metrics(self) -> dict[str, float]:
-        """Over everything sampled, so that dropping groups does not bias them."""
-        responses = [response for group in self.sampled for response in group.responses]
+    def metrics(self, labels: list[str]) -> dict[str, float]:
+        """Over everything sampled, so that dropping groups does not bias them. `labels` name the reward functions."""
+        responses = self.responses
         return {
             "reward": self.reward,
+            **{f"reward/{label}": fmean(r.parts[n] for r in responses) for n, label in enumerate(labels)},
+            "marked_fraction": fmean(response.marked for response in responses),
             "response_length": fmean(len(response.tokens) for response in responses),
             "truncated_fraction": fmean(response.truncated for response in responses),
             "capped_responses": sum(response.capped for response in responses),

@@ -6,11 +6,10 @@ from statistics import fmean
 import transformers
 
 from .. import ranks, rewards, samplers
-from ..data import Problem
 from ..models import Codec
 from ..recipes import Recipe
 from ..responses import Group, Responder, Response
-from . import batches, problems, rollout
+from . import batches, diagnosis, problems, rollout, schedule
 from .policy import Policy
 
 Metrics = dict[str, float]
@@ -20,7 +19,7 @@ REHEARSAL_RESPONSES, REHEARSAL_TOKENS = 4, 64
 
 class Trainer:
     def __init__(
-        self, recipe: Recipe, split: problems.Split, reward: rewards.Reward, zero_stage: int | None = None
+        self, recipe: Recipe, split: problems.Split, reward: rewards.Rewards, zero_stage: int | None = None
     ) -> None:
         self.recipe, self.held_out, self.codec = recipe, split.held_out, Codec(recipe)
         self.stream = problems.Stream(problems.fitting(split, self.codec), recipe.seed)
@@ -39,22 +38,25 @@ class Trainer:
         group = Group(problem, prompt, [Response(*sample, "", 0.0, False, False) for sample in samples])
         self.policy.compare(batches.cut(ranks.gather(group), self.recipe))
         self.policy.mismatch.check()
+        ranks.say(diagnosis.exchange(self.codec, prompt, samples[0].tokens))
 
     def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
         """Sample, score, filter, refill; then advantages, old log-probs and the updates."""
         transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
         found = rollout.collect(self.recipe, self.stream, self.respond)
+        metrics = found.metrics(self.respond.rewards.labels)
         if not found.kept:
-            return found, found.metrics()
+            return found, metrics
         with self.clock("old_logp"):
             self.sampler.sleep()
             self.policy.prepare(minibatches := batches.cut(found.kept, self.recipe, self.policy.packs))
         with self.clock("update"):
+            self.policy.set_learning_rate(rate := schedule.learning_rate(self.recipe, number))
             updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]
         with self.clock("push_weights"):
             self.sampler.wake(self.policy.weights())
 
-        metrics = found.metrics() | self.policy.mismatch.check()
+        metrics |= self.policy.mismatch.check() | {"learning_rate": rate}
         applied = [update for update in updates if update.applied]
         if skipped := len(updates) - len(applied):
             ranks.say(f"Step {number}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")
@@ -66,11 +68,13 @@ class Trainer:
         """The mean reward on each held-out set, and over all their problems."""
         transformers.set_seed(seed := ranks.derive_seed(self.recipe.seed, "eval"))
 
-        def accuracies(part: list[Problem]) -> list[float]:
-            groups = self.respond(part, self.recipe.eval_samples, self.recipe.eval_temperature, seed)
-            return [fmean(group.scores) for group in groups]
-
         with self.clock("eval"):
-            found = {f"eval/{name}/accuracy": accuracies(part) for name, part in self.held_out.items()}
-        pooled = {"eval/accuracy": [value for values in found.values() for value in values]}
-        return {name: fmean(values) for name, values in (pooled | (found if len(found) > 1 else {})).items() if values}
+            samples, temperature = self.recipe.eval_samples, self.recipe.eval_temperature
+            found = {
+                f"eval/{name}": self.respond(part, samples, temperature, seed) for name, part in self.held_out.items()
+            }
+        if not (pooled := [group for groups in found.values() for group in groups]):
+            return {}
+        sets = {"eval": pooled} | (found if len(found) > 1 else {})
+        metrics = {f"{name}/accuracy": fmean(fmean(group.scores) for group in groups) for name, groups in sets.items()}
+        return metrics | {"eval/marked_fraction": fmean(r.marked for group in pooled for r in group.responses)}

@@ -89,8 +89,8 @@ def packed(ids: Tensor, attended: Tensor, trained: Tensor, positions: Tensor) ->
         columns = attended[row].nonzero()[:, 0]
         predicting = trained[row, columns].nonzero()[:, 0] - 1
         sequences[row] = row * ids.shape[1] + columns[: predicting[-1] + 1], predicting
-        prompt = ids[row, columns[: predicting[0] + 1]]
-        groups.setdefault((int(positions[row, columns[0]]), *prompt.tolist()), []).append(row)
+        prompt_ids = ids[row, columns[: predicting[0] + 1]]
+        groups.setdefault((int(positions[row, columns[0]]), *prompt_ids.tolist()), []).append(row)
 
     runs: list[Tensor] = []
     segments: list[_Segment] = []

@@ -61,9 +61,9 @@ def _undisturbed(model: nn.Module, device: torch.device) -> Iterator[None]:
     try:
         for module in training:
             module.training = False
-        with torch.no_grad(), torch.random.fork_rng(devices, device_type=device.type):
-            with torch.compiler.set_stance("force_eager"):
-                yield
+        same_numbers = torch.random.fork_rng(devices, device_type=device.type)
+        with torch.no_grad(), same_numbers, torch.compiler.set_stance("force_eager"):
+            yield
     finally:
         for module in training:
             module.training = True

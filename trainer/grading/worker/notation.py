@@ -54,7 +54,7 @@ _WORDS = [
     (r"\s*(?:(?<!\\)%|\bpercent\b)", r"\\%"),
     *((rf"(?<=[\d}}])\s+{word}\b", rf"\\cdot {value} ") for word, value in _SCALES.items()),
 ]
-_ARGUMENTS = [
+_ARGUMENTS: list[tuple[str, str | Callable[[re.Match[str]], str]]] = [
     (rf"\\(frac|binom){_ARGUMENT}", r"\\\1{\2}"),
     (rf"(\\(?:frac|binom)\s*\{{(?:[^{{}}]|\{{[^{{}}]*\}})*\}}){_ARGUMENT}", r"\1{\2}"),
     (rf"(\\sqrt(?:\s*\[\w+\])?)\s*(\\pi{_END}|[a-zA-Z]|\d(?!\d))", r"\1{\2}"),

@@ -42,7 +42,7 @@ _FRACTION = re.compile(r"\\frac\{((?: ?\\text\{\w+\}(?:\^\{\d\})?)+)\}\{((?: ?\\
 
 
 def _symbols() -> dict[str, str]:
-    found = {}
+    found: dict[str, str] = {}
     for short, long in reversed(_PREFIXES.items()):
         for symbol, *names in map(str.split, _METRIC.split(";")):
             found |= {(short if len(name) < 3 else long) + name: short + symbol for name in names}

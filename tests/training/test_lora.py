@@ -1,0 +1,75 @@
+"""LoRA, through the command."""
+
+import pytest
+import torch
+from peft import PeftModel
+from safetensors.torch import load_file
+from support import forked
+from support.forked import tepo
+from support.runs import assert_same_run, metrics
+from torch.utils.flop_counter import FlopCounterMode
+from transformers import AutoModelForCausalLM
+
+from tepo_trainer import storage
+
+from .test_policy import EVEN, make_groups, recipe, start
+
+LORA = ["lora_rank=4", "lora_alpha=6", "lora_targets=q_proj,down_proj"]
+
+
+@pytest.mark.parametrize(
+    ("stage", "ranks"), [(0, 1), *(pytest.param(stage, 2, marks=pytest.mark.slow) for stage in (1, 2)), (3, 2)]
+)
+def test_a_run_resumes_and_saves_an_adapter_and_its_merged_model(small_run, tiny, tmp_path, stage, ranks):
+    arguments = [*small_run, *LORA, "objective=kl", f"zero_stage={stage}", f"gradient_checkpointing={stage > 1}"]
+    tepo(*arguments, f"output_dir={tmp_path / 'whole'}", ranks=ranks)
+    tepo(*arguments, f"output_dir={(run := tmp_path / 'cut')}", "steps=2", ranks=ranks)
+    tepo("train", f"output_dir={run}", "resume=true", "steps=4", ranks=ranks)
+    assert_same_run(run, tmp_path / "whole")
+    assert all(row["sampler_gap"] < 1e-4 and row["grad_norm"] > 0 for row in metrics(run)[1:])
+
+    before, after = (load_file(f"{folder}/model.safetensors") for folder in (tiny, run / "model"))
+    assert set(before) == set(after)
+    assert {name.split(".")[-2] for name in before if not torch.equal(before[name], after[name])} == {
+        "q_proj",
+        "down_proj",
+    }
+    adapted, ids = (
+        PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(tiny), run / "adapter"),
+        torch.arange(9)[None],
+    )
+    assert adapted.peft_config["default"].lora_alpha == 6
+    torch.testing.assert_close(
+        adapted(ids).logits, AutoModelForCausalLM.from_pretrained(run / "model")(ids).logits, rtol=1e-4, atol=1e-4
+    )
+
+
+def test_the_adapter_evaluates_as_the_merged_model_does(small_run, tmp_path):
+    tepo(*small_run, "lora_rank=2", "steps=2", f"output_dir={tmp_path}")
+    found = []
+    for name in ("adapter", "model"):
+        tepo("eval", tmp_path / name, small_run[2], "max_response_tokens=4", f"output_dir={tmp_path / f'{name}-eval'}")
+        found.append(storage.read_rows(next((tmp_path / f"{name}-eval/responses").iterdir())))
+    assert found[0] == found[1] and len(found[0]) == 20
+
+
+def test_a_target_that_the_model_lacks_is_refused(small_run, tmp_path):
+    assert "it has down_proj" in tepo(
+        *small_run, "lora_rank=2", "lora_targets=q_proj,c_attn", f"output_dir={tmp_path}", status=1
+    )
+
+
+def reference_and_head_products(settings, groups):
+    policy, batch = start(settings, groups)
+    initial = batch.parts[0].ref_logp
+    with FlopCounterMode(display=False) as counter:
+        policy.update(batch)
+    policy.prepare([batch])
+    head = next(counts for name, counts in counter.get_flop_counts().items() if name.endswith("lm_head"))
+    moved = policy.update(batch).loss != 0 and policy.reference is None
+    return moved, torch.equal(batch.parts[0].ref_logp, initial), sum(head.values()) / (2 * 257 * 32 * batch.num_tokens)
+
+
+def test_kl_turns_the_adapters_off_and_the_frozen_head_takes_two_products(tiny):
+    settings = recipe(tiny, objective="kl", lora_rank=4, microbatch_tokens=99)
+    assert forked.call(reference_and_head_products, settings, make_groups(tiny, EVEN)) == [(True, True, 2)]

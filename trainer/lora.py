@@ -1,0 +1,73 @@
+"""LoRA, through PEFT: adding the adapters, and folding them into the weights that they change."""
+
+import contextlib
+import json
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+import transformers
+from torch import nn
+
+from . import models, ranks
+from .errors import UserError
+from .recipes import Recipe
+from .settings import S
+
+
+def add(model: Any, recipe: Recipe) -> Any:
+    """Changes the model's own layers, and gives PEFT's wrapper around it."""
+    import peft
+
+    torch.manual_seed(ranks.derive_seed(recipe.seed, "lora"))
+    rank, names = recipe.lora_rank or 0, {name.rpartition(".")[2] for name, _ in model.named_modules()}
+    targets = "all-linear" if recipe.lora_targets in ([], ["all-linear"]) else recipe.lora_targets
+    if unknown := [name for name in recipe.lora_targets if name.rpartition(".")[2] not in names | {"all-linear"}]:
+        known = sorted(
+            {name.rpartition(".")[2] for name, layer in model.named_modules() if isinstance(layer, nn.Linear)}
+        )
+        raise UserError(f"lora_targets names {unknown[0]}, which the model lacks; it has {', '.join(known)}.")
+    config = peft.LoraConfig("CAUSAL_LM", r=rank, lora_alpha=recipe.lora_alpha or 2 * rank, target_modules=targets)
+    tied = model.get_input_embeddings().weight is model.get_output_embeddings().weight
+    try:
+        wrapped = peft.get_peft_model(model, config, autocast_adapter_dtype=False).eval()
+    except ValueError as error:
+        raise UserError(f"lora_targets cannot be used: {str(error)[:300]}") from None
+    if tied and any(
+        hasattr(end, "base_layer") for end in (model.get_input_embeddings(), model.get_output_embeddings())
+    ):
+        raise UserError("lora_targets names one of two tied layers, which could not be merged; leave it out.")
+    return wrapped
+
+
+def adapters(model: nn.Module) -> dict[int, list[Any]]:
+    """The adapted layers, by the id of the weight that each changes."""
+    found: dict[int, list[Any]] = {}
+    for layer in model.modules():
+        if hasattr(type(layer), "get_delta_weight"):
+            weight = layer.get_param() if hasattr(layer, "get_param") else layer.get_base_layer().weight  # type: ignore[operator]
+            found.setdefault(id(weight), []).append(layer)
+    return found
+
+
+@contextlib.contextmanager
+def merged(settings: S) -> Iterator[S]:
+    """If the model is a folder with an adapter alone, a passing copy of the merged model takes its place."""
+    folder = Path(settings.model or "")
+    if not (folder / "adapter_config.json").is_file() or (folder / "config.json").exists():
+        yield settings
+        return
+    import peft
+
+    base = json.loads((folder / "adapter_config.json").read_bytes())["base_model_name_or_path"]
+    with tempfile.TemporaryDirectory() as scratch:
+        model = models.load_model(settings.model_copy(update={"model": base}))
+        peft.PeftModel.from_pretrained(model, folder).merge_and_unload().save_pretrained(scratch)
+        del model
+        source = folder if (folder / "tokenizer_config.json").is_file() else base
+        transformers.AutoTokenizer.from_pretrained(
+            source, trust_remote_code=settings.trust_remote_code
+        ).save_pretrained(scratch)
+        yield settings.model_copy(update={"model": scratch})
