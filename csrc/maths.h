@@ -39,8 +39,8 @@ struct Others {
   float top;
   Real sum = 0, weighted = 0;  // of 2^t, and of t * 2^t
 
-  // Starting from the label makes top the row's maximum. The floor keeps -inf - top a number.
-  TEPO_INLINE explicit Others(float label_logit) : top(fmaxf(label_logit, -FLT_MAX)) {}
+  // Starting no lower than the label makes top the row's maximum. The floor keeps -inf - top a number.
+  TEPO_INLINE explicit Others(float start) : top(fmaxf(start, -FLT_MAX)) {}
 
   TEPO_INLINE Real exponent(float logit, float scale) const {
     const Real t = (Real(logit) - top) * scale;

@@ -44,7 +44,7 @@ def saved_tensors_are_hooked() -> bool:
 
 
 def column(stats: Tensor, index: int) -> Tensor:
-    return stats[..., index].clone(memory_format=torch.contiguous_format)
+    return torch.select_copy(stats, -1, index)
 
 
 class TokenLogprobs(torch.autograd.Function):

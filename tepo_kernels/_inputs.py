@@ -21,6 +21,13 @@ def divisor(num_tokens: float | Tensor | None, mask: Tensor, dtype: torch.dtype)
     return None if num_tokens is None else float(num_tokens)
 
 
+def _flat(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Even a call that changes nothing costs a small batch, so each is made only if needed."""
+    values = values.detach() if values.requires_grad else values
+    values = values if values.dtype == dtype else values.to(dtype)
+    return values if values.dim() == 1 else values.flatten()
+
+
 def for_loss(
     vocab: int | None,
     old_logp: Tensor | None,
@@ -48,7 +55,7 @@ def for_loss(
         ids = mask = _values.boolean_mask(mask.detach())
         mask = mask if labels is None else mask & (labels != IGNORE)
     else:
-        ids, under = (mask, None) if labels is None else (labels, mask.detach())
+        ids, under = (mask, None) if labels is None else (labels, mask.detach() if mask.requires_grad else mask)
         ids = _values.masked_labels(ids, under, vocab, labels is None)
         mask = ids != IGNORE
     if cu_seqlens is not None:
@@ -59,6 +66,5 @@ def for_loss(
         offsets = torch.zeros(sequences + 1, dtype=torch.int64, device=mask.device)
     count = divisor(num_tokens, mask, dtype)
 
-    old_logp = None if old_logp is None else old_logp.detach().to(dtype).flatten()
-    adv = adv.detach().to(dtype).flatten()
-    return ids, Objective(old_logp, adv, mask.flatten(), offsets, per_token, low, high, count)
+    old_logp = None if old_logp is None else _flat(old_logp, dtype)
+    return ids, Objective(old_logp, _flat(adv, dtype), mask.flatten(), offsets, per_token, low, high, count)

@@ -34,6 +34,6 @@ def totals(terms: Tensor) -> Tensor:
 
 
 def loss_and_divisor(terms: Tensor, objective: Objective) -> tuple[Tensor, Tensor | float]:
-    sums = totals(terms)
-    divisor = sums[TOKENS].clamp(min=1) if objective.divisor is None else objective.divisor
+    sums = totals(terms).unbind()
+    divisor = sums[TOKENS].clamp_min(1) if objective.divisor is None else objective.divisor
     return sums[LOSS] / divisor, divisor

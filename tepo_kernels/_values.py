@@ -32,7 +32,8 @@ def boolean_mask(mask: Tensor) -> Tensor:
 @opaque(lambda labels, *_: labels.new_empty(labels.shape, dtype=torch.int64))
 def masked_labels(labels: Tensor, mask: Tensor | None, vocab: int, given_as_mask: bool) -> Tensor:
     """The labels as int64, with IGNORE at every masked position. On a GPU, the kernels answer a wild one with NaN."""
-    labels = labels.to(torch.int64, copy=mask is None, memory_format=torch.contiguous_format)
+    if mask is None or labels.dtype != torch.int64:
+        labels = labels.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
     may_read = given_as_mask and labels.numel() and not (labels.is_cuda and torch.cuda.is_current_stream_capturing())
     if may_read and ((labels == 0) | (labels == 1)).all():  # the only read from a GPU
         raise ValueError(NEEDS_TOKEN_IDS)

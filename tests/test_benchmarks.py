@@ -7,6 +7,7 @@ from unittest import mock
 import bench_head
 import bench_loss
 import harness
+import launches
 import pytest
 import torch
 from assembly import Code, Loop
@@ -58,3 +59,10 @@ def test_the_inspection_reports_each_kind_of_miss(spilled, loop, miss):
         inspect_gpu.misses(inspect_gpu.Entry("triton", "sm_80", "row_stats", "bf16", "", Code(32, spilled, loop)))
     )
     assert len(found) == bool(miss) and all(miss in line for line in found)
+
+
+def test_a_call_costs_few_launches_and_little_host_work():
+    found = launches.costs()
+    for name, limit in {"tepo_loss": 14, "tepo_loss, one pass": 16}.items():
+        assert 3 < found[name].launches <= limit and found[name].operations <= 24
+        assert found[name].python_calls < 0.7 * found["Liger"].python_calls

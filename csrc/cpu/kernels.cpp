@@ -84,7 +84,12 @@ TEPO_INLINE RowStats read_row(const T* logits, int64_t vocab, int64_t label, con
 
   // Bet that a block holds no new maximum, which spares it a pass to find one. The bet is lost about
   // log(blocks) times a row, and then the block is summed again from L1.
-  Others<double> others(label_logit);
+  Vec tops = splat(label_logit);  // a glance at the start, or the first bet would nearly always be lost
+  for (int64_t at = 0; at + STEP <= vocab && at < 8 * STEP; at += STEP) {
+    const Pair x = T::load(logits + at);
+    tops = max(z.capped(x.b), max(z.capped(x.a), tops));
+  }
+  Others<double> others(max_lanes(tops));
   const int64_t spans[2][2] = {{0, label}, {label + 1, vocab}};
   for (const auto& [begin, end] : spans) {
     for (int64_t at = begin; at < end;) {

@@ -33,8 +33,9 @@ const RowKernels& kernels([[maybe_unused]] Isa isa) {
 template <class Body>
 void for_each(int64_t count, int64_t elements_each, const Launch& launch, const Body& body) {
   constexpr int64_t SMALLEST = 1 << 15, LARGEST = 2 * HUGE_PAGE;
+  elements_each += 512;  // an item's scalar work costs about as much
   const int64_t task = std::clamp(count * elements_each / (16 * launch.threads), SMALLEST, LARGEST);
-  parallel_for(count, task / (elements_each + 1) + 1, launch.threads, launch.openmp, body);
+  parallel_for(count, task / elements_each + 1, launch.threads, launch.openmp, body);
 }
 
 }  // namespace

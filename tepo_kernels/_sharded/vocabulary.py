@@ -33,7 +33,7 @@ class Shard(NamedTuple):
         header[0], header[1] = self.start, self.size
         header[2] = (labels * torch.arange(1, len(labels) + 1, device=labels.device)).sum() % ANY
         everyones = message.new_empty(dist.get_world_size(self.group), *message.shape)
-        dist.all_gather_into_tensor(everyones.flatten(0, 1), message, group=self.group)
+        dist.all_gather(list(everyones), message, group=self.group)
 
         starts, sizes, checksums = everyones[:, -1].view(torch.int32)[:, :3].long().unbind(1)
         owners = (labels >= starts[:, None]) & (labels < (starts + sizes)[:, None])

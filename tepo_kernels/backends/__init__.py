@@ -40,16 +40,16 @@ def obstacle(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
 
 def select(name: str | None, device: torch.device, dtype: torch.dtype) -> Backend:
     if name is None:
-        return load("torch" if dtype == torch.float64 else _default(device.type))
+        return load("torch" if dtype == torch.float64 else _default(device))
     if reason := obstacle(name, device, dtype):
         raise RuntimeError(f"backend={name!r} cannot run: {reason}.")
     return load(name)
 
 
 @functools.cache
-def _default(device_type: str) -> str:
-    name = _DEFAULTS.get(device_type, "torch")
-    if reason := obstacle(name, torch.device(device_type), torch.float32):
+def _default(device: torch.device) -> str:
+    name = _DEFAULTS.get(device.type, "torch")
+    if reason := obstacle(name, device, torch.float32):
         warnings.warn(f"tepo_kernels is using its slower torch back end, because {reason}.", stacklevel=2)
         return "torch"
     return name

@@ -1,6 +1,7 @@
 """The native CPU back end (csrc/cpu)."""
 
 import ctypes
+import functools
 import os
 from ctypes import c_int32, c_int64, c_void_p
 from pathlib import Path
@@ -10,7 +11,8 @@ from torch import Tensor
 
 from .native import NativeBackend, find_library, struct
 
-_Launch = struct(openmp=c_void_p, threads=c_int32, isa=c_int32)
+_launch = functools.cache(struct(openmp=c_void_p, threads=c_int32, isa=c_int32))
+_HUGE_PAGE = 2 << 20
 
 
 def _torch_openmp() -> int | None:
@@ -40,10 +42,11 @@ class CpuBackend(NativeBackend):
         return device.type == "cpu"
 
     def launch(self, device: torch.device) -> ctypes.Structure:
-        return _Launch(self.openmp, torch.get_num_threads(), self.isas.index(self.isa))
+        return _launch(self.openmp, torch.get_num_threads(), self.isas.index(self.isa))
 
     def prepare(self, buffer: Tensor) -> Tensor:
-        self.library.tepo_advise_huge_pages(c_void_p(buffer.data_ptr()), c_int64(buffer.nbytes))
+        if buffer.nbytes >= _HUGE_PAGE:
+            self.library.tepo_advise_huge_pages(c_void_p(buffer.data_ptr()), c_int64(buffer.nbytes))
         return buffer
 
 

@@ -39,7 +39,7 @@ def find_library(name: str, how_to_build: str) -> Path:
 
 
 def _matrix(tensor: Tensor) -> ctypes.Structure:
-    return _Matrix(tensor.data_ptr(), tensor.stride(0), tensor.stride(1))
+    return _Matrix(tensor.data_ptr(), *tensor.stride()[:2])
 
 
 def _rows(rows: Rows) -> ctypes.Structure:

@@ -1,5 +1,6 @@
 """Under ZeRO-3 no rank holds the whole model, while it loads or while it is saved."""
 
+import ctypes
 import threading
 from pathlib import Path
 
@@ -14,9 +15,12 @@ from tepo_trainer import ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.training import engine, weights
 
+M_MMAP_THRESHOLD = -3
+
 
 def load_and_save(source, target):
     """The peak growth of memory that no file backs, as a share of the model."""
+    ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 1 << 17)  # give freed tensors back, as malloc does with large ones
     ranks.join()
     engine.load(Recipe(model=str(source.with_name("small")), data="-"), 3)  # for the imports
     size, done = (source / "model.safetensors").stat().st_size, threading.Event()

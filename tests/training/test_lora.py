@@ -66,8 +66,12 @@ def reference_and_head_products(settings, groups):
         policy.update(batch)
     policy.prepare([batch])
     head = next(counts for name, counts in counter.get_flop_counts().items() if name.endswith("lm_head"))
-    moved = policy.update(batch).loss != 0 and policy.reference is None
-    return moved, torch.equal(batch.parts[0].ref_logp, initial), sum(head.values()) / (2 * 257 * 32 * batch.num_tokens)
+    moved = any(weight.any() for name, weight in policy.model.named_parameters() if "lora_B" in name)
+    return (
+        moved and policy.reference is None,
+        torch.equal(batch.parts[0].ref_logp, initial),
+        sum(head.values()) / (2 * 257 * 32 * batch.num_tokens),
+    )
 
 
 def test_kl_turns_the_adapters_off_and_the_frozen_head_takes_two_products(tiny):

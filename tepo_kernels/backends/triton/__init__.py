@@ -67,14 +67,15 @@ class TritonBackend(Backend):
         """One program a row or sequence, on the grid's first axis: the other two stop at 65,535."""
         if not programs:
             return
-        with contextlib.ExitStack() as stack:
-            if device.type == "cuda":
-                stack.enter_context(torch.cuda.device(device))
-            if self.interpreted:  # NumPy would warn of each inf and NaN in lanes that are thrown away
-                import numpy
+        context: Any = contextlib.nullcontext()
+        if self.interpreted:  # NumPy would warn of each inf and NaN in lanes that are thrown away
+            import numpy
 
-                stack.enter_context(numpy.errstate(all="ignore"))
-            warps = arguments.get("LANES", LANES) // self.warp_size
+            context = numpy.errstate(all="ignore")
+        elif device.type == "cuda" and device.index != torch.cuda.current_device():
+            context = torch.cuda.device(device)
+        warps = arguments.get("LANES", LANES) // self.warp_size
+        with context:
             kernel[(programs,)](**arguments, num_warps=warps, enable_fp_fusion=True)
 
     def row_stats(self, rows: Rows, entropy: bool, stats: Tensor) -> None:
