@@ -63,7 +63,9 @@ class Turn:
     def end(self, **more: Any) -> None:
         if torch.cuda.is_available():
             torch.cuda.synchronize()
-        self.pipe.send({**self.found, **more, "update": time.perf_counter() - self.began, "peak_bytes": self.peak()})
+        self.found.update(more, update=time.perf_counter() - self.began, peak_bytes=self.peak())
+        harness.watch_memory(torch.device("cpu"))  # gives free memory back, for the next contender
+        self.pipe.send(self.found)
 
 
 def ours(turn: Turn, tokens: int) -> None:
@@ -147,8 +149,8 @@ def _serve(trainer: Callable[[Turn], None], pipe: Connection) -> None:
 
 def main() -> None:
     parser = harness.parser(__doc__, "bench_train")
-    parser.add_argument("--prompt", type=int, default=24, help="tokens")
-    parser.add_argument("--median", type=int, default=40, help="tokens of a response")
+    parser.add_argument("--prompt", type=int, default=16, help="tokens")
+    parser.add_argument("--median", type=int, default=24, help="tokens of a response")
     parser.add_argument(
         "--rows",
         type=int,

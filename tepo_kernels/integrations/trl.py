@@ -10,16 +10,23 @@ from trl.trainer.utils import nanmax, nanmin, permute_sequence_dict, split_tenso
 
 from .. import tepo_loss
 from . import _trl_correction
-from ._causal_lm import MODELS_OWN
+from ._causal_lm import MODELS_OWN, replaced
 from ._scoring import Scorer
 
 __all__ = ["TEPOConfig", "TEPOTrainer"]
 
 _TEPO = {"importance_sampling_level": "sequence", "loss_type": "dapo"}
+_OLD = "old_per_token_logps"
 _SIDES = ("low", "high", "region")
 
 # Inputs that only TRL's own head passes on: images, token types, and the support of a top-p or top-k sampler.
 _BEYOND_TEXT = ("pixel_values", "token_type_ids", "mm_token_type_ids", "sampling_mask")
+
+
+def _joined(batch: dict[str, Any]) -> tuple[Tensor, Tensor, Tensor]:
+    """Whole rows and their attention mask, and the mask of the completions' trained tokens."""
+    ids, attended = (torch.cat([batch[f"prompt_{x}"], batch[f"completion_{x}"]], 1) for x in ("ids", "mask"))
+    return ids, attended, batch["completion_mask"] * batch.get("tool_mask", 1)
 
 
 @dataclasses.dataclass
@@ -50,6 +57,7 @@ class TEPOTrainer(GRPOTrainer):
                 )
         self._pack: bool = getattr(args, "pack", True)
         self._rollout: dict[str, Any] | None = None  # until it is regrouped
+        self._generating = self._old_logp_is_ours = False
         super().__init__(model, reward_funcs, args, *others, **named)
 
     def _needs_trl_head(self, inputs: dict[str, Any]) -> bool:
@@ -63,19 +71,44 @@ class TEPOTrainer(GRPOTrainer):
         masks = self.args.delta is not None or self.off_policy_mask_threshold is not None
         return bool(self.beta) or masks or self._depends_on_the_micro_batch()
 
+    def _corrects_vllm(self) -> bool:
+        return bool(self.use_vllm and self.vllm_importance_sampling_correction)
+
     def _generate_and_score_completions(self, inputs: Any) -> dict[str, Any]:
-        rollout = super()._generate_and_score_completions(inputs)
+        self._old_logp_is_ours &= not self.model.training
+        with replaced(vars(self), "_generating", self.model.training):
+            rollout = super()._generate_and_score_completions(inputs)
         free = not self._needs_trl_head(rollout) and not self._depends_on_the_micro_batch()
         if self._pack and self.model.training and free:
             self._rollout = rollout = {**rollout, "row": torch.arange(len(rollout["prompt_ids"]))}
         return rollout
 
     def _prepare_inputs(self, generation_batch: Any) -> dict[str, Any]:
-        """TRL shuffles a rollout. Among the micro-batches that share all their steps, groups come together again."""
         inputs = super()._prepare_inputs(generation_batch)
-        (rollout, self._rollout), count = (self._rollout, None), self.args.steps_per_generation
-        if rollout is None:
-            return inputs
+        if self._rollout is not None:
+            inputs, self._rollout = self._regroup(self._rollout), None
+        if self._old_logp_is_ours and self.model.training and self.accelerator.sync_gradients:  # the weights move next
+            for batch in self._buffered_inputs:
+                if batch is not inputs and _OLD not in batch:
+                    batch[_OLD] = self._old_logp(batch)
+        return inputs
+
+    @torch.no_grad()
+    def _old_logp(self, batch: dict[str, Any]) -> Tensor:
+        """A row with no advantage needs none, unless its gap to vLLM is to be logged."""
+        ids, attended, mask = _joined(batch)
+        needed = mask if self._corrects_vllm() else mask * batch["advantages"].view(len(mask), -1).any(1, keepdim=True)
+        with self.accelerator.autocast():
+            return self._scorer(self.model, ids, attended, needed).logprobs(entropy=False)[0]
+
+    def _keep_as_old(self, logp: Tensor) -> None:
+        """A micro-batch that has no old log-probs is on-policy, and any later pass over it compares with these."""
+        if self._old_logp_is_ours and self.model.training:
+            self._buffered_inputs[self._step % self.args.steps_per_generation].setdefault(_OLD, logp)
+
+    def _regroup(self, rollout: dict[str, Any]) -> dict[str, Any]:
+        """TRL shuffles a rollout. Among the micro-batches that share all their steps, groups come together again."""
+        count = self.args.steps_per_generation
         rows = torch.cat([batch["row"] for batch in self._buffered_inputs])
         turns = torch.arange(count * self.num_iterations) + self._step - self._step % (count * self.num_iterations)
         steps = (turns // self.args.gradient_accumulation_steps).view(-1, count).sum(0)
@@ -100,6 +133,10 @@ class TEPOTrainer(GRPOTrainer):
         if self._needs_trl_head(inputs):
             arguments = (model, input_ids, attention_mask, logits_to_keep, batch_size, compute_entropy)
             return super()._get_per_token_logps_and_entropies(*arguments, **inputs)
+        if self._generating and self._pack and not self.beta:
+            # TRL wants old log-probs for a whole rollout. The first step finds its own, and the rest can wait.
+            self._old_logp_is_ours = True
+            return None, None, None
         size, parts = batch_size or len(input_ids), []
         for ids, attended in zip(input_ids.split(size), attention_mask.split(size), strict=True):
             with self.accelerator.autocast():
@@ -107,6 +144,8 @@ class TEPOTrainer(GRPOTrainer):
                     self._scorer(model, ids, attended, attended[:, -logits_to_keep:]).logprobs(compute_entropy)
                 )
         logp, *entropy = map(torch.cat, zip(*parts, strict=True))
+        if torch.is_grad_enabled():
+            self._keep_as_old(logp.detach())
         return logp, entropy[0] if entropy else None, None
 
     def _compute_loss(self, model: nn.Module, inputs: dict[str, Any]) -> Tensor:
@@ -116,8 +155,7 @@ class TEPOTrainer(GRPOTrainer):
         num_tokens = inputs["num_items_in_batch"].clamp(min=1) / self.accelerator.num_processes
         if mode == "train":  # TRL counts the tokens of a whole rollout, which may span several steps
             num_tokens = num_tokens * self.current_gradient_accumulation_steps / self.args.steps_per_generation
-        ids, attended = (torch.cat([inputs[f"prompt_{x}"], inputs[f"completion_{x}"]], 1) for x in ("ids", "mask"))
-        mask, old_logp = inputs["completion_mask"] * inputs.get("tool_mask", 1), inputs.get("old_per_token_logps")
+        (ids, attended, mask), old_logp = _joined(inputs), inputs.get(_OLD)
         adv, metrics = inputs["advantages"].view(len(mask), -1), {}
         options = {
             "eps": self.epsilon_low,
@@ -133,7 +171,7 @@ class TEPOTrainer(GRPOTrainer):
 
         with self.accelerator.autocast():
             scorer = self._scorer(model, ids, attended, mask)
-            if not (self.use_vllm and self.vllm_importance_sampling_correction):
+            if not self._corrects_vllm():
                 loss, stats = scorer.loss(old_logp, adv, **options)
             elif old_logp is not None:
                 loss, stats = scorer.loss(old_logp, corrected(old_logp), **options)
@@ -141,6 +179,7 @@ class TEPOTrainer(GRPOTrainer):
                 logp, entropy = scorer.logprobs_for(adv)
                 loss, stats = tepo_loss(logp, None, corrected(logp.detach()), mask, **options)
                 stats = stats._replace(entropy=entropy.detach())
+        self._keep_as_old(stats.logp)
         for name, value in (metrics | self._measure(stats, adv, mask)).items():
             self._metrics[mode][name].append(value)
         return loss

@@ -30,6 +30,9 @@ def as_if_with_vllm(trainer_class):
     """TRL samples as usual, and its loss finds log-probs from a sampler that is a little off, and once NaN."""
 
     class WithVllm(trainer_class):
+        def _corrects_vllm(self):
+            return True
+
         def _compute_loss(self, model, inputs):
             sampler = (-5.5 + 0.1 * (inputs["completion_ids"] % 7)).masked_fill(
                 inputs["completion_ids"] % 11 == 0, math.nan
@@ -62,7 +65,7 @@ def train(trainer_class, folder, model_name, learning_rate, **options):
     )
     with trunk_passes(model) as passes:
         trainer.train()
-    return recorder.steps, trainer.state.log_history[:4], [tokens for tokens, with_graph in passes if with_graph]
+    return recorder.steps, trainer.state.log_history[:4], passes
 
 
 def assert_same_training(folder, model_name, tolerance, wrap=lambda trainer_class: trainer_class, **options):
@@ -112,7 +115,17 @@ def test_each_option_that_changes_the_loss_is_honoured(tmp_path, tiny, options):
 def test_groups_come_together_and_a_unanimous_one_is_dropped_unless_a_term_reaches_it(tmp_path, tiny, beta, tokens):
     sizes = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3, "steps_per_generation": 3}
     _, passes = assert_same_training(tmp_path, tiny, 1e-4, learning_rate=0.1, beta=beta, **sizes)
+    passes = [count for count, with_graph in passes if with_graph]
     assert sorted(count for count in passes[:3] if count > 2) == tokens  # an empty pass takes two
+
+
+@pytest.mark.parametrize(("accumulation", "early"), [(1, 3), (2, 2), (3, 1), (4, 0)])
+def test_old_log_probs_are_found_only_for_micro_batches_after_the_first_step(tmp_path, tiny, accumulation, early):
+    """With 3, an epoch ends with a short step."""
+    sizes = {"per_device_train_batch_size": 3, "gradient_accumulation_steps": accumulation, "steps_per_generation": 4}
+    with mock.patch.object(TEPOTrainer, "_old_logp", autospec=True, side_effect=TEPOTrainer._old_logp) as old_logp:
+        assert_same_training(tmp_path, tiny, 1e-4, learning_rate=0.1, epsilon=0.02, **sizes)
+    assert old_logp.call_count == early * (2 if accumulation == 3 else 1)
 
 
 @pytest.mark.parametrize("mode", ["token_truncate", "token_mask", "sequence_truncate", "sequence_mask"])
