@@ -5,7 +5,7 @@ import pytest
 
 from tepo_trainer import cli, recipes
 
-METHODS = [name for name in recipes.BUILT_IN if name not in ("paper", "addition", "chat", "base", "smollm")]
+METHODS = [name for name in recipes.BUILT_IN if name not in ("paper", "addition", "chat", "base")]
 
 
 def test_the_papers_set_up_combines_with_each_of_its_nine_methods():
