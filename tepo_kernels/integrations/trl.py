@@ -76,7 +76,7 @@ class TEPOTrainer(GRPOTrainer):
 
     def _generate_and_score_completions(self, inputs: Any) -> dict[str, Any]:
         self._old_logp_is_ours &= not self.model.training
-        with replaced(vars(self), "_generating", self.model.training):
+        with replaced(self.__dict__, "_generating", self.model.training):
             rollout = super()._generate_and_score_completions(inputs)
         free = not self._needs_trl_head(rollout) and not self._depends_on_the_micro_batch()
         if self._pack and self.model.training and free:

@@ -40,7 +40,7 @@ def main(folder):
         shutil.copy("further/model/model.safetensors", f"{run}-after-step-3.safetensors")
         shutil.rmtree("further")
     tepo("eval", "model", "data=problems.csv", "samples=2", "limit=4", "max_response_tokens=4", "output_dir=evaluation")
-    for path in Path().glob("*/checkpoints/*/zero_to_fp32.py"):  # DeepSpeed's own script, which nothing reads
+    for path in Path().glob("*/checkpoints/*/*.py"):  # DeepSpeed's own scripts, which nothing reads
         path.unlink()
     for path in Path().glob("*/tensorboard/*"):  # the name holds the host's
         path.rename(path.with_name("events.out.tfevents.0"))
