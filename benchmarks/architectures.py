@@ -41,7 +41,7 @@ ROWS = [
 ]
 
 
-def _shrunk(config: Any) -> dict[str, Any]:
+def shrunk(config: Any) -> dict[str, Any]:
     """Arguments for a tiny twin of a config."""
     values = config.to_dict()
     found: dict[str, Any] = {name: size for names, size in SMALL.items() for name in names.split() if name in values}
@@ -52,13 +52,13 @@ def _shrunk(config: Any) -> dict[str, Any]:
         if isinstance(values.get(name), list):  # some of each kind
             found[name] = (list(dict.fromkeys(values[name])) * 4)[:4]
     parts = {name: getattr(config, name, None) for name in config.sub_configs}
-    return found | {name: {"model_type": part.model_type, **_shrunk(part)} for name, part in parts.items() if part}
+    return found | {name: {"model_type": part.model_type, **shrunk(part)} for name, part in parts.items() if part}
 
 
 def build(kind: str) -> Any:
     """None if it does not build and run at these sizes."""
     with contextlib.suppress(Exception):
-        config = transformers.AutoConfig.for_model(kind, **_shrunk(transformers.AutoConfig.for_model(kind)))
+        config = transformers.AutoConfig.for_model(kind, **shrunk(transformers.AutoConfig.for_model(kind)))
         with torch.device("meta"):
             if transformers.AutoModelForCausalLM.from_config(config).num_parameters() > MAX_PARAMETERS:
                 return None

@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import math
 import signal
 import threading
 import time
@@ -12,6 +13,8 @@ from support.forked import tepo
 from support.runs import assert_same_run, metrics
 
 from tepo_trainer import Problem
+from tepo_trainer.data import read
+from tepo_trainer.data.problem import Columns
 from tepo_trainer.rewards import RewardError, Rewards, running
 from tepo_trainer.rewards.function import Function
 
@@ -90,6 +93,13 @@ def test_an_async_failure_names_the_function_and_the_problem(rewards):
 
     with pytest.raises(RewardError, match=r"under_test raised ZeroDivisionError.*test_rewards\.py.*problem 'q'"):
         rewards(fails)([("r", PROBLEM), ("", Problem("q", ""))])
+
+
+def test_a_row_without_an_answer_costs_the_others_nothing(tmp_path):
+    rows = '{"prompt": "a", "answer": 1, "limit": Infinity}\n{"prompt": "b", "limit": 2}'
+    (tmp_path / "a.jsonl").write_text(rows)
+    found = read(tmp_path / "a.jsonl", Columns(None, None, with_answers=False, keeps="limit".__eq__), None)
+    assert [(problem.answer, problem.columns) for problem in found] == [("1", {"limit": math.inf}), ("", {"limit": 2})]
 
 
 def test_weighted_functions_read_columns_of_a_file_with_no_answers(small_run, tmp_path):

@@ -1,14 +1,23 @@
 import collections
 
+import architectures
 import pytest
 import torch
+from safetensors.torch import load_file
 from support.models import own_logprobs, save_tiny_model, tiny_model
 from tokenizers import Tokenizer
 from tokenizers.models import WordLevel
 from tokenizers.processors import TemplateProcessing
-from transformers import AutoTokenizer, GenerationConfig, PreTrainedTokenizerFast
+from transformers import (
+    AutoConfig,
+    AutoModelForImageTextToText,
+    AutoTokenizer,
+    GenerationConfig,
+    PreTrainedTokenizerFast,
+)
 
 from tepo_trainer import Problem, models, samplers
+from tepo_trainer.samplers import vllm_weights
 from tepo_trainer.settings import Settings
 
 
@@ -89,3 +98,13 @@ def test_a_models_own_code_runs_only_when_asked_for(tmp_path):
         make(tmp_path)
     with pytest.raises(ZeroDivisionError):
         make(tmp_path, trust_remote_code=True)
+
+
+def test_the_text_part_of_a_multimodal_model_goes_to_vllm_by_its_checkpoints_names(tmp_path):
+    config = architectures.shrunk(AutoConfig.for_model("qwen3_5"))
+    config["vision_config"]["depth"] = 1
+    AutoModelForImageTextToText.from_config(AutoConfig.for_model("qwen3_5", **config)).save_pretrained(tmp_path)
+    model, saved = models.load_model(Settings(model=str(tmp_path))), load_file(tmp_path / "model.safetensors")
+    found = dict(vllm_weights.as_in_a_checkpoint(model, model.state_dict().items()))
+    assert set(found) != set(model.state_dict())
+    torch.testing.assert_close(found, {name: weight for name, weight in saved.items() if "visual" not in name})

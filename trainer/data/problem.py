@@ -122,7 +122,7 @@ class Columns:
 
     prompt: str | None
     answer: str | None
-    with_answers: bool = True
+    with_answers: bool = True  # or else a row need have none
     keeps: Callable[[str], bool] | None = None  # which columns go into `Problem.columns`
 
     @property
@@ -148,6 +148,9 @@ class Columns:
         """None for an empty row."""
         if all(map(_is_blank, row.values())):
             return None
+        if not self.with_answers:
+            with contextlib.suppress(UserError):
+                return dataclasses.replace(self, with_answers=True).problem(row)
         prompts = [(name, *_prompt(name, value)) for name, value in _cells(row, self.prompts)]
         cells = _cells(row, self.answers)
         cells = [cell for cell in cells if name_key(cell[0]) != "solution"] or cells

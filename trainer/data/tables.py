@@ -106,7 +106,10 @@ def _object(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 def _json_values(path: Path, text: str) -> Iterator[tuple[int, Any]]:
     """Each top-level value with its line: one for JSON, and many for JSONL."""
     decoder = json.JSONDecoder(
-        parse_int=Number, parse_float=Number, parse_constant=lambda _: None, object_pairs_hook=_object
+        parse_int=Number,
+        parse_float=Number,
+        parse_constant=lambda word: None if word == "NaN" else Number(word),
+        object_pairs_hook=_object,
     )
     start, end, line = 0, 0, 1
     while (gap := _BETWEEN_VALUES.match(text, end)) and gap.end() < len(text):
