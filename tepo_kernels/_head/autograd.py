@@ -1,6 +1,7 @@
 """The fused head's two autograd functions, over unmasked tokens laid end to end."""
 
 import bisect
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -125,9 +126,11 @@ class LinearTepoLoss(torch.autograd.Function):
         with torch.no_grad(), torch.autocast(terms.device.type, enabled=False):
             if ctx.once:
                 products = Gradients(saved[0], saved[1], ctx.needs_input_grad[:3], ctx.options.dtype, once=True)
-                if saved[2:]:
-                    products.add(saved[2], saved[3], ctx.alpha * float(dloss))
-                grads = products.result()
+                if saved[2:] and math.isfinite(upstream := float(dloss)):
+                    products.add(saved[2], saved[3], ctx.alpha * upstream)
+                    grads = products.result()
+                else:  # BLAS may ignore a factor of NaN
+                    grads = [None if zeros is None else zeros.mul_(dloss) for zeros in products.result()]
             else:
                 grads = [None if s is None else _scaled(s, dloss, to) for s, to in zip(saved, ctx.dtypes, strict=True)]
         return *(None if grad is None else final(grad, terms, dloss) for grad in grads), None, None, None, None, None

@@ -157,6 +157,17 @@ def test_a_batch_with_no_live_token_gives_every_input_zeros(target, adv, unmaske
         assert_close(torch.autograd.grad(output, head), tuple(map(torch.zeros_like, head)), rtol=0, atol=0)
 
 
+@pytest.mark.parametrize("rows", [99, 3])
+@pytest.mark.parametrize("upstream", [torch.nan, torch.inf])
+def test_an_upstream_gradient_that_is_not_finite_reaches_every_input(rows, upstream):
+    """Trainers skip a step by it."""
+    hidden, weight, bias = head = make_head()
+    loss = linear_tepo_loss(
+        hidden, weight, None, torch.ones(4), torch.full((4, 3), 7), bias=bias, max_logits_bytes=4 * VOCAB * rows
+    )
+    assert not any(grad.isfinite().any() for grad in torch.autograd.grad(upstream * loss, head))
+
+
 def products_by_token(call):
     with FlopCounterMode(display=False) as counter:
         call()

@@ -48,6 +48,7 @@ def test_heads_with_a_bias_a_scale_or_a_softcap(kind):
     assert_matches_its_own_logits(tiny_model(kind))
 
 
+@pytest.mark.slow
 def test_distilgpt2_with_left_padding():
     assert_matches_its_own_logits(AutoModelForCausalLM.from_pretrained(DISTILGPT2), tolerance=2e-4)
 

@@ -18,7 +18,7 @@ LORA = ["lora_rank=4", "lora_alpha=6", "lora_targets=q_proj,down_proj"]
 
 
 @pytest.mark.parametrize(
-    ("stage", "ranks"), [(0, 1), *(pytest.param(stage, 2, marks=pytest.mark.slow) for stage in (1, 2)), (3, 2)]
+    ("stage", "ranks"), [(0, 1), *(pytest.param(stage, 2, marks=pytest.mark.slow) for stage in (1, 2, 3))]
 )
 def test_a_run_resumes_and_saves_an_adapter_and_its_merged_model(small_run, tiny, tmp_path, stage, ranks):
     arguments = [*small_run, *LORA, "objective=kl", f"zero_stage={stage}", f"gradient_checkpointing={stage > 1}"]

@@ -114,6 +114,7 @@ def test_weighted_functions_read_columns_of_a_file_with_no_answers(small_run, tm
     assert row["reward"] == pytest.approx(row["reward/parity"] + 1.5 - 0.1 * row["reward/asynchronous"])
 
 
+@pytest.mark.slow
 def test_a_failure_on_one_rank_stops_all_and_loses_no_finished_step(small_run, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     arguments = [*small_run, "steps=5", "save_every=9", "reward=training.rewards:fails_once_step_3_is_logged"]
