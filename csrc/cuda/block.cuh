@@ -8,8 +8,8 @@ namespace tepo {
 constexpr int THREADS = 256, WARP = 32;
 // One pass reads a row twice, and the second read should come from L2. That holds one long row for each SM, and not
 // two, so a block takes as many threads as fill an SM's registers.
-constexpr int ONE_PASS_THREADS = 1024;
-constexpr int UNROLL = 4;  // 128-bit loads that each thread has in flight
+constexpr int ONE_PASS_THREADS = 768;
+constexpr int UNROLL = 4, ONE_PASS_UNROLL = 5;  // 128-bit loads that each thread has in flight
 
 // A row cut at 16-byte boundaries. The inner loops take whole vectors. Three are left to one thread a column:
 // the ragged first, the ragged last, and the one that holds the label.

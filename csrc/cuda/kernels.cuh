@@ -38,7 +38,7 @@ TEPO_INLINE void accumulate(Others<float>& others, const float (&capped)[COUNT],
 }
 
 // Every thread gets the result, and only after all have read their columns.
-template <class T, bool SOFTCAP, bool ENTROPY, int THREADS>
+template <class T, bool SOFTCAP, bool ENTROPY, int THREADS, int UNROLL>
 TEPO_INLINE RowStats read_row(const T* logits, int vocab, int label, const Transform& z) {
   constexpr int SIZE = Vector<T>::SIZE;
   const Split<T> split(logits, vocab, label);
@@ -72,8 +72,9 @@ template <class T, bool SOFTCAP, bool ENTROPY>
 __global__ void __launch_bounds__(THREADS) row_stats_kernel(Rows rows, Transform z, RowStats* stats) {
   const int64_t row = blockIdx.x, label = rows.labels[row];
   const T* logits = row_start<T>(rows.logits, row, rows.length);
-  const bool wanted = in_vocab(label, rows.vocab);
-  const RowStats found = wanted ? read_row<T, SOFTCAP, ENTROPY, THREADS>(logits, rows.vocab, label, z) : unread_row(label);
+  const RowStats found = in_vocab(label, rows.vocab)
+                             ? read_row<T, SOFTCAP, ENTROPY, THREADS, UNROLL>(logits, rows.vocab, label, z)
+                             : unread_row(label);
   if (threadIdx.x == 0) stats[row] = found;
 }
 
@@ -101,7 +102,7 @@ TEPO_INLINE void zero_row(T* out, int vocab) {
 
 // `out` may be the logits: each column is read, then written, by one thread.
 // ALIGNED_ALIKE: every row of logits lies as far past a 16-byte boundary as its row of `out`.
-template <class T, bool SOFTCAP, bool ENTROPY, bool ALIGNED_ALIKE, int THREADS>
+template <class T, bool SOFTCAP, bool ENTROPY, bool ALIGNED_ALIKE, int THREADS, int UNROLL>
 TEPO_INLINE void write_row(const T* logits, T* out, int vocab, int label, Transform z, float top, RowFactors factors) {
   constexpr int SIZE = Vector<T>::SIZE;
   const Split<T> split(out, vocab, label);
@@ -138,19 +139,21 @@ __global__ void __launch_bounds__(THREADS) row_gradient_kernel(Rows rows, Transf
   if (!in_vocab(label, rows.vocab) || (dlogp == 0 && dentropy == 0)) return zero_row<T, THREADS>(out, rows.vocab);
   const T* logits = row_start<T>(rows.logits, row, rows.length);
   const RowFactors factors(grad.stats[row], dlogp, dentropy, z.temperature);
-  write_row<T, SOFTCAP, ENTROPY, ALIGNED_ALIKE, THREADS>(logits, out, rows.vocab, label, z, grad.stats[row].top, factors);
+  const float top = grad.stats[row].top;
+  write_row<T, SOFTCAP, ENTROPY, ALIGNED_ALIKE, THREADS, UNROLL>(logits, out, rows.vocab, label, z, top, factors);
 }
 
 template <class T, bool SOFTCAP, bool ALIGNED_ALIKE>
-__global__ void __launch_bounds__(ONE_PASS_THREADS) one_pass_kernel(Rows rows, Transform z, RowGradient grad) {
+__global__ void __launch_bounds__(ONE_PASS_THREADS, 1) one_pass_kernel(Rows rows, Transform z, RowGradient grad) {
+  constexpr int THREADS = ONE_PASS_THREADS, LOADS = SOFTCAP ? UNROLL : ONE_PASS_UNROLL;
   const int64_t row = blockIdx.x, label = rows.labels[row];
   const float dlogp = grad.dlogp[row];
   T* out = row_start<T>(grad.out, row, rows.length);
-  if (!in_vocab(label, rows.vocab) || dlogp == 0) return zero_row<T, ONE_PASS_THREADS>(out, rows.vocab);
+  if (!in_vocab(label, rows.vocab) || dlogp == 0) return zero_row<T, THREADS>(out, rows.vocab);
   const T* logits = row_start<T>(rows.logits, row, rows.length);
-  const RowStats found = read_row<T, SOFTCAP, false, ONE_PASS_THREADS>(logits, rows.vocab, label, z);
+  const RowStats found = read_row<T, SOFTCAP, false, THREADS, LOADS>(logits, rows.vocab, label, z);
   const RowFactors factors(found, dlogp, 0, z.temperature);
-  write_row<T, SOFTCAP, false, ALIGNED_ALIKE, ONE_PASS_THREADS>(logits, out, rows.vocab, label, z, found.top, factors);
+  write_row<T, SOFTCAP, false, ALIGNED_ALIKE, THREADS, LOADS>(logits, out, rows.vocab, label, z, found.top, factors);
 }
 
 }  // namespace tepo

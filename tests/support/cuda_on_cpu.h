@@ -18,7 +18,7 @@
 
 #define __global__ static
 #define __shared__ static
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 
 struct alignas(16) uint4 {  // UBSan checks this alignment at every access
   uint32_t x, y, z, w;
