@@ -123,8 +123,8 @@ class TritonBackend(Backend):
 
     def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
         arguments = _out_arguments(rows, out) | _row_arguments(rows, ONE_PASS_LANES)
-        # A softcap and narrow loads each need more registers than so many threads leave.
-        arguments["UNROLL"] = UNROLL >> (bool(rows.softcap) + (not arguments["ALIGNED_ALIKE"]))
+        # A softcap and 16-bit loads each need more registers than so many threads leave.
+        arguments["UNROLL"] = UNROLL >> (bool(rows.softcap) + (out.itemsize == 2 and not arguments["ALIGNED_ALIKE"]))
         self.launch(one_pass_kernel, rows.labels.numel(), out.device, dlogp_ptr=dlogp, **arguments)
 
 
