@@ -39,6 +39,12 @@ def join() -> None:
     dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)  # a TCP store listens everywhere
 
 
+def finish() -> None:
+    """gloo's threads need Python to free a collective's tensors, and abort a process that is already ending."""
+    if count() > 1:
+        dist.barrier()
+
+
 def rank() -> int:
     return dist.get_rank()
 

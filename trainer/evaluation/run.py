@@ -111,6 +111,7 @@ def evaluate(options: Options) -> None:
     output = Path(options.output_dir or f"runs/eval-{_slug(str(options.model))}-{_digest(plan)}")
     if options.regrade:
         ranks.say(scores.table(ranks.on_first(lambda: folder.regrade(output))))
+        ranks.finish()
         return
     with contextlib.ExitStack() as stack:
         options = stack.enter_context(lora.merged(options))
@@ -123,3 +124,4 @@ def evaluate(options: Options) -> None:
                 respond = respond or Responder(samplers.create(options, codec), codec, Rewards())
                 _sample(task, done, folder.responses_file(output, entry), respond, options)
         ranks.say(scores.table(ranks.on_first(lambda: folder.finish(output))))
+    ranks.finish()

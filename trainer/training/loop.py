@@ -123,4 +123,5 @@ def train(recipe: Recipe, resume: bool = False) -> int:
             status = _run(trainer, output, done, log)
         if not status:
             _save_model(trainer, output)
+    ranks.finish()
     return status
