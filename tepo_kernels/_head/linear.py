@@ -64,7 +64,8 @@ def _unmasked(hidden: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tenso
     return index, hidden.flatten(0, 1).index_select(0, index + spare)
 
 
-def _spread(values: Tensor, index: Tensor, labels: Tensor) -> Tensor:
+def spread(values: Tensor, index: Tensor, labels: Tensor) -> Tensor:
+    """Shaped like the labels: the values at their flat positions, and 0 elsewhere."""
     return values.new_zeros(labels.numel()).index_copy(0, index, values).view(labels.shape)
 
 
@@ -75,7 +76,7 @@ def _logprobs(
     arguments = (hidden, weight, bias, labels.flatten()[index], options)
     with torch.autocast(hidden.device.type, enabled=False):
         logp, entropy = sharded.Logprobs.apply(*arguments, shard) if shard else LinearTokenLogprobs.apply(*arguments)
-    return _spread(logp, index, labels), _spread(entropy, index, labels) if options.entropy else None
+    return spread(logp, index, labels), spread(entropy, index, labels) if options.entropy else None
 
 
 def _with_an_advantage(objective: Objective, backend: str | None) -> Tensor:
@@ -184,5 +185,5 @@ def linear_tepo_loss(
         )
     if not return_stats:
         return loss
-    logp, entropy = (_spread(stats[:, column], index, labels) for column in (LOGP, ENTROPY))
+    logp, entropy = (spread(stats[:, column], index, labels) for column in (LOGP, ENTROPY))
     return loss, _stats.collect(logp, entropy, terms.detach(), objective)

@@ -8,7 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import _shapes, _values, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
-from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
+from .._head.linear import DEFAULT_MAX_LOGITS_BYTES, spread
 from ._causal_lm import CausalLM
 from ._packing import proof
 from ._packing.batch import Batch
@@ -58,9 +58,6 @@ class Scorer:
     def _index(self, rows: Tensor) -> Tensor:
         return (self.trained & rows[:, None]).flatten().nonzero()[:, 0].to(self.mask.device)
 
-    def _spread(self, values: Tensor, index: Tensor) -> Tensor:
-        return values.new_zeros(self.mask.numel()).index_copy(0, index, values).view(self.mask.shape)
-
     def _run(self, rows: Tensor, from_hidden: Any, from_logits: Any, *arguments: Any, **options: Any) -> Any:
         options.update(temperature=self.temperature, backend=self.backend)
         head = Head(
@@ -79,7 +76,7 @@ class Scorer:
         index = self._index(rows)
         labels = self.labels.flatten()[index]
         found = self._run(rows, linear_token_logprobs, token_logprobs, labels, return_entropy=entropy)
-        return [self._spread(values, index) for values in (found if entropy else [found])]
+        return [spread(values, index, self.labels) for values in (found if entropy else [found])]
 
     @torch.no_grad()
     def _of_the_others(self, live: Tensor) -> list[Any]:
@@ -130,6 +127,8 @@ class Scorer:
         if not return_stats:
             return found
         loss, stats = found
-        logp, entropy = (self._spread(mine, index) + other for mine, other in zip(stats[:2], others, strict=True))
+        logp, entropy = (
+            spread(mine, index, self.labels) + other for mine, other in zip(stats[:2], others, strict=True)
+        )
         _, stats = tepo_loss(logp, old_logp, adv, self.mask, return_stats=True, backend=self.backend, **clip)
         return loss, stats._replace(entropy=entropy)
