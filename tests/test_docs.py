@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
-from tepo_trainer import recipes, settings
-from tepo_trainer.evaluation.options import Options
+from tepo_trainer import recipes
+from tepo_trainer.evaluation import options
 
 ROOT = Path(__file__).parents[1]
 PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
@@ -23,7 +23,8 @@ def test_the_samples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(PAGES[page], "python")), page.name, "exec"), {})
 
 
-def test_the_commands_have_valid_recipes_and_keys():
+def test_the_commands_have_valid_recipes_and_keys(monkeypatch):
+    monkeypatch.chdir(ROOT)
     text = "".join(block for page in PAGES.values() for block in blocks(page, "sh"))
     commands = re.findall(r"tepo(?:_trainer)? (train|eval)(.*)", text)
     assert len(commands) > 5
@@ -32,7 +33,7 @@ def test_the_commands_have_valid_recipes_and_keys():
         if command == "train":
             recipes.resolve(words)
         else:
-            settings.build(Options, settings.overrides(words[1:]))
+            options.resolve(words[0], words[1:])
 
 
 def test_the_links_lead_somewhere():

@@ -22,12 +22,9 @@ def _train(args: argparse.Namespace) -> int:
 
 
 def _eval(args: argparse.Namespace) -> int:
-    from . import settings
     from .evaluation import folder, options, scores
 
-    if loose := [argument for argument in args.arguments if "=" not in argument]:
-        raise UserError(f"{loose[0]} is not key=value; for a problem file, write data={loose[0]}.")
-    chosen = settings.build(options.Options, {"model": args.model, **settings.overrides(args.arguments)})
+    chosen = options.resolve(args.model, args.arguments)
     if chosen.regrade and chosen.output_dir:
         print(scores.table(folder.regrade(Path(chosen.output_dir))))
         return 0
@@ -66,7 +63,8 @@ def _parser() -> argparse.ArgumentParser:
 
     evaluate = command("eval", "evaluate a model; by default on the paper's benchmarks", settings.describe(Options))
     evaluate.add_argument("model", metavar="MODEL", help="a hub id or a local folder")
-    evaluate.add_argument("arguments", nargs="*", metavar="key=value", default=[])
+    formats = "a recipe, such as chat or a run's recipe.yaml, gives its prompt format alone"
+    evaluate.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", default=[], help=formats)
     evaluate.set_defaults(run=_eval)
 
     report = command("report", "compare runs on one HTML page")

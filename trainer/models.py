@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+import jinja2
 import torch
 import transformers
 
@@ -83,9 +84,17 @@ class Codec:
         template = self.settings.prompt_template or "{prompt}"
         if not self.settings.chat_template:
             return template.replace("{prompt}", problem.prompt)
-        *earlier, last = problem.messages or [{"role": "user", "content": problem.prompt}]
-        messages = [*earlier, {**last, "content": template.replace("{prompt}", last["content"])}]
-        return str(self.tokenizer.apply_chat_template(messages, tokenize=False, add_generation_prompt=True))
+        prefix = [message.model_dump() for message in self.settings.chat_prefix or []]
+        own = [dict(message) for message in problem.messages or [{"role": "user", "content": problem.prompt}]]
+        for message in [*(example for example in prefix if example["role"] == "user"), own[-1]]:
+            message["content"] = template.replace("{prompt}", message["content"])
+        if own[0]["role"] == "system":  # which must come first, and takes the place of the prefix's
+            prefix = [own.pop(0), *(message for message in prefix if message["role"] != "system")]
+        try:
+            return str(self.tokenizer.apply_chat_template(prefix + own, tokenize=False, add_generation_prompt=True))
+        except jinja2.TemplateError as error:
+            roles = ", ".join(message["role"] for message in prefix + own)
+            raise UserError(f"The chat template of {self.settings.model} refuses the roles {roles}: {error}") from None
 
     def encode(self, problems: list[Problem]) -> list[list[int]]:
         texts, start = list(map(self._text, problems)), self.start_ids
@@ -98,6 +107,17 @@ class Codec:
     def room(self, prompt: list[int], limit: int | None = None) -> int:
         return min(self.settings.max_response_tokens, self.context - len(prompt), limit or self.context)
 
+    def ended(self, response: list[int]) -> bool:
+        """Whether its last token is an end token, or completes the stop text."""
+        if response[-1] in self.end_ids:
+            return True
+        stop = self.settings.stop_text  # no token is shorter than a byte, and the first may lose a leading space
+        return bool(stop and stop in self._plain(response[-len(stop.encode()) - 1 :]))
+
+    def _plain(self, tokens: list[int]) -> str:
+        return str(self.tokenizer.decode(tokens, skip_special_tokens=True))
+
     def decode(self, response: list[int]) -> str:
-        ended = bool(response) and response[-1] in self.end_ids
-        return str(self.tokenizer.decode(response[: len(response) - ended], skip_special_tokens=True))
+        """Without whatever ended it."""
+        text = self._plain(response[:-1] if response and response[-1] in self.end_ids else response)
+        return text.partition(self.settings.stop_text)[0] if self.settings.stop_text else text

@@ -97,7 +97,7 @@ class Responder:
 
         def response(sample: Sample, text: str) -> Response:
             total, parts = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
-            truncated = not sample.tokens or sample.tokens[-1] not in self.codec.end_ids
+            truncated = not sample.tokens or not self.codec.ended(sample.tokens)
             return Response(*sample, text, float(total or 0), truncated, total is None, parts)
 
         return [list(map(response, group, own)) for group, own in zip(samples, texts, strict=True)]

@@ -1,5 +1,6 @@
 """The keys that training and evaluation share, and how `key=value` arguments become checked settings."""
 
+import contextlib
 import difflib
 import os
 import typing
@@ -7,6 +8,7 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
+import yaml
 from pydantic import Field
 
 from .errors import UserError
@@ -15,6 +17,13 @@ Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]
+
+PROMPT_KEYS = ("chat_template", "chat_prefix", "prompt_template", "stop_text")
+
+
+class Message(pydantic.BaseModel, extra="forbid", frozen=True):
+    role: Literal["system", "user", "assistant"]
+    content: str
 
 
 class Settings(pydantic.BaseModel):
@@ -30,8 +39,12 @@ class Settings(pydantic.BaseModel):
     """Compute in bf16. Training keeps fp32 master weights."""
     chat_template: bool = False
     """Wrap each prompt in the tokenizer's chat template."""
+    chat_prefix: list[Message] | None = None
+    """Messages before each problem, such as a system prompt or an example: [{role: system, content: Be brief.}]"""
     prompt_template: str | None = None
     """Text around each problem, which stands at {prompt}."""
+    stop_text: Annotated[str, Field(min_length=1)] | None = None
+    """A response also ends with this text, which is not graded. A base model may go on to a problem of its own."""
     prompt_column: str | None = None
     """The prompts' column, if its name is unusual."""
     answer_column: str | None = None
@@ -62,6 +75,24 @@ class Settings(pydantic.BaseModel):
             raise ValueError("it must contain {prompt}")
         return template
 
+    @pydantic.field_validator("chat_prefix", mode="before")
+    @classmethod
+    def _read_messages(cls, messages: Any) -> Any:
+        if isinstance(messages, str):
+            with contextlib.suppress(yaml.YAMLError, RecursionError):
+                messages = yaml.load(messages, yaml.BaseLoader)  # every value stays text
+        if messages and not isinstance(messages, list):
+            raise ValueError("it must be a YAML or JSON list of messages, each with a role and a content")
+        return messages or None
+
+    @pydantic.model_validator(mode="after")
+    def _messages_have_a_template(self) -> "Settings":
+        if self.chat_prefix and not self.chat_template:
+            raise UserError(
+                "chat_prefix is set, but chat_template is false; set chat_template=true or chat_prefix=null"
+            )
+        return self
+
     @pydantic.field_validator("model", "output_dir")
     @classmethod
     def _expand_home(cls, path: str | None) -> str | None:
@@ -87,6 +118,10 @@ def overrides(arguments: Iterable[str]) -> dict[str, Any]:
     return {key.lstrip("-").replace("-", "_"): None if value == "null" else value for key, _, value in pairs}
 
 
+def _shown(fault: Any) -> str:
+    return "missing" if fault["type"] == "missing" else repr(fault["input"])
+
+
 def build(kind: type[S], values: dict[str, Any]) -> S:
     values = dict(values)
     for key, value in values.items():
@@ -98,7 +133,7 @@ def build(kind: type[S], values: dict[str, Any]) -> S:
         return kind(**values)
     except pydantic.ValidationError as error:
         faults = [
-            (f"{fault['loc'][0]} is {fault['input']!r}: " if fault["loc"] else "")
+            (f"{'.'.join(map(str, fault['loc']))} is {_shown(fault)}: " if fault["loc"] else "")
             + fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
             for fault in error.errors()
         ]

@@ -8,7 +8,7 @@ from support.forked import tepo
 from support.models import save_tiny_model
 from transformers import AutoTokenizer
 
-from tepo_trainer import Problem, ranks
+from tepo_trainer import Problem, ranks, storage
 from tepo_trainer.models import Codec
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
@@ -19,7 +19,7 @@ from tepo_trainer.training.rollout import Rollout
 @pytest.fixture(scope="module")
 def chatty(tmp_path_factory):
     tokenizer = AutoTokenizer.from_pretrained(folder := save_tiny_model(tmp_path_factory.mktemp("chatty")))
-    tokenizer.chat_template = "<|endoftext|>user: {{ messages[0].content }}\x1b[2J"
+    tokenizer.chat_template = "<|endoftext|>{% for m in messages %}{{ m.role }}: {{ m.content }}\x1b[2J{% endfor %}"
     tokenizer.save_pretrained(folder)
     return folder
 
@@ -28,8 +28,8 @@ def chatty(tmp_path_factory):
     ("chosen", "shown"),
     [
         ([], "gets it:\n  | 0=\nA response"),
-        (["chat"], "  | <|endoftext|>user: 0=\n  | \n  | End"),
-        (["base"], "  | Problem: 0="),
+        (["chat"], "  | Answer: 9\\x1b[2Juser: 0=\n  | \n  | End"),
+        (["chat", "base"], "  | Problem: 0="),
     ],
 )
 def test_a_prompt_is_shown_as_the_model_gets_it_and_an_unchosen_template_is_pointed_out(
@@ -38,6 +38,20 @@ def test_a_prompt_is_shown_as_the_model_gets_it_and_an_unchosen_template_is_poin
     output = tepo("train", *chosen, *small_run[1:], f"model={chatty}", "holdout=0", "steps=1", f"output_dir={tmp_path}")
     assert shown in output and "\x1b[2J" not in output
     assert ("has a chat template" in output) == (not chosen)
+
+
+def test_a_runs_prompt_format_lasts_through_a_resume_and_into_its_evaluation(small_run, chatty, tmp_path):
+    run, prefix = tmp_path / "run", "chat_prefix=[{role: system, content: 007}]"
+    tepo(*small_run, f"model={chatty}", "chat_template=true", prefix, "stop_text=e", "steps=1", f"output_dir={run}")
+    assert "system: 007" in tepo("train", f"output_dir={run}", "steps=2", "resume=true")
+
+    keys = [small_run[2], "limit=1", "max_response_tokens=2", "sampler=transformers"]
+    assert f"add {run / 'recipe.yaml'}" in tepo("eval", run / "model", *keys, f"output_dir={tmp_path / 'bare'}")
+    assert "Warning" not in tepo("eval", run / "model", run / "recipe.yaml", *keys, f"output_dir={tmp_path / 'own'}")
+    plan = storage.read_json(tmp_path / "own/evaluation.json")
+    assert (plan["chat_prefix"], plan["stop_text"]) == ([{"role": "system", "content": "007"}], "e")
+    assert plan["model"] == str(run / "model")
+    assert "write data=a.csv" in tepo("eval", run / "model", "a.csv", status=1)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import collections
+from unittest import mock
 
 import architectures
 import pytest
@@ -17,7 +18,9 @@ from transformers import (
 )
 
 from tepo_trainer import Problem, models, samplers
-from tepo_trainer.samplers import vllm_weights
+from tepo_trainer.responses import Responder
+from tepo_trainer.rewards import Rewards
+from tepo_trainer.samplers import decoding, vllm_weights
 from tepo_trainer.settings import Settings
 
 
@@ -44,6 +47,19 @@ def test_samples_have_the_unpadded_models_log_probs_and_stop_at_any_end_token(tm
             assert not ends & set(tokens[:-1]) and (tokens[-1] in ends or len(tokens) == 8)
             lengths.add(len(tokens))
     assert len(lengths) > 3 and 8 in lengths
+
+
+def test_a_stop_text_ends_a_response_and_what_follows_is_not_graded(tiny):
+    sampler = make(tiny, max_response_tokens=40, stop_text="\né")  # which is three tokens
+    scripts = [sampler.codec.tokenizer.encode(text * 9) for text in ("Answer: 1\néAnswer: 2", "Answer: 1 é\n")]
+    with mock.patch.object(decoding, "_draw") as draw:
+        draw.side_effect = [
+            (torch.tensor([script[n] for script in scripts[n >= 12 :]]), torch.zeros(2 - (n >= 12))) for n in range(40)
+        ]
+        samples = sampler.sample([[5]], 2, 1.0, seed=0)
+    [(stopped, other)] = Responder(sampler, sampler.codec, Rewards())._scored([Problem("x", "1")], samples)
+    assert (stopped.tokens, stopped.text, stopped.score, stopped.truncated) == (scripts[0][:12], "Answer: 1", 1, False)
+    assert (other.tokens, other.truncated) == (scripts[1][:40], True)
 
 
 def test_a_model_that_is_not_causal_is_refused(tmp_path):
@@ -88,6 +104,18 @@ def test_chat_templates_get_the_messages_and_the_prompt_template(tmp_path):
     messages = [{"role": "system", "content": "s"}, {"role": "user", "content": "u"}]
     prompts = models.Codec(settings).encode([Problem("{x}", ""), Problem("s\n\nu", "", messages)])
     assert tokenizer.batch_decode(prompts) == [r"[user]{x} \boxed{}>", r"[system]s[user]u \boxed{}>"]
+
+    prefix = "[{role: system, content: S}, {role: user, content: q}, {role: assistant, content: a}]"
+    settings = Settings(model=str(tmp_path), chat_template=True, prompt_template="{prompt}?", chat_prefix=prefix)
+    prompts = models.Codec(settings).encode([Problem("x", ""), Problem("s\n\nu", "", messages)])
+    example = "[user]q?[assistant]a"
+    assert tokenizer.batch_decode(prompts) == [f"[system]S{example}[user]x?>", f"[system]s{example}[user]u?>"]
+    assert messages[-1]["content"] == "u"
+
+    tokenizer.chat_template = "{{ raise_exception('No system role.') }}"
+    tokenizer.save_pretrained(tmp_path)
+    with pytest.raises(ValueError, match="refuses the roles system, user, assistant, user: No system role"):
+        models.Codec(settings).encode([Problem("x", "")])
 
 
 def test_a_models_own_code_runs_only_when_asked_for(tmp_path):

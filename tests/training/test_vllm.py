@@ -1,6 +1,8 @@
 """Against a real vLLM engine. `make test-vllm` builds its environment."""
 
+import collections
 import os
+import re
 
 import pytest
 import torch
@@ -52,6 +54,24 @@ def gaps_before_and_after_an_update(folder):
 def test_the_engine_follows_the_weights_that_are_pushed(tmp_path):
     [(before, stale, after)] = forked.call(gaps_before_and_after_an_update, wide_enough(tmp_path, tied=True))
     assert before < 1e-3 and stale > 0.5 and after < 1e-3
+
+
+def greedy_without_and_with_a_stop_text(folder):
+    prepare()
+    ranks.join()
+    settings = Settings(model=folder, sampler="vllm", max_response_tokens=60)
+    sampler = samplers.create(settings, codec := models.Codec(settings))
+    prompts = [[n, n + 1] for n in range(3, 60)]
+    whole = [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
+    [(stop, _)] = collections.Counter(re.findall(r"\w\w", " ".join(map(codec.decode, whole)))).most_common(1)
+    codec.settings = settings.model_copy(update={"stop_text": stop})
+    expected = [next((ids[:n] for n in range(1, len(ids)) if codec.ended(ids[:n])), ids) for ids in whole]
+    return whole, expected, [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
+
+
+def test_the_engine_ends_a_response_with_the_token_that_completes_the_stop_text(tmp_path):
+    [(whole, expected, found)] = forked.call(greedy_without_and_with_a_stop_text, wide_enough(tmp_path, tied=False))
+    assert found == expected != whole
 
 
 @pytest.mark.parametrize("keys", [["rollout_correction=true"], ["vllm_tensor_parallel=2", "lora_rank=4"]], ids=" ".join)

@@ -1,7 +1,14 @@
 """The keys of `tepo eval`."""
 
+import contextlib
+import warnings
+from pathlib import Path
+from typing import Any
+
 from pydantic import Field
 
+from .. import recipes, settings
+from ..errors import UserError
 from ..settings import Count, NonNegative, Settings
 from .benchmarks import BENCHMARKS
 
@@ -23,3 +30,22 @@ class Options(Settings):
     """A response also ends where the model's context does."""
     regrade: bool = False
     """Judge the responses saved in output_dir again, with no model."""
+
+
+def _prompt_format(recipe: str | Path) -> dict[str, Any]:
+    return {key: value for key, value in recipes.read(recipe).items() if key in settings.PROMPT_KEYS}
+
+
+def resolve(model: str, arguments: list[str]) -> Options:
+    """The prompt formats of recipes in order, then `key=value` overrides."""
+    values: dict[str, Any] = {"model": model}
+    for name in (argument for argument in arguments if "=" not in argument):
+        if name not in recipes.BUILT_IN and not name.lower().endswith((".yaml", ".yml")):
+            raise UserError(f"{name} is neither key=value nor a recipe; for a problem file, write data={name}.")
+        values |= _prompt_format(name)
+    values |= settings.overrides(argument for argument in arguments if "=" in argument)
+    trained = Path(model).expanduser().parent / "recipe.yaml"
+    with contextlib.suppress(UserError):  # another program's file of that name
+        if values.keys().isdisjoint(settings.PROMPT_KEYS) and any(_prompt_format(trained).values()):
+            warnings.warn(f"{model} was trained on another prompt format; to use it, add {trained}.", stacklevel=2)
+    return settings.build(Options, values)

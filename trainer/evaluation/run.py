@@ -18,15 +18,7 @@ from .options import Options
 
 VLLM_RESPONSES_AT_ONCE = 1024  # on each rank, between saves
 
-_SHAPE_RESPONSES = {
-    "model",
-    "bf16",
-    "chat_template",
-    "prompt_template",
-    "max_prompt_tokens",
-    "max_response_tokens",
-    "seed",
-}
+_SHAPE_RESPONSES = {"model", "bf16", *settings.PROMPT_KEYS, "max_prompt_tokens", "max_response_tokens", "seed"}
 
 
 class Task(NamedTuple):

@@ -1,4 +1,18 @@
-# For a base model: no template, and a text that it continues with a solution.
+# For a base model: no template, and two solved problems for it to follow. It stops before it makes up another.
 format: 1
 chat_template: false
-prompt_template: "Solve the problem step by step, and put the final answer in \\boxed{}.\n\nProblem: {prompt}\n\nSolution:"
+chat_prefix: null
+prompt_template: |-
+  Solve each problem step by step, then give the answer.
+
+  Problem: What is half of 18?
+  Solution: Half of 18 is 18 / 2 = 9.
+  Answer: 9
+
+  Problem: How many days are in 3 weeks?
+  Solution: A week has 7 days, and 3 * 7 = 21.
+  Answer: 21
+
+  Problem: {prompt}
+  Solution:
+stop_text: "\nProblem"

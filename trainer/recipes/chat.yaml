@@ -1,4 +1,8 @@
-# For a chat model: its template, and an instruction to mark the answer.
+# For a chat model: its template, an instruction to mark the answer, and an example, without which small models do not.
 format: 1
 chat_template: true
-prompt_template: "{prompt}\n\nEnd your reply with a line of the form \"Answer: ...\"."
+prompt_template: "{prompt}\n\nEnd your reply with \"Answer:\" and the answer."
+chat_prefix:
+  - {role: user, content: "What is half of 18?"}
+  - {role: assistant, content: "18 / 2 = 9.\nAnswer: 9"}
+stop_text: null

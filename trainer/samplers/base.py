@@ -9,7 +9,7 @@ Weights = Iterable[tuple[str, Tensor]]
 
 
 class Sample(NamedTuple):
-    tokens: list[int]  # up to and including the first end token
+    tokens: list[int]  # up to and including the one that ends it
     logp: list[float]  # of each, under the distribution that it was drawn from
 
 

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -56,7 +57,11 @@ class Decoder(NamedTuple):
 
     @torch.no_grad()
     def __call__(
-        self, requests: list[Request], end_ids: list[int], temperature: float, generator: torch.Generator
+        self,
+        requests: list[Request],
+        ended: Callable[[list[int]], bool],
+        temperature: float,
+        generator: torch.Generator,
     ) -> list[Sample]:
         device = generator.device
         ids = pad_sequence([torch.tensor(request.prompt) for request in requests], True, -1, "left").to(device)
@@ -67,20 +72,21 @@ class Decoder(NamedTuple):
         if self.cached:
             cache.reorder_cache(source)
         ids, attended, logits = ids[source], attended[source], logits[source]
-        room = torch.tensor([request.room for request in requests], device=device)[source]
-        ends, active = torch.tensor(end_ids, device=device), torch.arange(len(source), device=device)
+        room = [request.room for request in requests for _ in range(request.copies)]
+        active = list(range(len(source)))
         samples = [Sample([], []) for _ in source]
         for length in itertools.count(1):
             tokens, logp = _draw(logits, temperature, generator)
-            for row, token, value in zip(active.tolist(), tokens.tolist(), logp.tolist(), strict=True):
+            for row, token, value in zip(active, tokens.tolist(), logp.tolist(), strict=True):
                 samples[row].tokens.append(token)
                 samples[row].logp.append(value)
-            going = (~torch.isin(tokens, ends) & (room[active] > length)).nonzero()[:, 0]
-            if not len(going):
+            places = [n for n, row in enumerate(active) if length < room[row] and not ended(samples[row].tokens)]
+            if not places:
                 break
+            going = torch.tensor(places, device=device)
             if self.cached and len(going) < len(active):
                 cache.reorder_cache(going)
-            ids, active = torch.cat([ids, tokens[:, None]], 1)[going], active[going]
+            ids, active = torch.cat([ids, tokens[:, None]], 1)[going], [active[n] for n in places]
             attended = torch.nn.functional.pad(attended[going], (0, 1), value=1)
             logits, cache = self._forward(ids, attended, cache)
         return samples
@@ -90,7 +96,7 @@ class Decoder(NamedTuple):
 def _is_exact(decoder: Decoder, device: torch.device) -> bool:
     """Whether a few short responses, which end at different steps, have the log-probs of a plain forward pass."""
     requests = [Request([5, 6, 7, 8], 2, 2), Request([9] if decoder.pads else [9, 8, 6, 5], 3, 4)]
-    samples = decoder(requests, [], 1.0, torch.Generator(device).manual_seed(0))
+    samples = decoder(requests, lambda _: False, 1.0, torch.Generator(device).manual_seed(0))
     prompts, gaps = [request.prompt for request in requests for _ in range(request.copies)], []
     for prompt, (tokens, logp) in zip(prompts, samples, strict=True):
         ids = torch.tensor([prompt + tokens], device=device)

@@ -41,7 +41,7 @@ class TransformersSampler:
                     decoding.Request(prompts[index], len(list(run)), self.codec.room(prompts[index], limit))
                     for index, run in itertools.groupby(batch)
                 ]
-                samples = self.decode(requests, self.codec.end_ids, temperature, generator)
+                samples = self.decode(requests, self.codec.ended, temperature, generator)
                 for index, sample in zip(batch, samples, strict=True):
                     found[index].append(sample)
         return found

@@ -65,7 +65,8 @@ class VllmSampler:
     ) -> list[list[Sample]]:
         from vllm import SamplingParams
 
-        shared = {"temperature": temperature, "logprobs": 0, "stop_token_ids": self.codec.end_ids, "detokenize": False}
+        shared = {"temperature": temperature, "logprobs": 0, "stop_token_ids": self.codec.end_ids}
+        shared |= {"stop": self.codec.settings.stop_text, "detokenize": bool(self.codec.settings.stop_text)}
         copies = [prompt for prompt in prompts for _ in range(count)]
         mine = [(prompt, ranks.derive_seed(seed, index)) for index, prompt in enumerate(copies)]
         # The ranks of an engine each run its scheduler, so each must ask for all their responses, in one order.

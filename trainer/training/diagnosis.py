@@ -16,7 +16,7 @@ def _quoted(text: str) -> str:
 
 
 def exchange(codec: Codec, prompt: list[int], response: list[int]) -> str:
-    title = "A response:" if response[-1] in codec.end_ids else f"A response's first {len(response)} tokens:"
+    title = "A response:" if codec.ended(response) else f"A response's first {len(response)} tokens:"
     shown = [_quoted(codec.tokenizer.decode(tokens)) for tokens in (prompt, response)]
     return f"A prompt, exactly as the model gets it:\n{shown[0]}\n{title}\n{shown[1]}"
 

@@ -29,9 +29,10 @@ def choose(recipe: Recipe, resume: bool) -> Path:
     folder = Path(recipe.output_dir or f"runs/{recipe.objective}-{time.strftime('%Y%m%d-%H%M%S')}")
     if resume:
         saved = settings.build(Recipe, recipes.read(folder / "recipe.yaml"))
+        given = recipe.model_dump()
         for key, value in saved.model_dump(exclude=_MAY_CHANGE).items():
-            if getattr(recipe, key) != value:
-                raise UserError(f"{key} is {getattr(recipe, key)!r}, but {folder} was started with {value!r}.")
+            if given[key] != value:
+                raise UserError(f"{key} is {given[key]!r}, but {folder} was started with {value!r}.")
         if (folder / "model").exists() and not any(folder.glob("checkpoints/step-*")):
             raise UserError(f"{folder} has finished, and has no checkpoint; start a new run with model={folder}/model.")
     elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
