@@ -1,4 +1,7 @@
-"""Train the paper's nine methods on the built-in task, from one start and on one budget. Run it again to resume."""
+"""Train the paper's nine methods on the built-in task, from one start and on one budget. Run it again to resume.
+
+Seed 0 chooses each method's eps from one sweep. The other seeds report it, beside the paper's.
+"""
 
 import argparse
 import contextlib
@@ -6,6 +9,7 @@ import json
 import multiprocessing
 import os
 import statistics
+from multiprocessing.pool import Pool
 from pathlib import Path
 from typing import Any
 
@@ -39,7 +43,11 @@ BUDGET = [
     "eval_every=4",
     "save_every=4",
 ]
+SWEEP = (0.2, 0.02, 0.003)  # the paper's first
+HIGHER = 1.4  # clip_higher keeps its own ratio of eps_high to eps
 CURVES = ("eval/accuracy", "entropy", "clip_fraction", "grad_norm")
+
+Setting = tuple[str, float | None, int]  # method, eps, seed
 
 
 def warm_up(folder: Path) -> None:
@@ -67,22 +75,60 @@ def curves(run: Path) -> dict[str, dict[int, float]]:
     return {key: {row["step"]: round(row[key], 5) for row in rows if key in row} for key in CURVES}
 
 
-def table(results: dict[str, list[Any]]) -> str:
-    lines = ["| Method | Held-out accuracy, % | Each seed | Clipped tokens, % | Last entropy | Paper's Avg. |"]
-    lines.append("|---" * 6 + "|")
-    for method, runs in results.items():
-        last = [100 * list(run["eval/accuracy"].values())[-1] for run in runs]
-        spread = f" ± {statistics.stdev(last):.1f}" if len(last) > 1 else ""
-        clipped = 100 * statistics.fmean(value for run in runs for value in run["clip_fraction"].values())
-        entropy = statistics.fmean(list(run["entropy"].values())[-1] for run in runs)
-        cells = [f"{statistics.fmean(last):.1f}{spread}", ", ".join(f"{value:.1f}" for value in last), f"{clipped:.2f}"]
-        lines.append(f"| `{method}` | {' | '.join(cells)} | {entropy:.3f} | {PAPER[method]:.2f} |")
+def trained(wanted: list[Setting], args: argparse.Namespace, pool: Pool) -> dict[Setting, Any]:
+    """The curves of each run, once those that are missing have been made."""
+    runs = {setting: args.runs / "-".join(map(str, setting)).replace(".", "_") for setting in wanted}
+    jobs = []
+    for (method, eps, seed), run in runs.items():
+        clip = [f"eps={eps}", *[f"eps_high={HIGHER * eps:.4g}"] * (method == "clip_higher")] if eps else []
+        keys = [*BUDGET, *clip, f"model={args.runs / 'start'}", f"steps={args.steps}", f"seed={seed}"]
+        jobs += [] if finished(run, args.steps) else [(run, ["addition", method, *keys])]
+    for _ in tqdm(pool.imap_unordered(train, jobs), "runs", len(jobs)):
+        pass
+    return {setting: curves(run) for setting, run in runs.items()}
+
+
+def accuracy(run: dict[str, Any]) -> float:
+    return 100 * list(run["eval/accuracy"].values())[-1]
+
+
+def compare(args: argparse.Namespace, pool: Pool) -> dict[str, Any]:
+    """For each method: the sweep, the eps that won it, and the other seeds' runs at the paper's eps and at that one."""
+    clipping, seeds = [method for method in args.methods if "eps" in recipes.read(method)], range(1, args.seeds + 1)
+    tried = trained([(method, eps, 0) for method in clipping for eps in SWEEP], args, pool)
+    sweeps = {method: {eps: accuracy(tried[method, eps, 0]) for eps in SWEEP} for method in clipping}
+    chosen = {method: {"paper": None, "tuned": None} for method in args.methods}
+    chosen |= {method: {"paper": SWEEP[0], "tuned": max(sweep, key=sweep.get)} for method, sweep in sweeps.items()}
+    runs = trained(
+        [(method, eps, n) for n in seeds for method in chosen for eps in chosen[method].values()], args, pool
+    )
+    return {
+        method: {"sweep": sweeps.get(method, {}), "eps": settings["tuned"]}
+        | {name: [runs[method, eps, seed] for seed in seeds] for name, eps in settings.items()}
+        for method, settings in chosen.items()
+    }
+
+
+def summary(runs: list[Any]) -> str:
+    last = list(map(accuracy, runs))
+    spread = f" ± {statistics.stdev(last):.1f}" if len(last) > 1 else ""
+    clipped = 100 * statistics.fmean(value for run in runs for value in run["clip_fraction"].values())
+    return f"{statistics.fmean(last):.1f}{spread} | {clipped:.2f}"
+
+
+def table(results: dict[str, Any]) -> str:
+    lines = ["| Method | Right at 0.2 | Clipped | Seed 0's sweep | Tuned `eps` | Right | Clipped | Paper's Avg. |"]
+    lines.append("|---" * 8 + "|")
+    for method, found in results.items():
+        sweep = ", ".join(f"{right:.0f}" for right in found["sweep"].values())
+        cells = [summary(found["paper"]), sweep, f"{found['eps'] or 'no clip'}", summary(found["tuned"])]
+        lines.append(f"| `{method}` | {' | '.join(cells)} | {PAPER[method]:.2f} |")
     return "\n".join(lines)
 
 
 def plot(results: dict[str, list[Any]], path: Path) -> None:
     figure = Figure(figsize=(11, 6.5), layout="constrained")
-    figure.suptitle("Three-digit addition: the mean over seeds, and their range")
+    figure.suptitle("Three-digit addition, each method at its tuned eps: the mean over seeds, and their range")
     for axes, key in zip(figure.subplots(2, 2).flat, CURVES, strict=True):
         for method, runs in results.items():
             steps = [step for step in runs[0][key] if all(step in run[key] for run in runs)]
@@ -97,34 +143,23 @@ def plot(results: dict[str, list[Any]], path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--methods", nargs="+", choices=PAPER, default=list(PAPER))
-    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--seeds", type=int, default=3, help="that report")
     parser.add_argument("--steps", type=int, default=12)
     parser.add_argument("--jobs", type=int, default=min(os.cpu_count() or 1, 8))
     parser.add_argument("--runs", type=Path, default=Path("runs/ablation"), help="holds the start and each run")
     parser.add_argument("--output", type=Path, default=Path("runs/ablation.json"), help="a plot goes beside it")
     args = parser.parse_args()
 
-    start = args.runs / "start"
-    runs = {method: [args.runs / f"{method}-{seed}" for seed in range(args.seeds)] for method in args.methods}
-    jobs = [
-        (run, ["addition", method, *BUDGET, f"model={start}", f"steps={args.steps}", f"seed={seed}"])
-        for method in runs
-        for seed, run in enumerate(runs[method])
-        if not finished(run, args.steps)
-    ]
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(["tepo_trainer.training.loop", "transformers.models.qwen2.modeling_qwen2"])
     with context.Pool(args.jobs, maxtasksperchild=1) as pool:
-        if not start.exists():
-            pool.apply(warm_up, (start,))
-        for _ in tqdm(pool.imap_unordered(train, jobs), "runs", len(jobs)):
-            pass
-
-    results = {method: list(map(curves, folders)) for method, folders in runs.items()}
+        if not (args.runs / "start").exists():
+            pool.apply(warm_up, (args.runs / "start",))
+        results = compare(args, pool)
     record = {"format": 1, **harness.environment(torch.device("cpu")), "budget": BUDGET, "results": results}
     args.output.parent.mkdir(parents=True, exist_ok=True)
     args.output.write_text(json.dumps(record) + "\n")
-    plot(results, args.output.with_suffix(".png"))
+    plot({method: found["tuned"] for method, found in results.items()}, args.output.with_suffix(".png"))
     print(table(results))
 
 
