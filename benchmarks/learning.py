@@ -62,13 +62,12 @@ def trl(keys: list[str], run: Path) -> Curve:
     from trl import GRPOConfig, GRPOTrainer
 
     from tepo_trainer import models, ranks, samplers
-    from tepo_trainer.responses import Responder
-    from tepo_trainer.rewards import Rewards
+    from tepo_trainer.grading.latex import final_answer
 
     recipe, _ = recipes.resolve([RECIPE, *keys])
     codec, train, held_out = models.Codec(recipe), load_problems(recipe.data), load_problems(*recipe.eval_data)
     model, curve = models.load_model(recipe).to(ranks.device()), []
-    respond = Responder(samplers.create(recipe, codec, model), codec, Rewards())
+    sampler = samplers.create(recipe, codec, model)
 
     class Evaluate(TrainerCallback):
         def on_train_begin(self, *_: Any, **__: Any) -> None:
@@ -77,9 +76,9 @@ def trl(keys: list[str], run: Path) -> Curve:
         def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
             step, seconds = state.global_step, time.perf_counter() - self.origin
             if step % recipe.eval_every == 0 or step == recipe.steps:
-                found = [group.responses[0] for group in respond(held_out, 1, 0.0, 0)]
-                shares = (statistics.fmean(r.score for r in found), statistics.fmean(r.marked for r in found))
-                curve.append(_point(step, seconds, *shares))
+                texts = [codec.decode(found.tokens) for (found,) in sampler.sample(codec.encode(held_out), 1, 0.0, 0)]
+                right = statistics.fmean(map(is_correct, texts, (problem.answer for problem in held_out)))
+                curve.append(_point(step, seconds, right, statistics.fmean(bool(final_answer(text)) for text in texts)))
                 self.origin = time.perf_counter() - seconds
 
     def reward(completions: list[str], answer: list[str], **_: Any) -> list[float]:

@@ -2,6 +2,7 @@
 
 import json
 import os
+from pathlib import Path
 from unittest import mock
 
 import bench_head
@@ -12,6 +13,8 @@ import pytest
 import torch
 from assembly import Code, Loop
 from harness import Contender
+from support import forked
+from support.models import save_tiny_model
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
@@ -66,3 +69,18 @@ def test_a_call_costs_few_launches_and_little_host_work():
     for name, limit in {"tepo_loss": 14, "tepo_loss, one pass": 16}.items():
         assert 3 < found[name].launches <= limit and found[name].operations <= 24
         assert found[name].python_calls < 0.7 * found["Liger"].python_calls
+
+
+def trl_on_the_example(folder):
+    import learning
+
+    os.chdir(Path(__file__).parents[1])
+    keys = [f"model={save_tiny_model(folder)}", "chat_template=false", "chat_prefix=null", "steps=3", "eval_every=2"]
+    return learning.trl(keys, folder / "run"), learning.baselines(learning.load_problems("examples/largest/test.csv"))
+
+
+@pytest.mark.slow
+def test_trl_is_evaluated_as_it_trains_on_the_example(tmp_path):
+    [(curve, baselines)] = forked.call(trl_on_the_example, tmp_path)
+    assert [(point["step"], point["accuracy"], point["marked"]) for point in curve] == [(2, 0, 0), (3, 0, 0)]
+    assert baselines["one answer"] == 8 / 128 and 1 / 3 <= baselines["the best place"] < 0.45
