@@ -28,7 +28,7 @@ def chatty(tmp_path_factory):
     ("chosen", "shown"),
     [
         ([], "gets it:\n  | 0=\nA response"),
-        (["chat"], "  | Answer: 9\\x1b[2Juser: 0=\n  | \n  | End"),
+        (["chat"], "  | Answer: 21\\x1b[2Juser: 0=\n  | \n  | End"),
         (["chat", "base"], "  | Problem: 0="),
     ],
 )
