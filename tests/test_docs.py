@@ -23,15 +23,19 @@ def test_the_samples_run(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(PAGES[page], "python")), page.name, "exec"), {})
 
 
-def test_the_commands_have_valid_recipes_and_keys(monkeypatch):
-    monkeypatch.chdir(ROOT)
+def test_the_commands_have_valid_recipes_and_keys(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(ROOT / "examples")
     text = "".join(block for page in PAGES.values() for block in blocks(page, "sh"))
     commands = re.findall(r"tepo(?:_trainer)? (train|eval)(.*)", text)
     assert len(commands) > 5
     for command, line in commands:
         words = shlex.split(line, comments=True)
         if command == "train":
-            recipes.resolve(words)
+            recipe, _ = recipes.resolve(words)
+            if (recipe.output_dir or "").startswith("runs/"):  # a later command may name the run's recipe
+                Path(recipe.output_dir).mkdir(parents=True, exist_ok=True)
+                recipes.write(recipe, Path(recipe.output_dir, "recipe.yaml"))
         else:
             options.resolve(words[0], words[1:])
 
