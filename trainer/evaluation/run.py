@@ -69,6 +69,12 @@ def _plan(tasks: list[Task], options: Options) -> dict[str, Any]:
     return {**options.model_dump(include=_SHAPE_RESPONSES), "model_version": stamp, "data": data}
 
 
+def _default_folder(plan: dict[str, Any]) -> str:
+    """Keys that an older release lacks count only once they are set, so that the same command finds its folder."""
+    named = {key: value for key, value in plan.items() if value is not None or key not in ("chat_prefix", "stop_text")}
+    return f"runs/eval-{_slug(plan['model'])}-{_digest(named)}"
+
+
 def _row(index: int, group: Group) -> dict[str, Any]:
     responses = [
         {"text": r.text, "correct": r.score > 0, "tokens": len(r.tokens), "truncated": r.truncated, "capped": r.capped}
@@ -100,7 +106,7 @@ def evaluate(options: Options) -> None:
         samplers.uses_vllm(options)  # raises before any folder is made
     tasks = [_task(name, options) for name in dict.fromkeys(options.data)]
     plan = ranks.on_first(lambda: _plan(tasks, options))
-    output = Path(options.output_dir or f"runs/eval-{_slug(str(options.model))}-{_digest(plan)}")
+    output = Path(options.output_dir or _default_folder(plan))
     if options.regrade:
         ranks.say(scores.table(ranks.on_first(lambda: folder.regrade(output))))
         ranks.finish()
