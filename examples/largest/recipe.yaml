@@ -7,7 +7,7 @@ eval_data: examples/largest/test.csv
 # With this example the model marks its answers from the start, so only the right answer is left to learn.
 chat_template: true
 chat_prefix:
-  - {role: system, content: ""} # in the place of the template's own, which is a third of the prompt
+  - {role: system, content: ""} # in the place of the template's own, to keep the prompt short
   - {role: user, content: "Which is largest: 2, 9 or 4?"}
   - {role: assistant, content: "Answer: 9"}
 max_response_tokens: 8
