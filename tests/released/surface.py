@@ -1,6 +1,6 @@
 """What programs may rely on. At a release, record it:
 
-PYTHONPATH=tests python -m released.surface > tests/released/surface.json
+PYTHONPATH=tests python -m released.surface > tests/released/surfaces/COMMIT.json
 """
 
 import dataclasses

@@ -1,4 +1,4 @@
-"""Folders written by a released version open whole. `format-1` is from commit e9633dd, and never changes."""
+"""Folders written by a released version open whole. They never change: `format-1` is from commit e9633dd."""
 
 import shutil
 from pathlib import Path
@@ -12,12 +12,15 @@ from support.launch import devices_for
 
 from tepo_trainer import recipes, storage
 
-from .write_folders import RUNS
+RELEASES = {
+    "format-1": {"one-rank": 1, "zero-3": 2},
+    "format-1-11392c2": {"one-rank": 1, "zero-3": 2, "lora": 1},
+}
 
 
 @pytest.fixture(autouse=True)
-def _in_a_copy(tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name("format-1"), tmp_path / "stored"))
+def _in_a_copy(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(shutil.copytree(Path(__file__).with_name(release), tmp_path / "stored"))
 
 
 def weights(file):
@@ -25,7 +28,9 @@ def weights(file):
     return torch.cat([weight.flatten() for name, weight in sorted(load_file(file).items()) if "k_proj.b" not in name])
 
 
-@pytest.mark.parametrize(("run", "ranks"), RUNS.items())
+@pytest.mark.parametrize(
+    ("release", "run", "ranks"), [(name, *run) for name in RELEASES for run in RELEASES[name].items()]
+)
 def test_a_run_resumes_as_its_own_release_would_have(run, ranks):
     start, rows = weights(f"{run}/model/model.safetensors"), storage.read_rows(Path(run, "metrics.jsonl"))
     assert "after step 2" in tepo("train", f"output_dir={run}", "resume=true", "steps=3", ranks=ranks)
@@ -35,16 +40,26 @@ def test_a_run_resumes_as_its_own_release_would_have(run, ranks):
     assert storage.read_rows(Path(run, "metrics.jsonl"))[:-1] == rows
 
 
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("path", ["recipe.yaml", "one-rank/recipe.yaml"])
 def test_a_recipe_keeps_every_value(path):
     saved = recipes.read(path)
     assert recipes.resolve([path])[0].model_dump(include=set(saved)) == saved
 
 
-def test_an_evaluation_regrades_and_all_report():
+@pytest.mark.parametrize("release", RELEASES)
+def test_an_evaluation_regrades_and_all_report(release):
     results = storage.read_json(Path("evaluation/results.json"))
     Path("evaluation/results.json").unlink()
     tepo("eval", "model", "output_dir=evaluation", "regrade=true")
     assert storage.read_json(Path("evaluation/results.json")) == results
-    tepo("report", *RUNS, "evaluation")
-    assert all(name in Path("report.html").read_text() for name in (*RUNS, "problems.csv", "Step 2"))
+    tepo("report", *RELEASES[release], "evaluation")
+    assert all(name in Path("report.html").read_text() for name in (*RELEASES[release], "problems.csv", "Step 2"))
+
+
+@pytest.mark.parametrize("release", ["format-1-11392c2"])
+def test_an_adapter_evaluates_as_its_merged_model_does():
+    for name in ("adapter", "model"):
+        tepo("eval", f"lora/{name}", "data=problems.csv", "limit=4", "max_response_tokens=4", f"output_dir=of-{name}")
+    found, expected = (next(Path(f"of-{name}/responses").iterdir()).read_text() for name in ("adapter", "model"))
+    assert found == expected

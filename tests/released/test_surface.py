@@ -1,4 +1,4 @@
-"""Released signatures and keys stay. `surface.json` is from commit e9633dd."""
+"""Released signatures and keys stay. Each file in `surfaces` is named for its release's commit."""
 
 import json
 from pathlib import Path
@@ -7,11 +7,13 @@ import pytest
 
 from . import surface
 
-RELEASED = json.loads(Path(__file__).with_name("surface.json").read_text())
+RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("surfaces/*.json"))}
+RELEASED = RELEASES["e9633dd"]
 
 
-def test_nothing_released_has_changed():
-    assert list(surface.breaks(RELEASED, surface.current())) == []
+@pytest.mark.parametrize("release", RELEASES)
+def test_nothing_released_has_changed(release):
+    assert list(surface.breaks(RELEASES[release], surface.current())) == []
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
-"""Writes the stored folders of a format. Run it once, with the release that introduces that format installed:
+"""Writes a release's stored folders. Run it once, with that release installed, if it changed what is stored:
 
-PYTHONPATH=tests python -m released.write_folders tests/released/format-N
+PYTHONPATH=tests python -m released.write_folders tests/released/format-N-COMMIT
 """
 
 import os
@@ -11,7 +11,11 @@ from pathlib import Path
 from support.forked import tepo
 from support.models import save_tiny_model
 
-RUNS = {"one-rank": 1, "zero-3": 2}
+RUNS = {
+    "one-rank": (1, ["zero_stage=2", "warmup_steps=1", "mismatch_low=0.5", "stop_text=[a,b]"]),
+    "zero-3": (2, ["zero_stage=3"]),
+    "lora": (1, ["lora_rank=2", "lora_alpha=16"]),
+}
 RECIPE = """model: model
 data: problems.csv
 reward: parity.py:reward
@@ -33,8 +37,8 @@ def main(folder):
     Path("problems.csv").write_text("problem,answer\n" + "".join(f"{'1+' * (n % 4)}{n}=,{n}\n" for n in range(20)))
     Path("parity.py").write_text("def reward(response, answer):\n    return sum(response.encode()) % 2\n")
     Path("recipe.yaml").write_text(RECIPE)
-    for run, ranks in RUNS.items():
-        tepo("train", "recipe.yaml", f"output_dir={run}", f"zero_stage={1 + ranks}", ranks=ranks)
+    for run, (ranks, keys) in RUNS.items():
+        tepo("train", "recipe.yaml", f"output_dir={run}", *keys, ranks=ranks)
         shutil.copytree(run, "further")
         tepo("train", "output_dir=further", "resume=true", "steps=3", ranks=ranks)
         shutil.copy("further/model/model.safetensors", f"{run}-after-step-3.safetensors")
