@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from tepo_trainer import cli, recipes, report, storage
-from tepo_trainer.training import addition
+from tepo_trainer.training.step import addition
 
 PAPER = {  # its "Avg." for Qwen2.5-7B
     "tepo": 32.04,
@@ -52,7 +52,7 @@ Setting = tuple[str, float | None, int]  # method, eps, seed
 
 def warm_up(folder: Path) -> None:
     from tepo_trainer import ranks, rewards
-    from tepo_trainer.training import problems
+    from tepo_trainer.training.step import problems
 
     ranks.join()
     addition.warm_up(problems.load(recipes.resolve([])[0], rewards.Rewards()).train, 0, folder)

@@ -73,8 +73,8 @@ def ours(turn: Turn, tokens: int) -> None:
     from tepo_trainer.recipes import Recipe
     from tepo_trainer.responses import Group, Response
     from tepo_trainer.samplers import decoding
-    from tepo_trainer.training import batches
-    from tepo_trainer.training.policy import Policy
+    from tepo_trainer.training.policy import batches
+    from tepo_trainer.training.policy.policy import Policy
 
     ranks.join()
     keys = {"microbatch_tokens": tokens, "learning_rate": LEARNING_RATE, "max_sampler_gap": 1e9, "chat_template": False}

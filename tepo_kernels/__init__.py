@@ -1,9 +1,9 @@
 """The TEPO loss and its exact gradient, from two reads of the logits, or one on-policy."""
 
-from ._advantages import group_advantages
 from ._head.linear import linear_tepo_loss, linear_token_logprobs
-from ._loss import tepo_loss, token_logprobs
-from ._stats import TepoStats
+from ._op.advantages import group_advantages
+from ._op.loss import tepo_loss, token_logprobs
+from ._op.stats import TepoStats
 
 __version__ = "0.1.0"
 __all__ = ["TepoStats", "group_advantages", "linear_tepo_loss", "linear_token_logprobs", "tepo_loss", "token_logprobs"]

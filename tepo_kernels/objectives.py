@@ -9,9 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from . import _inputs, _shapes, _values
-from ._loss import tepo_loss
-from ._ops import stats_dtype
+from ._op import inputs, shapes
+from ._op.loss import tepo_loss
+from ._op.primitives import stats_dtype
+from ._op.values import boolean_mask
 
 __all__ = [
     "cispo",
@@ -44,7 +45,7 @@ class _Tokens(NamedTuple):
         return values.where(self.mask, 0).sum() / self.divisor
 
     def unmasked(self, name: str, values: Tensor) -> Tensor:
-        _shapes.check_like(name, values, "mask", self.mask)
+        shapes.check_like(name, values, "mask", self.mask)
         return values.where(self.mask, 0)
 
     def sequence_ratio(self) -> Tensor:
@@ -62,20 +63,20 @@ class _Tokens(NamedTuple):
 
 
 def _divisor(given: Count, mask: Tensor, dtype: torch.dtype) -> Tensor | float:
-    _shapes.check_num_tokens(given)
-    found = _inputs.divisor(given, mask, dtype)
+    shapes.check_num_tokens(given)
+    found = inputs.divisor(given, mask, dtype)
     return mask.sum().to(dtype).clamp(min=1) if found is None else found
 
 
 def _tokens(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, num_tokens: Count) -> _Tokens:
-    _shapes.check_floats("logp", logp)
-    _shapes.check_like("mask", mask, "logp", logp)
+    shapes.check_floats("logp", logp)
+    shapes.check_like("mask", mask, "logp", logp)
     if mask.dim() != 2:
-        raise ValueError(f"logp is {_shapes.shape(logp)}, but must be [B,T]: the output of token_logprobs.")
+        raise ValueError(f"logp is {shapes.shape(logp)}, but must be [B,T]: the output of token_logprobs.")
     if old_logp is not None:
-        _shapes.check_like("old_logp", old_logp, "mask", mask)
-    adv = adv if _shapes.adv_is_per_token(adv, mask, len(mask)) else adv.reshape(-1, 1)
-    mask = _values.boolean_mask(mask.detach())
+        shapes.check_like("old_logp", old_logp, "mask", mask)
+    adv = adv if shapes.adv_is_per_token(adv, mask, len(mask)) else adv.reshape(-1, 1)
+    mask = boolean_mask(mask.detach())
     logp = logp.to(stats_dtype(logp.dtype)).where(mask, 0)
     d = (logp - (logp if old_logp is None else old_logp).detach().to(logp.dtype)).where(mask, 0)
     adv = adv.detach().to(logp.dtype).where(mask, 0)
@@ -83,7 +84,7 @@ def _tokens(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, nu
 
 
 def _clip_bites(ratio: Tensor, adv: Tensor, eps: float, eps_high: float | None) -> Tensor:
-    low, high = _shapes.clip_range(eps, eps_high)
+    low, high = shapes.clip_range(eps, eps_high)
     return ((adv >= 0) & (ratio > high)) | ((adv < 0) & (ratio < low))
 
 
@@ -91,7 +92,7 @@ def _clipped(log_ratio: Tensor, adv: Tensor, eps: float, eps_high: float | None)
     """min(ratio A, clip(ratio) A), written so that a clipped ratio may overflow without harm to the gradient."""
     ratio = log_ratio.detach().exp()
     bites = _clip_bites(ratio, adv, eps, eps_high)
-    return adv * torch.where(bites, ratio.clamp(*_shapes.clip_range(eps, eps_high)), log_ratio.where(~bites, 0).exp())
+    return adv * torch.where(bites, ratio.clamp(*shapes.clip_range(eps, eps_high)), log_ratio.where(~bites, 0).exp())
 
 
 def tepo(
@@ -147,7 +148,7 @@ def entropy_advantage(
 ) -> Tensor:  # fmt: skip
     """`grpo` with A + min(alpha sg(H), |A| / kappa)."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
-    bonus = torch.minimum(alpha * t.unmasked("entropy", entropy).detach(), t.adv.abs() / _shapes.number("kappa", kappa))
+    bonus = torch.minimum(alpha * t.unmasked("entropy", entropy).detach(), t.adv.abs() / shapes.number("kappa", kappa))
     return -t.mean(_clipped(t.d, t.adv + bonus, eps, eps_high))
 
 
@@ -204,4 +205,4 @@ def cispo(
 ) -> Tensor:  # fmt: skip
     """sg(min(r, 1 + eps_high)) A logp."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
-    return -t.mean(t.d.detach().exp().clamp(max=_shapes.clip_range(0, eps_high)[1]) * t.adv * t.logp)
+    return -t.mean(t.d.detach().exp().clamp(max=shapes.clip_range(0, eps_high)[1]) * t.adv * t.logp)

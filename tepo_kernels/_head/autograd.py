@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from .._autograd import column, final, saved_tensors_are_hooked
-from .._objective import Objective, loss_and_divisor, sequence_terms
+from .._op.autograd import column, final, saved_tensors_are_hooked
+from .._op.terms import Objective, loss_and_divisor, sequence_terms
 from ..backends.base import ENTROPY, LOGP, NUM_TERMS
 from .products import Gradients
 from .window import Options, Sink, Window

@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _inputs, _shapes, _stats
-from .._loss import from_logprobs
-from .._objective import Objective, sequence_terms
-from .._ops import eager_only, stats_dtype
-from .._shapes import shape
-from .._sharded import head as sharded
-from .._sharded.vocabulary import ANY, Shard
+from .._op import inputs, shapes
+from .._op.loss import from_logprobs
+from .._op.primitives import eager_only, stats_dtype
+from .._op.shapes import shape
+from .._op.sharded.vocabulary import ANY, Shard
+from .._op.stats import collect_stats
+from .._op.terms import Objective, sequence_terms
 from ..backends.base import ENTROPY, IGNORE, LOGP
+from . import sharded
 from .autograd import LinearTepoLoss, LinearTokenLogprobs
 from .window import Options
 
@@ -21,11 +22,11 @@ DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 1
 
 def _logits_dtype(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> torch.dtype:
     """Checks the head, and gives the dtype that F.linear would."""
-    _shapes.check_floats("weight", weight, hidden.device)
+    shapes.check_floats("weight", weight, hidden.device)
     if weight.dim() != 2 or weight.shape[1] != hidden.shape[-1] or not len(weight):
         raise ValueError(f"weight is {shape(weight)} but hidden is {shape(hidden)}; pass it as [V,H], as in nn.Linear.")
     if bias is not None:
-        _shapes.check_floats("bias", bias, hidden.device)
+        shapes.check_floats("bias", bias, hidden.device)
         if bias.shape != weight.shape[:1]:
             raise ValueError(f"bias is {shape(bias)} but weight is {shape(weight)}; pass it as [V].")
     dtypes = {name: x.dtype for name, x in {"hidden": hidden, "weight": weight, "bias": bias}.items() if x is not None}
@@ -47,9 +48,9 @@ def _options(
     entropy: bool,
     backend: str | None,
 ) -> Options:
-    temperature, softcap = _shapes.softmax_options(temperature, softcap, backend)
-    scale, row_bytes = _shapes.number("logit_scale", logit_scale), vocab * dtype.itemsize
-    if _shapes.number("max_logits_bytes", max_logits_bytes) < row_bytes:
+    temperature, softcap = shapes.softmax_options(temperature, softcap, backend)
+    scale, row_bytes = shapes.number("logit_scale", logit_scale), vocab * dtype.itemsize
+    if shapes.number("max_logits_bytes", max_logits_bytes) < row_bytes:
         raise ValueError(f"max_logits_bytes is {max_logits_bytes}, but one row of logits takes {row_bytes}; raise it.")
     # c tanh(s x / c) / T = (c/s) tanh(x / (c/s)) / (T/s), so the kernels never see the scale.
     return Options(dtype, int(max_logits_bytes // row_bytes), temperature / scale, softcap / scale, entropy, backend)
@@ -104,12 +105,12 @@ def linear_token_logprobs(
 ) -> Any:
     """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, within `max_logits_bytes` of logits."""
     hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
-    _shapes.check_positions("hidden", hidden, "labels", labels)
+    shapes.check_positions("hidden", hidden, "labels", labels)
     dtype = _logits_dtype(hidden, weight, bias)
     options = _options(
         dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_entropy), backend
     )
-    labels = _inputs.token_ids(labels, mask, ANY if shard else len(weight))
+    labels = inputs.token_ids(labels, mask, ANY if shard else len(weight))
     logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
     return (logp, entropy) if return_entropy else logp
 
@@ -153,13 +154,13 @@ def linear_tepo_loss(
     The other arguments and the result are those of `tepo_loss`.
     """
     hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
-    _shapes.check_positions("hidden", hidden, "mask", mask)
+    shapes.check_positions("hidden", hidden, "mask", mask)
     dtype = _logits_dtype(hidden, weight, bias)
     options = _options(
         dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_stats), backend
     )
     batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, stats_dtype(dtype))
-    labels, objective = _inputs.for_loss(ANY if shard else len(weight), *batch)
+    labels, objective = inputs.for_loss(ANY if shard else len(weight), *batch)
     if shard or sequence_group is not None:  # c_i then waits for the other ranks
         logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
         return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)
@@ -186,4 +187,4 @@ def linear_tepo_loss(
     if not return_stats:
         return loss
     logp, entropy = (spread(stats[:, column], index, labels) for column in (LOGP, ENTROPY))
-    return loss, _stats.collect(logp, entropy, terms.detach(), objective)
+    return loss, collect_stats(logp, entropy, terms.detach(), objective)

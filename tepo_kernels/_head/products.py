@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
-from .._ops import stats_dtype
+from .._op.primitives import stats_dtype
 
 TILE_COLUMNS = 2048
 

@@ -7,7 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _one_pass, _ops, backends
+from .. import backends
+from .._op import primitives
+from .._op.one_pass import stand_ins
 from ..backends.base import LOGP, NUM_STATS, Rows
 from . import products
 
@@ -37,7 +39,7 @@ class Window:
         self.labels, self.options = labels, options
         self.backend = backends.select(options.backend, hidden.device, options.dtype)
         self.size = max(min(needed_rows, options.capacity), 1)
-        self.stats = hidden.new_empty((len(hidden), NUM_STATS), dtype=_ops.stats_dtype(options.dtype))
+        self.stats = hidden.new_empty((len(hidden), NUM_STATS), dtype=primitives.stats_dtype(options.dtype))
         self.buffer: Tensor | None = None
         self.held = 0  # the buffer holds the logits of this many rows: the last that `forward` saw
 
@@ -75,8 +77,8 @@ class Window:
         piece, scale = slice(begin, end), self._scale(dlogp.abs())
         rows = self._rows(logits := self._logits(piece), piece)
         self.backend.one_pass(rows, dlogp[None] * scale, out=rows.logits)
-        stand_ins = _one_pass.stand_ins(self.labels[piece], len(self.weight), dlogp.dtype)
-        self.stats[piece, LOGP] = stand_ins + logits[:, 0]  # a NaN among a row's logits is all over its gradient
+        logp = stand_ins(self.labels[piece], len(self.weight), dlogp.dtype)
+        self.stats[piece, LOGP] = logp + logits[:, 0]  # a NaN among a row's logits is all over its gradient
         sink(logits, torch.arange(begin, end, device=logits.device), 1 / scale)
 
     def _scale(self, bound: Tensor) -> float:

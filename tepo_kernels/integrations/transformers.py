@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
-from ._scoring import Scorer
+from ..trunk.scorer import Scorer
 
 __all__ = ["causal_lm_logprobs", "causal_lm_tepo_loss"]
 

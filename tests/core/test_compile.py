@@ -6,7 +6,8 @@ from support.batches import make_batch
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from tepo_kernels import _ops, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
+from tepo_kernels import linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
+from tepo_kernels._op import primitives
 
 
 @pytest.fixture(autouse=True)
@@ -97,7 +98,7 @@ def test_activation_checkpointing(call, reentrant):
 
 def test_the_custom_ops_pass_opcheck():
     logits, old_logp, adv, mask, labels = ragged(2, 3)
-    stats, offsets = _ops.row_stats(logits, labels, 1.0, 0.0, True, None), torch.tensor([0, 3, 6])
+    stats, offsets = primitives.row_stats(logits, labels, 1.0, 0.0, True, None), torch.tensor([0, 3, 6])
     flat = old_logp.flatten()
     samples = {
         "row_stats": (logits, labels, 0.7, 9.0, True, None),

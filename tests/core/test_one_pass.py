@@ -7,7 +7,8 @@ import torch
 from support.batches import DTYPES, Batch, assert_exact, loss_and_grad, make_batch, on
 from torch.testing import assert_close
 
-from tepo_kernels import _one_pass, backends, tepo_loss
+from tepo_kernels import backends, tepo_loss
+from tepo_kernels._op import one_pass as _one_pass
 
 
 def on_policy(*shape, **options):

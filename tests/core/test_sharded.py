@@ -18,7 +18,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tepo_kernels import backends, linear_tepo_loss, linear_token_logprobs, reference, tepo_loss, token_logprobs
-from tepo_kernels._sharded import vocabulary
+from tepo_kernels._op.sharded import vocabulary
 
 BOUNDS = [0, 40, 41, 67]  # three uneven shards, one of a single column
 MASK = [[1, 1, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0]]

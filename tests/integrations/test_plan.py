@@ -5,7 +5,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tepo_kernels.integrations._packing import plan
+from tepo_kernels.trunk import plan
 
 # A row is its left padding, its prompt, and its response's tokens: each with an id, and trained, attended or neither.
 RESPONSES = st.lists(st.tuples(st.integers(1, 3), st.sampled_from(["trained", "trained", "tool", "hole"])), max_size=60)

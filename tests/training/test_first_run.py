@@ -12,8 +12,8 @@ from tepo_trainer import Problem, ranks, storage
 from tepo_trainer.models import Codec
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
-from tepo_trainer.training import diagnosis, problems
-from tepo_trainer.training.rollout import Rollout
+from tepo_trainer.training.step import diagnosis, problems
+from tepo_trainer.training.step.rollout import Rollout
 
 
 @pytest.fixture(scope="module")

@@ -13,7 +13,7 @@ from transformers import AutoModelForCausalLM
 
 from tepo_trainer import ranks
 from tepo_trainer.recipes import Recipe
-from tepo_trainer.training import engine, weights
+from tepo_trainer.training.policy import engine, weights
 
 M_MMAP_THRESHOLD = -3
 

@@ -8,7 +8,7 @@ import pytest
 from support.forked import tepo
 
 from tepo_trainer import is_correct, load_problems, storage
-from tepo_trainer.training import addition
+from tepo_trainer.training.step import addition
 
 ROOT = Path(__file__).parents[2]
 

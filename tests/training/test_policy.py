@@ -17,8 +17,9 @@ from tepo_kernels import group_advantages, objectives, reference
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
-from tepo_trainer.training import batches, objective
-from tepo_trainer.training.policy import Policy
+from tepo_trainer.training.policy import batches
+from tepo_trainer.training.policy import loss as losses
+from tepo_trainer.training.policy.policy import Policy
 
 TEMPERATURE, EPS = 0.6, 0.05
 # Lengths and scores. On two ranks, the first has one micro-batch, which is dead, and the second has three.
@@ -185,7 +186,7 @@ def test_only_later_updates_need_a_pass_for_their_old_log_probs(tiny, size, pass
 
 def poisoned_update(settings, groups, what):
     policy, batch = start(settings, groups)
-    real = objective.loss_and_clipped
+    real = losses.loss_and_clipped
 
     def poisoned(*arguments):
         loss, clipped = real(*arguments)
@@ -194,7 +195,7 @@ def poisoned_update(settings, groups, what):
         return loss + (math.inf if ranks.rank() == 1 and what == "loss" else 0), clipped
 
     before = flat(policy)
-    with mock.patch.object(objective, "loss_and_clipped", poisoned):
+    with mock.patch.object(losses, "loss_and_clipped", poisoned):
         bad = policy.update(batch)
     unchanged = torch.equal(flat(policy), before)
     return bad.applied, unchanged, policy.update(batch).applied, bool((flat(policy) - before).abs().max() > 0)

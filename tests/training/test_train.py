@@ -22,8 +22,8 @@ from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from tepo_trainer import cli, ranks, storage
 from tepo_trainer.samplers.transformers import TransformersSampler
-from tepo_trainer.training import folder
-from tepo_trainer.training.step import Trainer
+from tepo_trainer.training.run import folder
+from tepo_trainer.training.step.trainer import Trainer
 
 
 @pytest.fixture(scope="module")

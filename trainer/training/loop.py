@@ -10,8 +10,10 @@ from typing import Any
 from .. import ranks, rewards, samplers
 from ..errors import UserError
 from ..recipes import Recipe
-from . import addition, boards, checkpoints, diagnosis, folder, problems, weights
-from .step import Metrics, Trainer
+from .policy import weights
+from .run import boards, checkpoints, folder
+from .step import addition, diagnosis, problems
+from .step.trainer import Metrics, Trainer
 
 
 @contextlib.contextmanager

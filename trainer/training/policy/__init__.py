@@ -1,0 +1,1 @@
+"""The model under training, and its updates. Start reading at `policy.py`."""

@@ -1,0 +1,108 @@
+"""The model under training, inside a DeepSpeed engine."""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from tepo_kernels.trunk.scorer import packs
+
+from ... import lora, ranks
+from ...errors import UserError
+from ...recipes import Recipe
+from . import engine, recompute, weights
+from .batches import MiniBatch
+from .loss import loss_and_clipped, scorer, takes
+from .mismatch import Mismatch
+
+
+class Update(NamedTuple):
+    loss: float
+    clip_fraction: float
+    grad_norm: float  # before clipping
+    applied: bool
+
+
+class Policy:
+    def __init__(self, recipe: Recipe, zero_stage: int | None = None) -> None:
+        """`zero_stage` is that of the checkpoint to be loaded, if there is one."""
+        self.recipe, self.zero_stage = recipe, engine.stage(recipe) if zero_stage is None else zero_stage
+        self.model = engine.load(recipe, self.zero_stage)
+        if recipe.gradient_checkpointing:
+            recompute.enable(self.model)
+        self.adapted = lora.add(self.model, recipe) if recipe.lora_rank else None
+        self.engine = engine.create(self.adapted or self.model, recipe, self.zero_stage)
+        self.reference = None
+        if takes(recipe, "ref_logp") and not self.adapted:
+            self.reference = engine.load(recipe, self.zero_stage)
+            self.reference = engine.frozen(self.reference, recipe) if self.zero_stage == 3 else self.reference
+        self.packs = recipe.pack and packs(self.engine, ranks.device())
+        self.mismatch = Mismatch(recipe)
+
+    @torch.no_grad()
+    def compare(self, batches: list[MiniBatch]) -> None:
+        """Starts a rollout's comparison with the sampler, and gives these batches their old log-probs."""
+        self.mismatch = Mismatch(self.recipe)
+        for part in (part for batch in batches for part in batch.parts):
+            self.mismatch.note(part, *scorer(self.engine, part, self.recipe).logprobs(entropy=True))
+
+    @torch.no_grad()
+    def prepare(self, batches: list[MiniBatch]) -> None:
+        """Fills in what the updates compare against. The first is on-policy, and finds its own old log-probs."""
+        self.compare(batches[1:])
+        if takes(self.recipe, "ref_logp"):
+            with self._initial_model() as model:
+                for part in (part for batch in batches for part in batch.parts):
+                    (part.ref_logp,) = scorer(model, part, self.recipe).logprobs(entropy=False)
+
+    @contextlib.contextmanager
+    def _initial_model(self) -> Iterator[Any]:
+        if self.adapted:
+            with self.adapted.disable_adapter():
+                yield self.engine
+        elif self.reference is None or self.zero_stage == 3:
+            yield self.reference
+        else:  # a whole copy waits in host memory
+            yield self.reference.to(ranks.device())
+            self.reference.cpu()
+
+    def set_learning_rate(self, rate: float) -> None:
+        for group in self.engine.optimizer.param_groups:
+            group["lr"] = rate
+
+    def update(self, batch: MiniBatch) -> Update:
+        sums = torch.zeros(2, device=ranks.device())
+        for part in batch.parts:
+            with recompute.active(self.model):
+                loss, clipped = loss_and_clipped(self.engine, part, batch, self.recipe, self.mismatch)
+            # DeepSpeed averages the ranks' gradients, and skips a step if any is not finite. So must a loss be.
+            self.engine.backward(loss * torch.where(loss.isfinite(), ranks.count(), math.nan))
+            sums += torch.stack([loss.detach(), clipped / batch.num_tokens])
+        self.mismatch.check()  # before any weight moves
+        self.engine.step()
+        dist.all_reduce(sums)
+        mean_loss, clip_fraction = sums.tolist()
+        grad_norm = float(self.engine.get_global_grad_norm())
+        return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied())
+
+    def weights(self) -> Iterator[tuple[str, Tensor]]:
+        return weights.merged(self.model)
+
+    def save_state(self, folder: Path) -> None:
+        self.engine.save_checkpoint(
+            str(folder), "deepspeed", save_latest=False, exclude_frozen_parameters=bool(self.adapted)
+        )
+
+    def load_state(self, folder: Path) -> None:
+        cause = ""
+        try:
+            loaded, _ = self.engine.load_checkpoint(str(folder), "deepspeed", load_module_strict=not self.adapted)
+        except Exception as error:  # a damaged file can fail in any way
+            loaded, cause = None, f" ({str(error)[:200]})"
+        if loaded is None:
+            raise UserError(f"{folder} does not load{cause}. If it is damaged, move it away to use the one before.")

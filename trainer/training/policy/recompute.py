@@ -1,0 +1,48 @@
+"""Gradient checkpointing without dropout. transformers ties both to training mode, so a layer only visits that."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from torch import nn
+
+from ...errors import UserError
+
+
+def _layers(model: Any) -> list[Any]:
+    return [m for m in model.modules() if getattr(m, "gradient_checkpointing", 0) and not hasattr(m, "config_class")]
+
+
+@contextlib.contextmanager
+def _mode(layers: list[nn.Module], training: bool) -> Iterator[None]:
+    """Sets the layers' own flags, and not their children's."""
+    before = [layer.training for layer in layers]
+    for layer in layers:
+        layer.training = training
+    try:
+        yield
+    finally:
+        for layer, previous in zip(layers, before, strict=True):
+            layer.training = previous
+
+
+def _checkpoint(
+    layer: nn.Module, checkpoint: Callable[..., Any], forward: Callable[..., Any], *args: Any, **kwargs: Any
+) -> Any:
+    return checkpoint(_mode([layer], False)(forward), *args, **kwargs)
+
+
+def enable(model: Any) -> None:
+    if not model.supports_gradient_checkpointing:
+        raise UserError(f"A {type(model).__name__} cannot recompute its layers; set gradient_checkpointing=false.")
+    model.gradient_checkpointing_enable({"use_reentrant": False})
+    for layer in _layers(model):
+        vars(layer)["_gradient_checkpointing_func"] = functools.partial(
+            _checkpoint, layer, layer._gradient_checkpointing_func
+        )
+
+
+def active(model: Any) -> contextlib.AbstractContextManager[None]:
+    """A forward pass inside this is recomputed in backward."""
+    return _mode(_layers(model), True)

@@ -1,0 +1,67 @@
+"""A model's whole weights, one at a time: for the sampler, and for files that `from_pretrained` reads."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import deepspeed
+import torch
+from safetensors import safe_open
+from torch import Tensor
+
+from ... import lora, models, ranks
+
+FILE_BYTES = 2 << 30  # rank 0 holds one file's weights at a time
+
+
+def _whole(tensor: Tensor, layers: list[Any]) -> Tensor:
+    own = [parameter for layer in layers for parameter in layer.parameters() if parameter.requires_grad]
+    with torch.no_grad(), deepspeed.zero.GatheredParameters([tensor, *own]):
+        if layers:
+            return (tensor + sum(layer.get_delta_weight("default") for layer in layers)).to(tensor.dtype)
+        return tensor.detach().clone() if hasattr(tensor, "ds_id") else tensor.detach()
+
+
+def merged(model: Any) -> Iterator[tuple[str, Tensor]]:
+    """Parameters and persistent buffers, with any adapters folded in. Under ZeRO-3 every rank must run through them."""
+    tensors = dict(model.named_parameters()) | dict(model.named_buffers())  # a tied one comes once
+    adapters = lora.adapters(model)
+    for name in model.state_dict():
+        if name in tensors and ".lora_" not in name:
+            yield name.replace(".base_layer", ""), _whole(tensors[name], adapters.get(id(tensors[name]), []))
+
+
+def save_adapter(wrapped: Any, folder: Path) -> None:
+    state = {name: _whole(weight, []).cpu() for name, weight in wrapped.named_parameters() if weight.requires_grad}
+    ranks.on_first(lambda: wrapped.save_pretrained(folder, state_dict=state, save_embedding_layers=False))
+
+
+def save_model(model: Any, folder: Path) -> None:
+    files: list[Path] = []
+    state: dict[str, Tensor] = {}
+
+    def write() -> None:
+        model.save_pretrained(folder, state_dict=state)
+        files.append((folder / "model.safetensors").rename(folder / f"{len(files)}.part"))
+        state.clear()
+
+    size = 0
+    for layer in models.by_layer(merged(model)):
+        if size >= FILE_BYTES:
+            ranks.on_first(write)
+            size = 0
+        size += sum(weight.nbytes for weight in layer.values())
+        state.update({name: weight.to("cpu", copy=True) for name, weight in layer.items() if ranks.rank() == 0})
+    ranks.on_first(write)
+    ranks.on_first(lambda: _name(files, folder))
+
+
+def _name(files: list[Path], folder: Path) -> None:
+    if len(files) == 1:
+        files[0].rename(folder / "model.safetensors")
+        return
+    files = [file.rename(folder / f"model-{n:05}-of-{len(files):05}.safetensors") for n, file in enumerate(files, 1)]
+    places = {name: file.name for file in files for name in safe_open(file, "pt").keys()}  # noqa: SIM118 (no dict)
+    index = {"metadata": {"total_size": sum(file.stat().st_size for file in files)}, "weight_map": places}
+    (folder / "model.safetensors.index.json").write_text(json.dumps(index, indent=1))
