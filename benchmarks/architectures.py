@@ -10,6 +10,7 @@ import torch
 import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
+from tepo_kernels import trunk
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 from tepo_trainer.errors import UserError
 from tepo_trainer.samplers import decoding
@@ -100,7 +101,9 @@ def check_loss(model: Any) -> str:
     said = [part for part in ("head", "trunk") if any(f"The {part} cannot" in str(w.message) for w in caught)]
     if not (found - expected).norm() < TOLERANCE * expected.norm():
         return "warned; not causal" if said and not is_causal(model) else "WRONG"
-    return f"exact; {'own' if 'head' in said else 'fused'} head, {'padded' if 'trunk' in said else 'packed'} trunk"
+    mode = trunk.mode(model, ids.device)
+    cause = "" if mode.shares else f" ({trunk.describe(model, ids.device)['trunk'].partition('since ')[2]})"
+    return f"exact; {'own' if 'head' in said else 'fused'} head, {mode.name.lower()} trunk{cause}"
 
 
 @torch.no_grad()

@@ -1,214 +1,186 @@
-"""Time a rollout's updates on SmolLM2-135M: TRL's GRPOTrainer set to TEPO, our subclass of it, and `tepo train`.
+"""Time whole updates: beside TRL's GRPOTrainer, beside padded rows, and beside one bare row of as many tokens."""
 
-All get the same responses. Each lives in its own process, so that its memory is its own, and they take turns.
-"""
-
+import argparse
 import contextlib
 import functools
 import json
-import multiprocessing
 import random
 import statistics
 import tempfile
-import time
-from collections.abc import Callable
-from multiprocessing.connection import Connection
-from typing import Any, NamedTuple
-from unittest import mock
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import harness
 import torch
-from tqdm import tqdm
+import trainers
+import transformers
+import workloads
+from workloads import GROUP, Rollout
 
-MODEL, END = "HuggingFaceTB/SmolLM2-135M-Instruct", 2
-GROUPS, GROUP, UPDATES, SIGMA, LEARNING_RATE = 5, 8, 2, 0.6, 1e-7
-ROWS = GROUPS * GROUP
+from tepo_kernels import trunk
+from tepo_kernels._check.memory import watch_memory
+from tepo_kernels.trunk import layout
+from tepo_kernels.trunk.attention.kernels import Kernels
+from tepo_kernels.trunk.attention.segments import Reach
+from tepo_trainer.models import byte_tokenizer
+
+Timings = dict[str, list[tuple[float, int | None]]]  # each contender's seconds and peak bytes; the first is ours
+Cases = Iterator[tuple[str, Timings]]
 
 
-class Rollout(NamedTuple):
-    prompts: list[list[int]]  # one for each row
-    responses: list[list[int]]
-    rewards: list[float]
-    sample: bool = False  # also time sampling responses of these lengths
+def interleaved(runs: dict[str, Callable[[], Any]], args: argparse.Namespace) -> Timings:
+    found: Timings = {name: [] for name in runs}
+    for repeat in range(args.repeats):
+        for name in random.Random(repeat).sample(list(runs), len(runs)):
+            peak = watch_memory(args.device)
+            found[name].append((harness.seconds(runs[name], args.device), peak()))
+    return found
 
 
-def rollout(prompt: int, median: int, unanimous: int, alike: bool = False) -> Rollout:
-    """`alike`: equal lengths and a prompt for each row, so that there is nothing to save."""
-    generator = random.Random(0)
-    lengths = [median if alike else median * generator.lognormvariate(0, SIGMA) for _ in range(ROWS)]
-    prompts = [generator.choices(range(100, 40_000), k=prompt) for _ in range(ROWS)]
-    return Rollout(
-        prompts if alike else [prompts[row // GROUP] for row in range(ROWS)],
-        [[*generator.choices(range(100, 40_000), k=max(round(length), 2) - 1), END] for length in lengths],
-        [float(row % 2 and row // GROUP >= unanimous) for row in range(ROWS)],
+def passes(model: Any, given: dict[str, tuple[Rollout, bool]], args: argparse.Namespace, agree: bool = True) -> Timings:
+    """Forward plus backward of each rollout, packed or not. A first run compares gradients and counts tokens."""
+
+    def run(batch: workloads.Batch, pack: bool) -> tuple[int, torch.Tensor]:
+        scorer = trunk.Scorer(model, batch.ids, batch.mask, attention_mask=batch.attended, pack=pack)
+        gradient = torch.autograd.grad(scorer.loss(None, batch.adv), list(model.parameters()), allow_unused=True)[0]
+        return scorer.tokens_run, gradient
+
+    runs = {name: functools.partial(run, rows.padded(args.device), pack) for name, (rows, pack) in given.items()}
+    tokens, gradients = zip(*(run() for run in runs.values()), strict=True)
+    if agree and not (gradients[0] - gradients[1]).norm() < 1e-3 * gradients[1].norm():
+        raise SystemExit("The gradients disagree.")
+    return interleaved(
+        {f"{name}, {n:,} tokens": run for (name, run), n in zip(runs.items(), tokens, strict=True)}, args
     )
 
 
-class Turn:
-    """A trainer's side of the pipe."""
-
-    def __init__(self, pipe: Connection) -> None:
-        self.pipe, self.found = pipe, dict[str, Any]()
-
-    def begin(self, sample: Callable[[Rollout], Any]) -> Rollout:
-        self.given, self.found = self.pipe.recv(), {}
-        if self.given.sample:
-            began = time.perf_counter()
-            sample(self.given)
-            self.found["sampling"] = time.perf_counter() - began
-        self.peak = harness.watch_memory(torch.device("cuda" if torch.cuda.is_available() else "cpu"))
-        self.began = time.perf_counter()
-        return self.given
-
-    def end(self, **more: Any) -> None:
-        if torch.cuda.is_available():
-            torch.cuda.synchronize()
-        self.found.update(more, update=time.perf_counter() - self.began, peak_bytes=self.peak())
-        harness.watch_memory(torch.device("cpu"))  # gives free memory back, for the next contender
-        self.pipe.send(self.found)
+def against_padded(model: Any, rows: Rollout, args: argparse.Namespace) -> Timings:
+    return passes(model, {"pack=True": (rows, True), "pack=False": (rows, False)}, args)
 
 
-def ours(turn: Turn, tokens: int) -> None:
-    from tepo_trainer import Problem, models, ranks, samplers
-    from tepo_trainer.recipes import Recipe
-    from tepo_trainer.responses import Group, Response
-    from tepo_trainer.samplers import decoding
-    from tepo_trainer.training.policy import batches
-    from tepo_trainer.training.policy.policy import Policy
-
-    ranks.join()
-    keys = {"microbatch_tokens": tokens, "learning_rate": LEARNING_RATE, "max_sampler_gap": 1e9, "chat_template": False}
-    recipe = Recipe(model=MODEL, data="-", sampler="transformers", max_response_tokens=4096, **keys)
-    policy, draw = Policy(recipe), decoding._draw
-    sampler = samplers.create(recipe, models.Codec(recipe), policy.model)
-
-    def sample(given: Rollout) -> None:
-        columns = ([row[n] for row in given.responses if n < len(row)] for n in range(4096))
-
-        def scripted(logits: torch.Tensor, *options: Any) -> tuple[torch.Tensor, torch.Tensor]:
-            return torch.tensor(next(columns), device=logits.device), draw(logits, *options)[1]
-
-        with mock.patch.object(decoding, "_draw", scripted):
-            sampler.sample(given.prompts[::GROUP], GROUP, 1.0, 0)
-
-    while True:
-        prompts, responses, rewards, _ = turn.begin(sample)
-        rows = [
-            Response(ids, [0.0] * len(ids), "", score, False, False)
-            for ids, score in zip(responses, rewards, strict=True)
-        ]
-        groups = [
-            Group(Problem("", ""), prompts[first], rows[first : first + GROUP]) for first in range(0, ROWS, GROUP)
-        ]
-        kept = [group for group in groups if max(group.scores) > min(group.scores)]
-        cut = batches.cut(kept, recipe.model_copy(update={"minibatch_prompts": -(-len(kept) // UPDATES)}), policy.packs)
-        policy.prepare(cut)
-        turn.end(clipped=statistics.fmean(policy.update(batch).clip_fraction for batch in cut))
+def load(args: argparse.Namespace) -> Any:
+    if args.model:
+        return transformers.AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32).to(args.device)
+    return workloads.narrow("llama").to(args.device)
 
 
-def trl(turn: Turn, rows: int, pack: bool | None) -> None:
-    """`pack` is None for TRL's own trainer."""
-    from datasets import Dataset
-    from transformers import PrinterCallback, TrainerCallback
-    from trl import GRPOTrainer
-
-    from tepo_kernels.integrations.trl import TEPOConfig, TEPOTrainer
-
-    class Turns(TrainerCallback):
-        def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
-            if state.global_step % UPDATES == 0:
-                turn.end()
-
-    def sample(given: Rollout) -> None:
-        longest = max(map(len, given.responses))  # `generate` keeps every row until the last has ended
-        with mock.patch.multiple(trainer.generation_config, min_new_tokens=longest, max_new_tokens=longest):
-            generate(given.prompts, None, {}, GROUP)
-
-    sizes = {"num_generations": GROUP, "per_device_train_batch_size": rows, "steps_per_generation": ROWS // rows}
-    sizes.update(gradient_accumulation_steps=ROWS // rows // UPDATES, max_completion_length=4096, max_steps=10**6)
-    alike = {"bf16": False, "disable_dropout": True, "gradient_checkpointing": False, "learning_rate": LEARNING_RATE}
-    quiet = {"report_to": [], "save_strategy": "no", "disable_tqdm": True, "use_cpu": not torch.cuda.is_available()}
+@contextlib.contextmanager
+def saved(kind: str) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        args, data = (
-            TEPOConfig(folder, pack=bool(pack), **sizes, **alike, **quiet),
-            Dataset.from_dict({"prompt": ["-"] * 500}),
-        )
-        kind = GRPOTrainer if pack is None else TEPOTrainer
-        trainer = kind(MODEL, lambda **_: turn.given.rewards, args, data, callbacks=[Turns()])
-        trainer.remove_callback(PrinterCallback)
-        generate = trainer._generate_single_turn
-        trainer._tokenize_prompts = lambda _: (turn.begin(sample).prompts, None, {})
-        trainer._generate_single_turn = lambda *_: (turn.given.responses, None, None)
-        trainer.train()
+        workloads.narrow(kind).save_pretrained(folder)
+        byte_tokenizer().save_pretrained(folder)
+        yield folder
 
 
-def _serve(trainer: Callable[[Turn], None], pipe: Connection) -> None:
-    with contextlib.suppress(EOFError):
-        trainer(Turn(pipe))
+def updates(args: argparse.Namespace) -> Cases:
+    """One rollout of 5 groups of 8, in two updates, old log-probs included."""
+    with contextlib.nullcontext(args.model) if args.model else saved("llama") as model:
+        trl, ours = functools.partial(trainers.trl, model=model), trainers.ROWS // trainers.UPDATES
+        contenders = {
+            'TEPOTrainer, log_entropy="trained"': functools.partial(trl, rows=ours, log_entropy="trained"),
+            "TEPOTrainer": functools.partial(trl, rows=ours),
+            "tepo train": functools.partial(trainers.tepo_train, model=model, tokens=4096),
+            **{f"GRPOTrainer, {rows} rows": functools.partial(trl, rows=rows, stock=True) for rows in args.rows},
+        }
+        with contextlib.closing(trainers.Race(contenders)) as race:
+            for title, prefix in (("40% of the groups unanimous", 0), ("the same behind a prefix", args.prefix)):
+                yield title, race.run(workloads.groups(5, args.prompt, args.median, 2, prefix), args.repeats)
+
+
+def trees(args: argparse.Namespace) -> Cases:
+    model, prompt, median = load(args), args.prompt, args.median
+    long = workloads.groups(1, 64 * prompt, median // 2, size=16)
+    for title, rows in {"a group": workloads.groups(1, prompt, median), "16 rows behind a long prompt": long}.items():
+        trained = sum(map(len, rows.responses))  # the bare row has as many tokens in the head too
+        bare = workloads.strangers(1, len(rows.prompts[0]) - len(rows.prompts), trained)
+        yield title, passes(model, {"the tree": (rows, True), "one bare row": (bare, False)}, args, agree=False)
+    yield "a row for each of 8 turns", against_padded(model, workloads.turns(2, 8, 4 * prompt, median // 4), args)
+    yield "nothing to share or drop", against_padded(model, workloads.strangers(16, prompt, median), args)
+
+
+def planning(args: argparse.Namespace) -> Cases:
+    """All that is done without the model. The forward pass is that of one row, times the rows."""
+    model, length = (
+        transformers.AutoModelForCausalLM.from_pretrained(workloads.SMOLLM2, dtype=torch.float32),
+        32 * args.median,
+    )
+    model.to(args.device)
+
+    def plan(ids: torch.Tensor) -> None:
+        planner = trunk.Planner(list(ids.numpy()), trunk.Mode.FLAT)
+        for part in planner.cut(range(len(ids)), 4 * length):
+            columns = torch.arange(length).expand(len(part), -1)
+            rows, trained = layout.Rows(ids[part], columns >= 0, columns), columns >= length // 4
+            grown = layout.lean(rows, trained, trunk.Mode.FLAT, rows.are_sequences(trained)).tree
+            Kernels(grown)._plan(Reach(), torch.empty(0, device=args.device), in_one_call=args.device.type != "cpu")
+
+    ids = torch.randint(300, 6000, (5120, length))
+    ids[:, : length // 4] = ids[::GROUP, : length // 4].repeat_interleave(GROUP, 0)
+    found = interleaved({f"planning {n:,} rows": functools.partial(plan, ids[:n]) for n in (512, 5120)}, args)
+    with torch.no_grad():
+        one = harness.seconds(lambda: model.base_model(ids[:1].to(args.device)), args.device)
+    yield f"rows of {length:,} tokens", found | {"SmolLM2 forward on 512, from one": [(512 * one, None)]}
+
+
+def hybrids(args: argparse.Namespace) -> Cases:
+    prompt, median = args.prompt, args.median // 2
+    works = {
+        "groups": workloads.groups(1, 2 * prompt, median),
+        "a shared prefix": workloads.groups(2, prompt // 2, median // 4, prefix=5 * prompt, size=4),
+        "turns": workloads.turns(2, 4, 2 * prompt, median // 4),
+        "nothing to share": workloads.strangers(8, prompt, median),
+    }
+    for kind in ("qwen3_5_text", "gpt_oss", "lfm2", "gemma2"):
+        model = workloads.narrow(kind).to(args.device)
+        for title, rows in works.items():
+            yield f"{kind}: {title}", against_padded(model, rows, args)
+
+
+def experts(args: argparse.Namespace) -> Cases:
+    with saved("qwen3_moe") as model:
+        trl = functools.partial(trainers.trl, model=model, rows=None)
+        contenders = {"TEPOTrainer": trl, "GRPOTrainer": functools.partial(trl, stock=True)}
+        with contextlib.closing(trainers.Race(contenders)) as race:
+            rows = workloads.groups(5, args.prompt, args.median, 2)
+            yield "a Qwen3 mixture of experts, TRL's defaults", race.run(rows, args.repeats)
+
+
+def show(title: str, found: Timings) -> None:
+    print(f"\n{title}\n{'':40}{'seconds':>9}{'range':>18}{'time x':>8}{'range':>16}{'peak MiB':>10}")
+    ours = [seconds for seconds, _ in next(iter(found.values()))]
+    for name, turns in found.items():
+        seconds, peak = [turn[0] for turn in turns], max(turn[1] or 0 for turn in turns) / 2**20
+        ratios = [theirs / mine for theirs, mine in zip(seconds, ours, strict=False)]
+        times = f"{statistics.median(seconds):>9.2f}{f'{min(seconds):.2f} to {max(seconds):.2f}':>18}"
+        gains = f"{statistics.median(ratios):>8.2f}{f'{min(ratios):.2f} to {max(ratios):.2f}':>16}"
+        print(f"{name:40}{times}{gains}{peak:>10,.0f}", flush=True)
 
 
 def main() -> None:
+    parts = {part.__name__: part for part in (updates, trees, planning, hybrids, experts)}
     parser = harness.parser(__doc__, "bench_train")
-    parser.add_argument("--prompt", type=int, default=16, help="tokens")
-    parser.add_argument("--median", type=int, default=24, help="tokens of a response")
+    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
+    parser.add_argument("--model", help="in place of the narrow Llama")
+    parser.add_argument("--prompt", type=int, default=32, help="tokens")
+    parser.add_argument("--median", type=int, default=128, help="tokens of a response")
+    parser.add_argument("--prefix", type=int, default=384, help="tokens of the examples that all prompts share")
     parser.add_argument(
-        "--rows",
-        type=int,
-        nargs="+",
-        default=[10, 4],
-        choices=[1, 2, 4, 5, 10, 20],
-        help="in a micro-batch: TRL tries each, and we take the first",
+        "--rows", type=int, nargs="+", default=[1, 4], choices=[1, 2, 4, 5, 10, 20], help="TRL's micro-batches"
     )
-    parser.set_defaults(repeats=2)
+    parser.set_defaults(repeats=3)
     args = parser.parse_args()
-    prompt, median, rows = (4, 3, args.rows[0]) if args.quick else (args.prompt, args.median, args.rows[0])
-    stock = {f"TRL, {count} rows": functools.partial(trl, rows=count, pack=None) for count in args.rows}
-    trainers = {
-        "TEPOTrainer": functools.partial(trl, rows=rows, pack=True),
-        "TEPOTrainer, pack=False": functools.partial(trl, rows=rows, pack=False),
-        "tepo train": functools.partial(ours, tokens=rows * (prompt + median)),
-        **stock,
-    }
-    cases = {
-        "40% of the groups unanimous": (rollout(prompt, median, 2), list(trainers)),
-        "no unanimous group": (rollout(prompt, median, 0), ["TEPOTrainer", *stock]),
-        "nothing to save": (rollout(prompt // 2, median // 2, 0, alike=True), list(trainers)[:2]),
-    }
-    context, pipes = multiprocessing.get_context("spawn"), {}
-    for name, trainer in trainers.items():
-        pipes[name], childs_end = context.Pipe()
-        context.Process(target=_serve, args=(trainer, childs_end), daemon=True).start()
-        childs_end.close()
-    for pipe in pipes.values():  # a warm-up, which also makes the optimiser's state
-        pipe.send(rollout(2, 1, 0))
-        pipe.recv()
-
-    found: dict[str, dict[str, list[Any]]] = {case: {name: [] for name in names} for case, (_, names) in cases.items()}
-    for number, (case, (given, names)) in enumerate(cases.items()):
-        turns = [
-            (repeat, name) for repeat in range(args.repeats) for name in random.Random(repeat).sample(names, len(names))
-        ]
-        for repeat, name in tqdm(turns, case, leave=False, disable=None):
-            pipes[name].send(given._replace(sample=number == repeat == 0 and name in ("tepo train", "TEPOTrainer")))
-            found[case][name].append(pipes[name].recv())
-        show(case, given, found[case])
+    if args.quick:
+        args.prompt, args.median, args.prefix, args.repeats = 4, 8, 8, 1
+    transformers.logging.set_verbosity_error()
+    transformers.logging.disable_progress_bar()
+    record = {"format": 2, **harness.environment(args.device), "cases": {}}
+    record |= {name: getattr(args, name) for name in ("model", "prompt", "median", "prefix")}
     args.output.parent.mkdir(parents=True, exist_ok=True)
-    record = {"format": 1, **harness.environment(args.device), "prompt": prompt, "median": median, "cases": found}
-    args.output.write_text(json.dumps(record) + "\n")
-
-
-def show(case: str, given: Rollout, found: dict[str, list[Any]]) -> None:
-    lengths = [len(response) for response in given.responses]
-    print(f"\n{case}: {ROWS} prompts of {len(given.prompts[0])} tokens, responses of {min(lengths)} to {max(lengths)}")
-    print(f"{'seconds':28}{'update':>10}{'time x':>8}{'with sampling':>15}{'peak MiB':>10}")
-    first = statistics.median(turn["update"] for turn in found["TEPOTrainer"])
-    for name, turns in found.items():
-        seconds, peak = statistics.median(turn["update"] for turn in turns), max(t["peak_bytes"] or 0 for t in turns)
-        sampling = (turns if name == "tepo train" else found["TEPOTrainer"])[0].get(
-            "sampling"
-        )  # TRL's is the same for all
-        step = f"{seconds + sampling:.1f}" if sampling else "-"
-        print(f"{name:28}{seconds:>10.1f}{seconds / first:>8.2f}{step:>15}{peak / 2**20:>10,.0f}", flush=True)
+    for part in args.only:
+        for title, found in parts[part](args):
+            show(title, found)
+            record["cases"][title] = found
+            args.output.write_text(json.dumps(record) + "\n")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,6 @@
 """What the benchmarks share: batches, interleaved timing, peak memory, and the table, JSON and plot they leave."""
 
 import argparse
-import ctypes
 import dataclasses
 import importlib.metadata
 import json
@@ -19,6 +18,8 @@ import psutil
 import torch
 from torch import Tensor
 from tqdm import tqdm
+
+from tepo_kernels._check.memory import watch_memory
 
 DTYPES = {"bf16": torch.bfloat16, "fp32": torch.float32}
 PACKAGES = ("tepo-kernels", "torch", "triton", "liger-kernel", "trl", "transformers", "deepspeed")
@@ -69,7 +70,7 @@ def rollout(logp: Tensor, ragged: bool, dead_share: float) -> tuple[Tensor, Tens
     return logp + 0.05 * torch.randn_like(logp), adv, torch.arange(length, device=logp.device) < lengths[:, None]
 
 
-def _seconds(run: Callable[[], Any], device: torch.device) -> float:
+def seconds(run: Callable[[], Any], device: torch.device) -> float:
     if device.type == "cuda":
         start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
         torch.cuda.synchronize(device)
@@ -81,25 +82,6 @@ def _seconds(run: Callable[[], Any], device: torch.device) -> float:
     began = time.perf_counter()
     run()
     return time.perf_counter() - began
-
-
-def resident_bytes(field: str) -> int:
-    return int(Path("/proc/self/status").read_text().split(f"{field}:")[1].split()[0]) << 10
-
-
-def watch_memory(device: torch.device) -> Callable[[], int | None]:
-    """Returns a function that gives the peak growth since now: of torch's allocations on a GPU, of RSS on Linux."""
-    if device.type == "cuda":
-        torch.cuda.reset_peak_memory_stats(device)
-        allocated = torch.cuda.memory_allocated(device)
-        return lambda: torch.cuda.max_memory_allocated(device) - allocated
-    try:
-        ctypes.CDLL(None).malloc_trim(0)
-        Path("/proc/self/clear_refs").write_text("5")
-    except (OSError, AttributeError):
-        return lambda: None
-    resident = resident_bytes("VmRSS")
-    return lambda: max(resident_bytes("VmHWM") - resident, 0)
 
 
 def _fingerprint(loss: Tensor, grad: Tensor) -> tuple[Tensor, Tensor]:
@@ -137,7 +119,7 @@ def race(title: str, contenders: list[Contender], device: torch.device, repeats:
             progress.set_postfix_str(contender.name)
             contender.reset()
             peak = watch_memory(device) if turn == 0 else None
-            result.seconds.append(_seconds(contender.run, device))
+            result.seconds.append(seconds(contender.run, device))
             result.peak_bytes = peak() if peak else result.peak_bytes
             progress.update()
     progress.close()

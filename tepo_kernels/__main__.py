@@ -1,8 +1,14 @@
-"""`python -m tepo_kernels`: versions, which back ends run here, and a check of each against the reference."""
+"""`python -m tepo_kernels`: versions, which back ends run here, and a check of each against the reference.
 
+With --model: how that model will run here and why, and its gradient, time and memory beside those of padded rows.
+"""
+
+import argparse
 import importlib.metadata
+import importlib.util
 import platform
 import sys
+from collections.abc import Sequence
 
 import torch
 
@@ -61,9 +67,51 @@ def _check(backend: str, device: torch.device) -> tuple[bool, str]:
     return matches, f"{'ok' if matches else 'MISMATCH'}{f' ({isa})' if isa else ''}: gradient error {figures}"
 
 
-def main() -> int:
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)
+
+
+def _arguments(argv: Sequence[str]) -> argparse.Namespace:
+    parser, devices = argparse.ArgumentParser("python -m tepo_kernels", description=__doc__), list(_devices())
+    parser.add_argument("--model", metavar="NAME_OR_FOLDER")
+    parser.add_argument(
+        "--device", default=str(devices[:2][-1]), choices=[*map(str, devices), *{d.type for d in devices[1:]}]
+    )
+    parser.add_argument("--dtype", choices=["bfloat16", "float16", "float32"], help="by default bfloat16 on a GPU")
+    parser.add_argument("--attention", help="transformers' implementation, for the padded rows")
+    parser.add_argument("--checkpointing", action="store_true", help="recompute each layer in backward")
+    parser.add_argument("--trust-remote-code", action="store_true")
+    parser.add_argument("--groups", type=_count, default=1, help="of 8 rows")
+    parser.add_argument("--prompt", type=_count, help="tokens; by default 256 on a GPU, and 32 on a CPU")
+    parser.add_argument("--response", type=_count, help="the median's tokens; likewise")
+    parser.add_argument("--repeats", type=_count, default=3)
+    args = parser.parse_args(argv)
+    args.device = next(device for device in devices if args.device in (str(device), device.type))
+    dtype, tokens = ("float32", 32) if args.device.type == "cpu" else ("bfloat16", 256)
+    args.dtype, args.prompt, args.response = args.dtype or dtype, args.prompt or tokens, args.response or tokens
+    return args
+
+
+def _check_model(args: argparse.Namespace) -> int:
+    if not importlib.util.find_spec("transformers"):
+        raise SystemExit("--model needs transformers; install the [transformers] extra.")
+    from ._check.model import report
+
+    print(f"{args.device} ({_devices()[args.device]}), transformers {_version('transformers')}")
+    try:
+        return int(not report(args))
+    except torch.OutOfMemoryError:
+        raise SystemExit("Out of memory; add --checkpointing, or lower --prompt and --response.") from None
+
+
+def main(argv: Sequence[str] = ()) -> int:
+    args = _arguments(argv)
     print(f"tepo-kernels {__version__}, torch {torch.__version__}, triton {_version('triton')}")
     print(f"Python {platform.python_version()}, {platform.platform()}")
+    if args.model is not None:
+        return _check_model(args)
     failures = 0
     for device, description in _devices().items():
         print(f"{device} ({description})")
@@ -76,4 +124,4 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(main(sys.argv[1:]))

@@ -20,7 +20,7 @@ from .window import Options
 DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 152,064 bf16 logits fits
 
 
-def _logits_dtype(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> torch.dtype:
+def _operands_dtype(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> torch.dtype:
     """Checks the head, and gives the dtype that F.linear would."""
     shapes.check_floats("weight", weight, hidden.device)
     if weight.dim() != 2 or weight.shape[1] != hidden.shape[-1] or not len(weight):
@@ -47,13 +47,16 @@ def _options(
     softcap: float | None,
     entropy: bool,
     backend: str | None,
+    fp32_logits: bool,
 ) -> Options:
+    logits_dtype = stats_dtype(dtype) if fp32_logits else dtype
     temperature, softcap = shapes.softmax_options(temperature, softcap, backend)
-    scale, row_bytes = shapes.number("logit_scale", logit_scale), vocab * dtype.itemsize
+    scale, row_bytes = shapes.number("logit_scale", logit_scale), vocab * logits_dtype.itemsize
     if shapes.number("max_logits_bytes", max_logits_bytes) < row_bytes:
         raise ValueError(f"max_logits_bytes is {max_logits_bytes}, but one row of logits takes {row_bytes}; raise it.")
     # c tanh(s x / c) / T = (c/s) tanh(x / (c/s)) / (T/s), so the kernels never see the scale.
-    return Options(dtype, int(max_logits_bytes // row_bytes), temperature / scale, softcap / scale, entropy, backend)
+    capacity = int(max_logits_bytes // row_bytes)
+    return Options(dtype, logits_dtype, capacity, temperature / scale, softcap / scale, entropy, backend)
 
 
 def _unmasked(hidden: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
@@ -102,13 +105,22 @@ def linear_token_logprobs(
     backend: str | None = None,
     vocab_group: Any = None,
     vocab_start: int | None = None,
+    fp32_logits: bool = False,
 ) -> Any:
     """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, within `max_logits_bytes` of logits."""
     hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
     shapes.check_positions("hidden", hidden, "labels", labels)
-    dtype = _logits_dtype(hidden, weight, bias)
+    dtype = _operands_dtype(hidden, weight, bias)
     options = _options(
-        dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_entropy), backend
+        dtype,
+        len(weight),
+        max_logits_bytes,
+        logit_scale,
+        temperature,
+        softcap,
+        bool(return_entropy),
+        backend,
+        fp32_logits,
     )
     labels = inputs.token_ids(labels, mask, ANY if shard else len(weight))
     logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
@@ -138,6 +150,7 @@ def linear_tepo_loss(
     vocab_group: Any = None,
     vocab_start: int | None = None,
     sequence_group: Any = None,
+    fp32_logits: bool = False,
 ) -> Any:
     """`tepo_loss(logit_scale * F.linear(hidden, weight, bias), ...)`, holding at most `max_logits_bytes` of logits.
 
@@ -150,14 +163,23 @@ def linear_tepo_loss(
         bias: [V].
         max_logits_bytes: The budget. Off-policy, the part of a sequence that exceeds it is computed twice.
         logit_scale: Multiplies the logits, before the softcap.
+        fp32_logits: 16-bit operands give fp32 logits, which are never rounded. They take twice the bytes.
 
     The other arguments and the result are those of `tepo_loss`.
     """
     hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
     shapes.check_positions("hidden", hidden, "mask", mask)
-    dtype = _logits_dtype(hidden, weight, bias)
+    dtype = _operands_dtype(hidden, weight, bias)
     options = _options(
-        dtype, len(weight), max_logits_bytes, logit_scale, temperature, softcap, bool(return_stats), backend
+        dtype,
+        len(weight),
+        max_logits_bytes,
+        logit_scale,
+        temperature,
+        softcap,
+        bool(return_stats),
+        backend,
+        fp32_logits,
     )
     batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, stats_dtype(dtype))
     labels, objective = inputs.for_loss(ANY if shard else len(weight), *batch)

@@ -33,11 +33,12 @@ def _sums_directly(x: Tensor) -> bool:
     return x.itemsize > 2 or _multiplies_into_fp32(x.device, x.dtype)
 
 
-def _tiles(logits: Tensor) -> list[slice]:
-    """A product that cannot go straight into an fp32 sum takes scratch space, which tiles keep small."""
-    if _sums_directly(logits):
+def _tiles(logits: Tensor, weight: Tensor) -> list[slice]:
+    """Tiles keep scratch space small: for a product that cannot go straight into an fp32 sum, or for a rounded copy."""
+    if _sums_directly(weight) and logits.dtype == weight.dtype:
         return [slice(None)]
-    return [slice(start, start + TILE_COLUMNS) for start in range(0, logits.shape[1], TILE_COLUMNS)]
+    columns = TILE_COLUMNS * (8 if _sums_directly(weight) else 1)
+    return [slice(start, start + columns) for start in range(0, logits.shape[1], columns)]
 
 
 def _operand(x: Tensor) -> Tensor:
@@ -59,13 +60,17 @@ def _add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float, beta: int = 
 
 
 def write_logits(hidden: Tensor, weight: Tensor, bias: Tensor | None, logits: Tensor) -> None:
-    hidden = _operand(hidden)
-    for tile in _tiles(logits):
-        out = logits[:, tile] if hidden.dtype == logits.dtype else None
+    """fp32 logits from 16-bit operands are never rounded to 16 bits."""
+    if logits.dtype != weight.dtype and _sums_directly(weight):
+        _add_product(logits if bias is None else logits.copy_(bias), hidden, weight.T, 1.0, beta=int(bias is not None))
+        return
+    hidden = _operand(hidden.to(logits.dtype))
+    for tile in _tiles(logits, weight):
+        out, rows = logits[:, tile] if hidden.dtype == logits.dtype else None, weight[tile].to(hidden.dtype)
         if bias is None:
-            product = torch.mm(hidden, _operand(weight[tile]).T, out=out)
+            product = torch.mm(hidden, rows.T, out=out)
         else:
-            product = torch.addmm(_operand(bias[tile]), hidden, _operand(weight[tile]).T, out=out)
+            product = torch.addmm(bias[tile].to(hidden.dtype), hidden, rows.T, out=out)
         if out is None:
             logits[:, tile] = product
 
@@ -90,8 +95,8 @@ class Gradients:
         """Adds alpha times the gradients that follow from these rows. No row comes twice."""
         hidden = _operand(self.hidden[index])
         dhidden = None if self.dhidden is None else self.dhidden.new_zeros(hidden.shape)
-        for tile in _tiles(dlogits):
-            part = _operand(dlogits[:, tile])
+        for tile in _tiles(dlogits, self.weight):
+            part = dlogits[:, tile].to(hidden.dtype)
             if dhidden is not None:
                 _add_product(dhidden, part, _operand(self.weight[tile]), alpha)
             if self.dweight is not None:

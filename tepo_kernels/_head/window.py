@@ -20,7 +20,8 @@ Sink = Callable[[Tensor, Tensor, float], None]  # takes the logits' gradient, wh
 
 
 class Options(NamedTuple):
-    dtype: torch.dtype  # of the logits and of the products' operands
+    dtype: torch.dtype  # of the products' operands
+    logits_dtype: torch.dtype  # the same, or fp32
     capacity: int  # rows of logits that fit the budget
     temperature: float
     softcap: float
@@ -37,7 +38,7 @@ class Window:
         self.hidden, self.weight = hidden.to(options.dtype), weight.to(options.dtype)
         self.bias = None if bias is None else bias.to(options.dtype)
         self.labels, self.options = labels, options
-        self.backend = backends.select(options.backend, hidden.device, options.dtype)
+        self.backend = backends.select(options.backend, hidden.device, options.logits_dtype)
         self.size = max(min(needed_rows, options.capacity), 1)
         self.stats = hidden.new_empty((len(hidden), NUM_STATS), dtype=primitives.stats_dtype(options.dtype))
         self.buffer: Tensor | None = None
@@ -95,7 +96,8 @@ class Window:
 
     def _logits(self, index: slice | Tensor) -> Tensor:
         if self.buffer is None:
-            self.buffer = self.backend.prepare(self.weight.new_empty((self.size, len(self.weight))))
+            shape = self.size, len(self.weight)
+            self.buffer = self.backend.prepare(self.weight.new_empty(shape, dtype=self.options.logits_dtype))
         hidden = self.hidden[index]
         logits = self.buffer[: len(hidden)]
         products.write_logits(hidden, self.weight, self.bias, logits)

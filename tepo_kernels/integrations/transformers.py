@@ -5,7 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
-from ..trunk.scorer import Scorer
+from ..trunk import Scorer
 
 __all__ = ["causal_lm_logprobs", "causal_lm_tepo_loss"]
 
@@ -22,10 +22,20 @@ def causal_lm_logprobs(
     return_entropy: bool = False,
     backend: str | None = None,
     pack: bool = True,
+    fp32_logits: bool = False,
 ) -> Any:
     """Each response token's log-prob, or `(logp, entropy)`, shaped like the mask. See `causal_lm_tepo_loss`."""
     scorer = Scorer(
-        model, input_ids, response_mask, attention_mask, position_ids, max_logits_bytes, temperature, backend, pack
+        model,
+        input_ids,
+        response_mask,
+        attention_mask=attention_mask,
+        position_ids=position_ids,
+        max_logits_bytes=max_logits_bytes,
+        temperature=temperature,
+        backend=backend,
+        pack=pack,
+        fp32_logits=fp32_logits,
     )
     found = scorer.logprobs(return_entropy)
     return tuple(found) if return_entropy else found[0]
@@ -48,21 +58,34 @@ def causal_lm_tepo_loss(
     return_stats: bool = False,
     backend: str | None = None,
     pack: bool = True,
+    fp32_logits: bool = False,
 ) -> Any:
     """`linear_tepo_loss` on a model, with the head's bias, scale and softcap read from it.
 
     Args:
-        model: A causal language model, bare or inside PEFT, DDP, FSDP2 or a DeepSpeed engine. If its head is more than
+        model: A causal language model, bare or inside PEFT, DDP, FSDP or a DeepSpeed engine. If its head is more than
             a matrix, a bias, a scale and a softcap, its own logits are used, with a warning.
         input_ids: [B,L] prompts and responses.
         response_mask: [B,L], or [B,T] for the last T tokens: 1 on the tokens to train. `old_logp`, a per-token `adv`
             and the stats line up with it, and so with the tokens themselves. Do not shift anything.
         attention_mask: [B,L], 0 on padding.
         position_ids: By default they count the attended tokens.
-        pack: The trunk sees no padding, each prompt once, and no row whose advantage is all zero. A model that would
+        pack: The trunk runs each distinct prefix once, and no row whose advantage is all zero. A model that would
             not stay exact keeps its rows apart, with a warning. False runs the batch as it is.
+        fp32_logits: A 16-bit head gives fp32 logits, which are never rounded. It needs the fused head.
     """
     scorer = Scorer(
-        model, input_ids, response_mask, attention_mask, position_ids, max_logits_bytes, temperature, backend, pack
+        model,
+        input_ids,
+        response_mask,
+        attention_mask=attention_mask,
+        position_ids=position_ids,
+        max_logits_bytes=max_logits_bytes,
+        temperature=temperature,
+        backend=backend,
+        pack=pack,
+        fp32_logits=fp32_logits,
     )
-    return scorer.loss(old_logp, adv, num_tokens, return_stats, eps=eps, eps_high=eps_high)
+    return (scorer.loss_and_stats if return_stats else scorer.loss)(
+        old_logp, adv, num_tokens, eps=eps, eps_high=eps_high
+    )

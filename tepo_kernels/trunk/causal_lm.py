@@ -5,13 +5,15 @@ import functools
 import inspect
 import warnings
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.utils._pytree import tree_map
 
 from . import head_probe
+from .patches import replaced
 
 MODELS_OWN: Any = object()  # as `position_ids`: pass none, and let the model number the tokens as it does
 
@@ -24,17 +26,14 @@ class _Result(NamedTuple):
     value: Any
 
 
-@contextlib.contextmanager
-def replaced(entries: dict[str, Any], key: str, value: Any) -> Iterator[None]:
-    was_there, previous = key in entries, entries.get(key)
-    entries[key] = value
-    try:
-        yield
-    finally:
-        if was_there:
-            entries[key] = previous
-        else:
-            del entries[key]
+def has_weights(module: nn.Module) -> bool:
+    """Of its own. FSDP1 makes them plain attributes."""
+    return any(isinstance(value, Tensor) for value in (*module._parameters.values(), vars(module).get("weight")))
+
+
+def _unrounded(returned: Any, computed: Any) -> Any:
+    """FSDP2's `output_dtype` casts whatever leaves a module, and would round our fp32 log-probs to 16 bits."""
+    return tree_map(lambda a, b: b if isinstance(a, Tensor) and a.dtype != b.dtype else a, returned, computed)
 
 
 @functools.cache
@@ -56,10 +55,29 @@ class CausalLM:
                 steps = path.split(".") if path else []
                 self.wrappers = [model.get_submodule(".".join(steps[:depth])) for depth in range(len(steps))]
                 self.outer, self.inner, self.head = model, module, head
+                self.linear = getattr(head, "_fsdp_wrapped_module", head)  # FSDP1 may give the head a unit of its own
                 return
         raise TypeError(
             f"model is a {type(model).__name__} with no language-model head; load it by AutoModelForCausalLM."
         )
+
+    @property
+    def padding_id(self) -> int:
+        """A few models number their tokens by it."""
+        config = self.inner.config.get_text_config()
+        found = getattr(config, "pad_token_id", None)
+        return found if isinstance(found, int) and 0 <= found < config.vocab_size else 0
+
+    def trunk_modules(self) -> list[nn.Module]:
+        """All but the head, and what lies around it."""
+        path = next(path for path, module in self.inner.named_modules() if module is self.head)
+        around = [name for name, _ in self.inner.named_modules() if not name or path.startswith(name + ".")]
+        others = {*self.head.modules(), *map(self.inner.get_submodule, around)}
+        return [module for module in self.inner.modules() if module not in others]
+
+    def obstacle_to_fusing(self) -> str | None:
+        """As far as the runs so far have shown."""
+        return _obstacles.get(self.outer) or self._obstacle()
 
     def takes(self, argument: str) -> bool:
         return argument in _parameters(type(self.inner).forward)
@@ -86,7 +104,7 @@ class CausalLM:
         if self.outer is self.inner or self.outer not in _obstacles:
             try:
                 if isinstance(output := self._call(inputs, score), _Result):
-                    return output.value
+                    return _unrounded(output.value, results[-1].value)
             except Exception:
                 if not results or self.outer is self.inner:
                     raise
@@ -125,7 +143,7 @@ class CausalLM:
 
     @torch.compiler.disable
     def _obstacle(self) -> str | None:
-        return head_probe.obstacle(self.head) or _obstacles.get(self.inner)
+        return head_probe.obstacle(self.linear) or _obstacles.get(self.inner)
 
     @torch.compiler.disable
     def _insert_probe(self, stack: contextlib.ExitStack) -> head_probe.Probe:
@@ -137,16 +155,23 @@ class CausalLM:
 
     @torch.compiler.disable
     def _fuse(self, probe: head_probe.Probe, logits: Tensor, from_hidden: Callable[..., Any]) -> _Result | None:
-        head, transform = self.head, head_probe.transform(self.inner.config)
+        linear, transform, computed = self.linear, head_probe.transform(self.inner.config), list[Any]()
         if not probe.explains(logits, **transform):
             _obstacles[self.inner] = "the model changes its logits by more than a fixed scale and softcap"
             return None
 
         def fused(hidden: Tensor) -> Any:
-            return from_hidden(hidden, head.weight, bias=head.bias, **transform)
+            weight, bias = linear.weight, linear.bias
+            if casts and hidden.dtype != weight.dtype:
+                hidden, weight, bias = hidden.float(), weight.float(), None if bias is None else bias.float()
+            options = {"fp32_logits": True} if casts else {}  # 16-bit operands need no widening to be exact
+            computed.append(from_hidden(hidden, weight, bias=bias, **transform, **options))
+            return computed[0]
 
-        with probe.autocast, replaced(vars(head), "forward", fused):
-            return _Result(head(probe.inputs.pop()))
+        casts = head_probe.casts_to_fp32(linear)
+        autocast = torch.autocast(probe.row.device.type, enabled=False) if casts else probe.autocast
+        with autocast, replaced(vars(linear), "forward", fused):
+            return _Result(_unrounded(self.head(probe.inputs.pop()), computed.pop()))
 
     def _logits_in(self, output: Any, input_ids: Tensor) -> Tensor:
         logits = output.get("logits") if isinstance(output, dict) else getattr(output, "logits", output)
@@ -156,6 +181,11 @@ class CausalLM:
                 f"`.logits`; pass the {type(self.inner).__name__} inside it, or pass its logits to tepo_loss."
             )
         return logits
+
+
+def note_cast_to_fp32(model: nn.Module) -> None:
+    """The caller knows that the head's `forward` was patched to multiply in fp32. The fused head then does so too."""
+    head_probe.note_cast_to_fp32(CausalLM(model).linear)
 
 
 @torch.compiler.disable

@@ -1,5 +1,6 @@
 """Whether the fused op can stand in for a model's head: what can be read from the head, and what a probe shows."""
 
+import weakref
 from typing import Any
 
 import torch
@@ -8,14 +9,26 @@ from torch import Tensor, nn
 _SHARDING_HOOKS = ("deepspeed.", "torch.distributed.")
 
 
+_casts: weakref.WeakSet[Any] = weakref.WeakSet()
+
+
+def note_cast_to_fp32(head: nn.Module) -> None:
+    """Its patched `forward` is known to multiply in fp32, and to do nothing else."""
+    _casts.add(head.forward)
+
+
+def casts_to_fp32(head: nn.Module) -> bool:
+    return vars(head).get("forward") in _casts
+
+
 def obstacle(head: nn.Module) -> str | None:
     """Why the head is more than a matrix and a bias, if that can be seen before the model runs."""
-    if type(head).forward is not nn.Linear.forward or "forward" in vars(head):
+    if type(head).forward is not nn.Linear.forward or ("forward" in vars(head) and not casts_to_fp32(head)):
         return f"it is not a plain nn.Linear, but a {type(head).__module__}.{type(head).__name__} with its own forward"
-    weight = head._parameters.get("weight")
+    weight = head._parameters.get("weight", vars(head).get("weight"))  # FSDP1 keeps a plain view of its flat one
     if weight is None or not weight.is_floating_point() or weight.itemsize < 2:
         return "its weight is quantised or parametrised"
-    if type(weight) is not nn.Parameter and not hasattr(weight, "placements"):
+    if type(weight) not in (nn.Parameter, Tensor) and not hasattr(weight, "placements"):
         return f"its weight is a {type(weight).__name__}"
     hooks = [*head._forward_hooks.values(), *head._forward_pre_hooks.values()]
     if not all(getattr(hook, "__module__", "").startswith(_SHARDING_HOOKS) for hook in hooks):

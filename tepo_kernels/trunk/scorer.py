@@ -1,5 +1,7 @@
 """From a model and a [B,L] batch to log-probs or the loss, with a graph only for the rows that need one."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,14 +9,14 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from .. import linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
+from .. import TepoStats, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
 from .._head.linear import DEFAULT_MAX_LOGITS_BYTES, spread
 from .._op import shapes
 from .._op.values import boolean_mask
-from . import proof
 from .batch import Batch
 from .causal_lm import CausalLM
-from .trunk import Head
+from .forward import Head
+from .layout import Mode
 
 
 def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
@@ -31,106 +33,124 @@ def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
     return boolean_mask(response_mask.detach())
 
 
-def packs(model: nn.Module, device: torch.device) -> bool:
-    """Whether this model's trunk will be spared all padding."""
-    return proof.verdict(CausalLM(model), device).packs
-
-
 class Scorer:
-    """The arguments are those of `causal_lm_tepo_loss`. A `rows` below is a [B] mask on the CPU."""
+    """The arguments are those of `causal_lm_tepo_loss`, and `router_loss`.
+
+    That maps each layer's router logits, for all attended tokens, to a loss. Every row then runs, with a graph, and
+    the result is left in `aux_loss`. Below, a row is live if it has an advantage, and `rows` is a [B] mask on the CPU.
+    """
 
     def __init__(
         self,
         model: nn.Module,
         input_ids: Tensor,
         response_mask: Tensor,
+        *,
         attention_mask: Tensor | None = None,
         position_ids: Tensor | None = None,
         max_logits_bytes: int = DEFAULT_MAX_LOGITS_BYTES,
         temperature: float = 1.0,
         backend: str | None = None,
         pack: bool = True,
+        fp32_logits: bool = False,
+        router_loss: Callable[[list[Tensor]], Tensor] | None = None,
     ) -> None:
         self.mask = _checked_mask(input_ids, response_mask)
-        self.trained, self.before = self.mask.cpu(), input_ids.shape[1] - self.mask.shape[1]
-        self.labels, self.all_rows = input_ids[:, self.before :], torch.ones(len(input_ids), dtype=torch.bool)
+        self.trained, self.prompt_width = self.mask.cpu(), input_ids.shape[1] - self.mask.shape[1]
+        self.labels, self.all_rows = input_ids[:, self.prompt_width :], torch.ones(len(input_ids), dtype=torch.bool)
         self.batch = Batch(CausalLM(model), input_ids, attention_mask, position_ids, pack)
-        self.pack, self.max_logits_bytes, self.temperature, self.backend = pack, max_logits_bytes, temperature, backend
+        self.softmax: dict[str, Any] = {"temperature": temperature, "backend": backend}
+        self.linear: dict[str, Any] = {"max_logits_bytes": max_logits_bytes, "fp32_logits": fp32_logits}
+        self.router_loss = router_loss
+        self.aux_loss: Tensor | None = None
+        self.can_drop = self.batch.verdict.agreed is not Mode.WHOLE and router_loss is None  # alike on all ranks
 
-    def _index(self, rows: Tensor) -> Tensor:
-        return (self.trained & rows[:, None]).flatten().nonzero()[:, 0].to(self.mask.device)
+    @property
+    def tokens_run(self) -> int:
+        """Through the trunk's weights, in all passes so far."""
+        return self.batch.tokens_run
 
-    def _run(self, rows: Tensor, from_hidden: Any, from_logits: Any, *arguments: Any, **options: Any) -> Any:
-        options.update(temperature=self.temperature, backend=self.backend)
-        head = Head(
-            lambda *head, **own: from_hidden(
-                *head, *arguments, max_logits_bytes=self.max_logits_bytes, **own, **options
-            ),
-            lambda logits: from_logits(logits, *arguments, **options),
-        )
-        return self.batch.run(F.pad(self.trained & rows[:, None], (self.before, 0)), head)
-
-    def _live_rows(self, adv: Tensor) -> Tensor:
+    def live_rows(self, adv: Tensor) -> Tensor:
         adv = adv if shapes.adv_is_per_token(adv, self.mask, len(self.mask)) else adv.reshape(-1, 1)
-        return ((adv != 0) & self.mask).any(1).cpu() if self.pack else self.all_rows
+        return ((adv != 0) & self.mask).any(1).cpu()
 
-    def _logprobs(self, rows: Tensor, entropy: bool) -> list[Tensor]:
-        index = self._index(rows)
+    def logprobs(self, entropy: bool, rows: Tensor | None = None) -> list[Tensor]:
+        """`[logp]` or `[logp, entropy]`, shaped like the mask, and 0 outside `rows`."""
+        rows = self.all_rows if rows is None else rows
+        index = self._tokens_of(rows)
         labels = self.labels.flatten()[index]
-        found = self._run(rows, linear_token_logprobs, token_logprobs, labels, return_entropy=entropy)
+        found = self._run(rows, linear_token_logprobs, token_logprobs, labels=labels, return_entropy=entropy)
         return [spread(values, index, self.labels) for values in (found if entropy else [found])]
 
-    @torch.no_grad()
-    def _of_the_others(self, live: Tensor) -> list[Any]:
-        """Log-probs and entropy. Among several ranks this pass always runs, since a sharded model needs all in step."""
-        in_step = self.pack and dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
-        return self._logprobs(~live, True) if in_step or self.trained[~live].any() else [0, 0]
-
-    def logprobs(self, entropy: bool) -> list[Tensor]:
-        """`[logp]` or `[logp, entropy]`, shaped like the mask."""
-        return self._logprobs(self.all_rows, entropy)
-
-    def logprobs_for(self, adv: Tensor) -> list[Tensor]:
-        """`[logp, entropy]`, for a loss that is a multiple of `adv`."""
-        others = self._of_the_others(live := self._live_rows(adv))
-        return [mine + other for mine, other in zip(self._logprobs(live, True), others, strict=True)]
+    def logprobs_for(self, live: Tensor, entropy: bool, of_the_dead: bool) -> list[Tensor]:
+        """`logprobs`, for a loss whose gradient only the `live` rows reach. The others get no graph, or no pass."""
+        if not (of_the_dead and self.can_drop):
+            return self.logprobs(entropy, self.all_rows if of_the_dead else live)
+        dead = self._without_a_graph(~live)
+        return [mine + other for mine, other in zip(self.logprobs(entropy, live), dead, strict=False)]
 
     def loss(
+        self, old_logp: Tensor | None, adv: Tensor, num_tokens: float | Tensor | None = None, **clip: Any
+    ) -> Tensor:
+        return self._loss(self.live_rows(adv), old_logp, adv, num_tokens, return_stats=False, **clip)
+
+    def loss_and_stats(
         self,
         old_logp: Tensor | None,
         adv: Tensor,
-        num_tokens: float | Tensor | None,
-        return_stats: bool,
-        drop: bool = True,
+        num_tokens: float | Tensor | None = None,
+        *,
+        of_the_dead: bool = True,
+        all_live: bool = False,
         **clip: Any,
+    ) -> tuple[Tensor, TepoStats]:
+        """Without `of_the_dead`, the stats take dead rows for masked. `all_live` promises that no rank has one."""
+        apart = of_the_dead and self.can_drop and torch.is_grad_enabled() and not all_live
+        rows = self.live_rows(adv) if apart or not of_the_dead else self.all_rows
+        dead = self._without_a_graph(~rows) if apart else [0, 0]
+        loss, stats = self._loss(rows, old_logp, adv, num_tokens, return_stats=True, **clip)
+
+        index = self._tokens_of(rows)
+        logp, entropy = (spread(mine, index, self.labels) + other for mine, other in zip(stats[:2], dead, strict=True))
+        mask = self.mask if of_the_dead else self.mask & rows[:, None].to(self.mask.device)
+        _, stats = tepo_loss(logp, old_logp, adv, mask, return_stats=True, backend=self.softmax["backend"], **clip)
+        return loss, stats._replace(entropy=entropy)
+
+    def _tokens_of(self, rows: Tensor) -> Tensor:
+        """The flat places of their trained tokens."""
+        return (self.trained & rows[:, None]).flatten().nonzero()[:, 0].to(self.mask.device)
+
+    def _run(self, rows: Tensor, fused: Callable[..., Any], plain: Callable[..., Any], **arguments: Any) -> Any:
+        """One pass, into an op or its linear twin."""
+        arguments |= self.softmax
+        head = Head(functools.partial(fused, **self.linear, **arguments), functools.partial(plain, **arguments))
+        trained = F.pad(self.trained & rows[:, None], (self.prompt_width, 0))
+        value, self.aux_loss, _ = self.batch.run(trained, head._replace(from_routers=self.router_loss))
+        return value
+
+    @torch.no_grad()
+    def _without_a_graph(self, rows: Tensor) -> list[Any]:
+        """Log-probs and entropy. Among several ranks this pass always runs, since a sharded model needs all in step."""
+        several = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+        return self.logprobs(True, rows) if several or self.trained[rows].any() else [0, 0]
+
+    def _loss(
+        self, rows: Tensor, old_logp: Tensor | None, adv: Tensor, num_tokens: float | Tensor | None, **options: Any
     ) -> Any:
-        """`drop=False` keeps rows with no advantage in the one pass. It must be the same on all ranks."""
+        """The op on these rows' trained tokens, laid end to end. N still counts the others'."""
         if old_logp is not None:
             shapes.check_like("old_logp", old_logp, "response_mask", self.mask)
-        live, drop = self._live_rows(adv), drop and torch.is_grad_enabled()
-        live = (live if drop or not return_stats else self.all_rows) & self.trained.any(1)
-        others = self._of_the_others(live) if drop and return_stats else [0, 0]
-
-        index, per_token = self._index(live), shapes.adv_is_per_token(adv, self.mask, len(self.mask))
-        labels = self.labels.flatten()[index]
-        found = self._run(
-            live,
+        rows = rows & self.trained.any(1)
+        index, per_token = self._tokens_of(rows), shapes.adv_is_per_token(adv, self.mask, len(self.mask))
+        return self._run(
+            rows,
             linear_tepo_loss,
             tepo_loss,
-            None if old_logp is None else old_logp.flatten()[index],
-            adv.flatten()[index if per_token else live.nonzero()[:, 0].to(adv.device)],
-            torch.ones_like(labels, dtype=torch.bool),
-            labels,
-            cu_seqlens=F.pad(self.trained[live].sum(1).cumsum(0), (1, 0)),
+            old_logp=None if old_logp is None else old_logp.flatten()[index],
+            adv=adv.flatten()[index if per_token else rows.nonzero()[:, 0].to(adv.device)],
+            mask=torch.ones_like(index, dtype=torch.bool),
+            labels=self.labels.flatten()[index],
+            cu_seqlens=F.pad(self.trained[rows].sum(1).cumsum(0), (1, 0)),
             num_tokens=int(self.trained.sum()) if num_tokens is None else num_tokens,
-            return_stats=return_stats,
-            **clip,
+            **options,
         )
-        if not return_stats:
-            return found
-        loss, stats = found
-        logp, entropy = (
-            spread(mine, index, self.labels) + other for mine, other in zip(stats[:2], others, strict=True)
-        )
-        _, stats = tepo_loss(logp, old_logp, adv, self.mask, return_stats=True, backend=self.backend, **clip)
-        return loss, stats._replace(entropy=entropy)

@@ -234,3 +234,24 @@ def test_no_tensor_outgrows_the_budget():
         linear_tepo_loss(hidden, weight, None, torch.ones(8), ids, max_logits_bytes=budget).backward()
         linear_token_logprobs(hidden, weight, ids, max_logits_bytes=budget).sum().backward()
     assert max(event.self_cpu_memory_usage for event in profile.events()) == budget
+
+
+@BUDGETS
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16])
+@pytest.mark.parametrize("autocast", [False, True])
+def test_fp32_logits_are_never_rounded(target, rows, dtype, autocast):
+    head = make_head(dtype=dtype)
+    leaves, logits = exact_logits(head)
+    _, *rest = rollout(logits.detach(), mask=MASK)
+    expected, truth = reference.tepo_loss(logits, *rest), reference.token_logprobs(logits, rest[3], rest[2])[0]
+    hidden, weight, bias = head = moved(target, [x.float() for x in head] if autocast else head)
+    rest, options = moved(target, rest), {"bias": bias, "max_logits_bytes": 4 * VOCAB * rows, "backend": target.backend}
+    with torch.autocast(target.device, dtype, enabled=autocast):
+        loss = linear_tepo_loss(hidden, weight, *rest, fp32_logits=True, **options)
+        exact, rounded = (
+            linear_token_logprobs(hidden, weight, rest[3], rest[2], fp32_logits=on, **options) for on in (True, False)
+        )
+    assert max(relative_error(loss, expected), relative_error(exact, truth)) < 1e-5 < relative_error(rounded, truth) / 5
+    for found, wanted in ((loss, expected), (exact.sum(), truth.sum())):
+        wanted = torch.autograd.grad(wanted, leaves, retain_graph=True)
+        assert_gradients(torch.autograd.grad(found, head), wanted, torch.finfo(dtype).eps)

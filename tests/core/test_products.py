@@ -22,3 +22,21 @@ def test_out_dtype_is_used_only_where_torch_takes_it(monkeypatch, request, refus
     gradients = products.Gradients(hidden, weight, (True, True, False), torch.bfloat16, once=False)
     gradients.add(dlogits, torch.arange(4, device="meta"), 1.0)
     assert calls == ([] if refused else [(torch.bfloat16, torch.float32)] * 3)  # the trial, and two products
+
+
+def test_fp32_logits_on_a_gpu_come_from_16_bit_products(monkeypatch):
+    operands = []
+
+    def addmm(total, a, b, out_dtype, alpha, beta, out):
+        operands.append((a.dtype, b.dtype, out_dtype))
+        out.copy_((total if beta else 0) + alpha * a.float() @ b.float())
+
+    monkeypatch.setattr(torch, "addmm", addmm)
+    monkeypatch.setattr(products, "_multiplies_into_fp32", lambda *_: True)
+    hidden, weight, bias = (torch.randn(shape).bfloat16() for shape in [(4, 8), (20_000, 8), (20_000,)])
+    products.write_logits(hidden, weight, bias, logits := torch.full((4, 20_000), torch.nan))
+    torch.testing.assert_close(logits, torch.nn.functional.linear(hidden.float(), weight.float(), bias.float()))
+    gradients = products.Gradients(hidden, weight, (True, True, False), torch.bfloat16, once=False)
+    gradients.add(logits, torch.arange(4), 1.0)
+    torch.testing.assert_close(gradients.result()[1], logits.bfloat16().float().T @ hidden.float())
+    assert operands == [(torch.bfloat16, torch.bfloat16, torch.float32)] * 5  # the logits, and two tiles' two

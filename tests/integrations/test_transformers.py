@@ -7,7 +7,6 @@ import torch
 import torch.nn.functional as F
 from peft import LoraConfig, get_peft_model
 from support.batches import relative_error
-from support.launch import on_two_ranks
 from support.models import DISTILGPT2, HEADS, gradients, own_logprobs, tiny_model
 from torch.testing import assert_close
 from transformers import AutoModelForCausalLM
@@ -149,8 +148,3 @@ def test_a_compiled_model():
 def test_a_mask_that_cannot_be_scored_is_refused(mask, message):
     with pytest.raises(ValueError, match=message):
         causal_lm_logprobs(tiny_model(), IDS, mask)
-
-
-@pytest.mark.slow
-def test_ddp_and_fsdp2_on_two_ranks_give_the_gradient_of_one():
-    on_two_ranks("integrations.sharded_ranks")

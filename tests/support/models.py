@@ -23,6 +23,11 @@ SETTINGS = HEADS | {
     "qwen3_moe": {"num_experts": 4, "head_dim": 8, **_EXPERTS},
     "gemma3_text": {"head_dim": 8, "sliding_window": 4, "layer_types": ["sliding_attention", "full_attention"]},
     "lfm2": {"layer_types": ["conv", "full_attention"]},
+    "qwen3_5_text": {
+        "layer_types": ["linear_attention", "full_attention"],
+        **dict.fromkeys(["head_dim", "linear_key_head_dim", "linear_value_head_dim"], 8),
+        **dict.fromkeys(["linear_num_key_heads", "linear_num_value_heads"], 2),
+    },
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1, "num_experts": 1, "num_experts_per_tok": 1},
     "gpt_oss": {"head_dim": 8, "sliding_window": 4, "num_local_experts": 4, "num_experts_per_tok": 2},
     "mixtral": {"num_local_experts": 4, "num_experts_per_tok": 2},

@@ -1,12 +1,15 @@
 """A padded batch of groups, and its gradient as one unpadded sequence at a time gives it."""
 
 import contextlib
+import re
 from typing import NamedTuple
+from unittest import mock
 
 import torch
 import torch.nn.functional as F
 
 from tepo_kernels import reference
+from tepo_kernels._head.autograd import LinearTepoLoss
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 
 from .batches import relative_error
@@ -24,6 +27,23 @@ ROWS = [
     (LONG, [62, 63, 64, 65, 66], 0.3),
 ]
 LIVE_TOKENS, DEAD_TOKENS = (7 + 2 + 0 + 4) + (2 + 7 + 2), 3 + 2 + 1  # each prompt once, and no last token
+# Behind one system prompt: three turns of an episode, responses that open alike, one sampled twice, and a dead one.
+SYSTEM = [71, 72, 73]
+TREE = [
+    ([*SYSTEM, 11], [41, 42], 1.0),
+    ([*SYSTEM, 21, 22], [51, 52, 53, 54], -1.0),
+    ([*SYSTEM, 11], [-41, -42, -12, 43, 44], -0.6),
+    ([*SYSTEM, 21, 22], [51, 52, 55, 56, 57], 0.4),
+    ([*SYSTEM, 31], [61, 62], 0.0),
+    ([*SYSTEM, 11], [-41, -42, -12, -43, -44, -13, 45, 46], 0.8),
+    ([*SYSTEM, 21, 22], [51, 52, 53, 54], -1.0),
+]
+
+
+def distinct_prefixes(rows):
+    """Of the rows with an advantage, up to what predicts their last trained token."""
+    needed = [p + r[: max(n for n, token in enumerate(r) if token > 0)] for p, r, adv in rows if adv]
+    return len({tuple(map(abs, row[: n + 1])) for row in needed for n in range(len(row))})
 
 
 class Rollout(NamedTuple):
@@ -77,3 +97,26 @@ def trunk_passes(model):
     embedding = model.get_input_embeddings()
     with embedding.register_forward_pre_hook(lambda _, ids: passes.append((ids[0].numel(), torch.is_grad_enabled()))):
         yield passes
+
+
+def loss_of(model, batch=None, **options):
+    ids, attended, mask, adv = batch or rollout()
+    return causal_lm_tepo_loss(model, ids, None, adv, mask, attention_mask=attended, **options)
+
+
+def true_loss(model, batch, **options):
+    return reference.tepo_loss(one_at_a_time(model, batch)[0], None, batch.adv, batch.mask, **options)
+
+
+def watch_tokens(model):
+    """A list that grows by the tokens of each call of the last layer's widest product, in backward too."""
+    tokens, name = [], re.compile(r"(up_proj|w3|c_fc|fc1|h_to_4h|experts)$")
+    module = [module for path, module in model.named_modules() if name.search(path)][-1]
+    note = torch.compiler.disable(lambda _, args: tokens.append(args[0].shape[:-1].numel()))
+    module.register_forward_pre_hook(note)
+    return tokens
+
+
+def fused_head():
+    """Counts the fused loss's calls."""
+    return mock.patch.object(LinearTepoLoss, "apply", wraps=LinearTepoLoss.apply)

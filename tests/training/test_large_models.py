@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 import torch
-from harness import resident_bytes
 from support import forked
 from support.models import save_tiny_model
 from transformers import AutoModelForCausalLM
 
+from tepo_kernels._check.memory import resident_bytes
 from tepo_trainer import ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.training.policy import engine, weights

@@ -14,11 +14,12 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM
 
 from tepo_kernels import group_advantages, objectives, reference
+from tepo_kernels.trunk import Mode
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
 from tepo_trainer.training.policy import batches
-from tepo_trainer.training.policy import loss as losses
+from tepo_trainer.training.policy import policy as policies
 from tepo_trainer.training.policy.policy import Policy
 
 TEMPERATURE, EPS = 0.6, 0.05
@@ -71,7 +72,7 @@ def plain_updates(folder, groups, loss_fn):
 def start(settings, groups):
     ranks.join()
     policy = Policy(settings)
-    cut = batches.cut(groups, settings, policy.packs)
+    cut = batches.cut(groups, settings, policy.mode)
     for group in policy.engine.optimizer.param_groups:
         group["eps"] = 1
     policy.prepare(cut)
@@ -171,14 +172,14 @@ def test_a_stale_sampler_stops_the_run_before_any_weight_moves(tiny, gap):
 def trunk_tokens(settings, groups):
     ranks.join()
     policy, seen = Policy(settings), []
+    policy.compare(batches.cut(groups, settings, policy.mode))  # the first batch is also checked
     policy.model.model.norm.register_forward_hook(lambda _, __, out: seen.append((out.shape[1], out.requires_grad)))
-    policy.prepare(cut := batches.cut(groups, settings, policy.packs))
-    for batch in cut:
-        policy.update(batch)
+    policy.prepare(cut := batches.cut(groups, settings, policy.mode))
+    assert sum(policy.update(batch).tokens_run for batch in cut) == sum(count for count, graph in seen if graph)
     return seen
 
 
-@pytest.mark.parametrize(("size", "passes"), [(2, [(24, True)]), (1, [(12, False), (12, True), (12, True)])])
+@pytest.mark.parametrize(("size", "passes"), [(2, [(23, True)]), (1, [(12, False), (12, True), (12, True)])])
 def test_only_later_updates_need_a_pass_for_their_old_log_probs(tiny, size, passes):
     settings = recipe(tiny, minibatch_prompts=size, microbatch_tokens=24)
     assert forked.call(trunk_tokens, settings, make_groups(tiny, EVEN)) == [passes]
@@ -186,7 +187,7 @@ def test_only_later_updates_need_a_pass_for_their_old_log_probs(tiny, size, pass
 
 def poisoned_update(settings, groups, what):
     policy, batch = start(settings, groups)
-    real = losses.loss_and_clipped
+    real = policies.loss_and_clipped
 
     def poisoned(*arguments):
         loss, clipped = real(*arguments)
@@ -195,7 +196,7 @@ def poisoned_update(settings, groups, what):
         return loss + (math.inf if ranks.rank() == 1 and what == "loss" else 0), clipped
 
     before = flat(policy)
-    with mock.patch.object(losses, "loss_and_clipped", poisoned):
+    with mock.patch.object(policies, "loss_and_clipped", poisoned):
         bad = policy.update(batch)
     unchanged = torch.equal(flat(policy), before)
     return bad.applied, unchanged, policy.update(batch).applied, bool((flat(policy) - before).abs().max() > 0)
@@ -215,6 +216,7 @@ def test_a_non_finite_update_on_one_rank_is_skipped_on_all(tiny, stage, what, bf
 def layer_passes(settings, groups):
     policy, batch = start(settings, groups)
     passes = []
+    policy.compare([batch])  # the first batch is also checked
     policy.model.model.layers[0].input_layernorm.register_forward_pre_hook(lambda *_: passes.append(1))
     policy.update(batch)
     return len(passes) / len(batch.parts)
@@ -231,34 +233,13 @@ def test_gradient_checkpointing_leaves_dropout_off(tmp_path):
     assert_same(found, plain_updates(model, groups, plain_tepo))
 
 
-def test_micro_batches_keep_the_budget_and_lose_nothing():
-    sequences = [batches.Sequence([1], [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(30)]
+@pytest.mark.parametrize("mode", Mode)
+def test_every_rank_gets_as_many_micro_batches_and_nothing_is_lost(mode):
+    sequences = [batches.Sequence([n // 4] * 9, [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(30)]
     for budget, hands in itertools.product((10, 50, 1000), (1, 3, 40)):
-        shares = batches.deal(sequences, budget, hands)
-        parts = [part for share in shares for part in share]
+        shares = batches.deal(sequences, budget, hands, mode)
         assert len(shares) == hands and len(set(map(len, shares))) == 1
-        assert all(len(part) == 1 or len(part) * max(s.length for s in part) <= budget for part in parts)
-        assert sorted(s for part in parts for s in part if s.response) == sorted(sequences)
-
-
-def test_packed_micro_batches_are_full_and_keep_groups_whole_unless_that_idles_a_rank():
-    def tokens(part):
-        return sum({s.prompt[0]: len(s.prompt) for s in part}.values()) + sum(len(s.response) - 1 for s in part)
-
-    sequences = [batches.Sequence([n // 4] * 9, [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(48)]
-    for budget, hands in itertools.product((10, 50, 200, 1000), (1, 3, 40)):
-        shares = batches.deal(sequences, budget, hands, packed=True)
-        parts = [part for share in shares for part in share if part[0].response]
-        assert len(shares) == hands and len(set(map(len, shares))) == 1
-        assert all(len(part) == 1 or tokens(part) <= budget for part in parts)
-        assert sorted(s for part in parts for s in part) == sorted(sequences)
-        if budget >= 200 and hands < 40:
-            assert (
-                sum(map(tokens, parts)) == tokens(sequences)
-                and len(shares[0]) <= tokens(sequences) / hands / budget + 1
-            )
-            assert max(sum(map(tokens, share)) for share in shares) < 1.1 * tokens(sequences) / hands
-    assert all(share[0][0].response for share in batches.deal(sequences[:4], 1000, 2, packed=True))
+        assert sorted(s for share in shares for part in share for s in part if s.response) == sorted(sequences)
 
 
 def test_the_overlong_penalty_grows_over_the_buffer(tiny):

@@ -91,7 +91,9 @@ class Recipe(Settings):
     microbatch_tokens: Count = 4096
     """Through the trunk in one forward pass. A longer sequence goes alone."""
     pack: bool = True
-    """Keep padding, repeated prompts and responses with no advantage out of the trunk."""
+    """Keep padding, repeated prefixes and responses with no advantage out of the trunk."""
+    fp32_logits: bool = False
+    """With bf16, the trainer does not round its logits to it."""
     gradient_checkpointing: bool = False
     """Recompute each layer in backward."""
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from tepo_kernels import token_logprobs
+from tepo_kernels.trunk import without_cudnn
 
 from ..errors import UserError
 from .base import Sample
@@ -49,10 +50,11 @@ class Decoder(NamedTuple):
         inputs = {name: value for name, value in optional.items() if name in self.accepted}
         if self.pads or cache is None:
             inputs["attention_mask"] = attended
-        if not self.cached:
-            return self.model(ids, use_cache=False, **inputs).logits[:, -1], None
-        name = next(name for name in _CACHE_NAMES if name in self.accepted)
-        output = self.model(ids, use_cache=True, **{name: cache}, **inputs)
+        with without_cudnn():
+            if not self.cached:
+                return self.model(ids, use_cache=False, **inputs).logits[:, -1], None
+            name = next(name for name in _CACHE_NAMES if name in self.accepted)
+            output = self.model(ids, use_cache=True, **{name: cache}, **inputs)
         return output.logits[:, -1], output[name]
 
     @torch.no_grad()

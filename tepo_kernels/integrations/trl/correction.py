@@ -1,16 +1,15 @@
-"""TRL's correction for the gap between vLLM's log-probs and the trainer's: its weights, and what it logs of them."""
+"""TRL's correction for the gap between vLLM's log-probs and the trainer's."""
 
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 _MODES = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
 
 
-def weigh(trainer: Any, logp: Tensor, sampler_logp: Tensor, mask: Tensor) -> tuple[Tensor, dict[str, float]]:
-    """[B,T] or [B,1] weights for the advantages, and the metrics. A token that vLLM left as NaN has no gap."""
+def weigh(trainer: Any, logp: Tensor, sampler_logp: Tensor, mask: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """[B,T] or [B,1] weights for the advantages, and the values that TRL logs. A token left as NaN has no gap."""
     mode = trainer.vllm_importance_sampling_mode
     if mode not in _MODES:
         raise ValueError(f"vllm_importance_sampling_mode is {mode!r}, but must be one of {', '.join(_MODES)}.")
@@ -23,17 +22,10 @@ def weigh(trainer: Any, logp: Tensor, sampler_logp: Tensor, mask: Tensor) -> tup
     outside = (raw < low) | (raw > high)
     weights = raw.clamp(low, high) if mode.endswith("truncate") else raw.masked_fill(outside, 0)
 
-    counted, gather, metrics = mask.bool() if by_token else ..., trainer.accelerator.gather, {}
-    spreads = {
-        "sampling_logp_difference": (gap[known].abs(), ("mean", "max")),
-        "importance_sampling_ratio": (weights[counted], ("min", "mean", "max")),
-        "raw_importance_sampling_ratio": (raw[counted], ("min", "mean", "max")),
+    counted = mask.bool() if by_token else mask.any(1)
+    return weights, {
+        "sampling/sampling_logp_difference": gap[known].abs(),
+        "sampling/importance_sampling_ratio": weights[counted],
+        "sampling/raw_importance_sampling_ratio": raw[counted],
+        "sampling/modified": outside[counted],
     }
-    for name, (values, kinds) in spreads.items():
-        for kind in kinds:
-            reduce = getattr(torch, kind)
-            metrics[f"sampling/{name}/{kind}"] = reduce(
-                gather(reduce(values if len(values) else raw.new_zeros(1)))
-            ).item()
-    changed, total = (gather(flags[counted].sum()).sum().item() for flags in (outside, torch.ones_like(outside)))
-    return weights, metrics | {"sampling/frac_modified_importance_sampling_ratio": changed / max(total, 1)}

@@ -1,7 +1,6 @@
 """Cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from tepo_kernels import group_advantages
+from tepo_kernels.trunk import Mode, Planner
 
 from ... import ranks
 from ...recipes import Recipe
@@ -20,10 +20,6 @@ class Sequence(NamedTuple):
     response: list[int]
     sampler_logp: list[float]
     adv: float
-
-    @property
-    def length(self) -> int:
-        return len(self.prompt) + len(self.response)
 
 
 # ZeRO hangs unless all ranks run as many backward passes. A rank that is short of work runs this.
@@ -61,66 +57,12 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
     ]
 
 
-def _packed_tokens(sequences: list[Sequence]) -> int:
-    """What the trunk runs: each prompt once, and each response but for its last token."""
-    return sum(map(len, {tuple(s.prompt) for s in sequences})) + sum(len(s.response) - 1 for s in sequences)
-
-
-def _padded_tokens(sequences: list[Sequence]) -> int:
-    return len(sequences) * max(sequence.length for sequence in sequences)
-
-
-def _filled(sequences: list[Sequence], fits: Callable[[list[Sequence]], bool]) -> list[list[Sequence]]:
-    parts: list[list[Sequence]] = []
-    for sequence in sequences:
-        if not parts or not fits([*parts[-1], sequence]):
-            parts.append([])
-        parts[-1].append(sequence)
-    return parts
-
-
-def _pieces(sequences: list[Sequence], limit: float) -> list[list[Sequence]]:
-    """The sequences of each prompt, cut only where they pass the limit."""
-    groups: dict[tuple[int, ...], list[Sequence]] = {}
-    for sequence in sequences:
-        groups.setdefault(tuple(sequence.prompt), []).append(sequence)
-    return [piece for group in groups.values() for piece in _filled(group, lambda p: _packed_tokens(p) <= limit)]
-
-
-def _balanced(pieces: list[list[Sequence]], hands: int) -> list[list[list[Sequence]]]:
-    """Largest first, each piece goes to the rank with the fewest tokens."""
-    shares: list[list[list[Sequence]]] = [[] for _ in range(hands)]
-    loads = [0] * hands
-    for piece in sorted(pieces, key=_packed_tokens, reverse=True):
-        rank = loads.index(min(loads))
-        loads[rank] += _packed_tokens(piece)
-        shares[rank].append(piece)
-    return shares
-
-
-def _deal_packed(sequences: list[Sequence], budget: int, hands: int) -> list[list[list[Sequence]]]:
-    """Cutting a group repeats its prompt, which pays only if the busiest rank gains more."""
-    even = _packed_tokens(sequences) / hands
-    choices = [_balanced(_pieces(sequences, min(budget, limit)), hands) for limit in (budget, even, even / 4)]
-    shares = []
-    for pieces in min(choices, key=lambda choice: max(sum(map(_packed_tokens, share)) for share in choice)):
-        parts: list[list[Sequence]] = []
-        for piece in pieces:
-            if (part := next((part for part in parts if _packed_tokens(part + piece) <= budget), None)) is None:
-                parts.append(part := [])
-            part += piece
-        shares.append(parts)
-    return shares
-
-
-def deal(sequences: list[Sequence], budget: int, hands: int, packed: bool = False) -> list[list[list[Sequence]]]:
+def deal(sequences: list[Sequence], budget: int, hands: int, mode: Mode) -> list[list[list[Sequence]]]:
     """For each rank, equally many micro-batches, of about as many tokens in all."""
-    if packed:
-        shares = _deal_packed(sequences, budget, hands)
-    else:
-        alone = _balanced([[sequence] for sequence in sequences], hands)
-        shares = [_filled([s for (s,) in share], lambda part: _padded_tokens(part) <= budget) for share in alone]
-    return [share + [[_FILLER]] * (max(map(len, shares)) - len(share)) for share in shares]
+    planner = Planner([(s.prompt + s.response)[: None if mode is Mode.WHOLE else -1] for s in sequences], mode)
+    shares = [planner.cut(rows, budget) for rows in planner.deal(hands)]
+    shares = [planner.stretch(parts, max(map(len, shares))) for parts in shares]
+    return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in shares]
 
 
 def _collate(sequences: list[Sequence]) -> MicroBatch:
@@ -135,13 +77,13 @@ def _collate(sequences: list[Sequence]) -> MicroBatch:
     )
 
 
-def cut(groups: list[Group], recipe: Recipe, packed: bool = False) -> list[MiniBatch]:
-    """A short rollout gives fewer updates, of even size. `packed` says that the trunk will see no padding."""
+def cut(groups: list[Group], recipe: Recipe, mode: Mode) -> list[MiniBatch]:
+    """A short rollout gives fewer updates, of even size."""
     count = -(-len(groups) // recipe.minibatch_prompts)
     batches = []
     for first in range(count):
         sequences = _sequences(groups[first::count], recipe)
-        mine = deal(sequences, recipe.microbatch_tokens, ranks.count(), packed)[ranks.rank()]
+        mine = deal(sequences, recipe.microbatch_tokens, ranks.count(), mode)[ranks.rank()]
         tokens, has_dead = sum(len(s.response) for s in sequences), not all(s.adv for s in sequences)
         batches.append(MiniBatch(list(map(_collate, mine)), tokens, len(sequences), has_dead))
     return batches

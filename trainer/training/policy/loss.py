@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from tepo_kernels import objectives
-from tepo_kernels.trunk.scorer import Scorer
+from tepo_kernels.trunk import Scorer
 
 from ...recipes import Recipe
 from .batches import MicroBatch, MiniBatch
@@ -20,21 +20,23 @@ def takes(recipe: Recipe, argument: str) -> bool:
 
 
 def scorer(model: Any, part: MicroBatch, recipe: Recipe) -> Scorer:
-    return Scorer(model, part.ids, part.mask, temperature=recipe.temperature, pack=recipe.pack)
+    return Scorer(
+        model, part.ids, part.mask, temperature=recipe.temperature, pack=recipe.pack, fp32_logits=recipe.fp32_logits
+    )
 
 
 def loss_and_clipped(
-    model: Any, part: MicroBatch, whole: MiniBatch, recipe: Recipe, mismatch: Mismatch
+    trunk: Scorer, part: MicroBatch, whole: MiniBatch, recipe: Recipe, mismatch: Mismatch
 ) -> tuple[Tensor, Tensor]:
     """This micro-batch's share of the mini-batch's loss, and how many of its tokens the clip holds constant.
 
     A micro-batch with no old log-probs is on-policy, and takes them from this pass.
     """
     options: dict[str, Any] = {"num_tokens": whole.num_tokens, **recipe.objective_options}
-    trunk, fresh = scorer(model, part, recipe), part.old_logp is None
+    fresh = part.old_logp is None
     if recipe.objective == "tepo" and not (fresh and mismatch.changes_the_loss):
-        loss, stats = trunk.loss(part.old_logp, part.adv, return_stats=True, drop=whole.has_dead, **options)
-        if fresh:
+        loss, stats = trunk.loss_and_stats(part.old_logp, part.adv, all_live=not whole.has_dead, **options)
+        if fresh and stats.entropy is not None:
             mismatch.note(part, stats.logp, stats.entropy)
         return loss, stats.clip_fraction * part.mask.sum()
 

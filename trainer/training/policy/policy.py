@@ -10,7 +10,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from tepo_kernels.trunk.scorer import packs
+from tepo_kernels import trunk
 
 from ... import lora, ranks
 from ...errors import UserError
@@ -26,6 +26,8 @@ class Update(NamedTuple):
     clip_fraction: float
     grad_norm: float  # before clipping
     applied: bool
+    tokens_run: float  # through the trunk, on all ranks
+    padded_tokens: float
 
 
 class Policy:
@@ -41,7 +43,7 @@ class Policy:
         if takes(recipe, "ref_logp") and not self.adapted:
             self.reference = engine.load(recipe, self.zero_stage)
             self.reference = engine.frozen(self.reference, recipe) if self.zero_stage == 3 else self.reference
-        self.packs = recipe.pack and packs(self.engine, ranks.device())
+        self.mode = trunk.mode(self.engine, ranks.device()) if recipe.pack else trunk.Mode.WHOLE
         self.mismatch = Mismatch(recipe)
 
     @torch.no_grad()
@@ -76,19 +78,22 @@ class Policy:
             group["lr"] = rate
 
     def update(self, batch: MiniBatch) -> Update:
-        sums = torch.zeros(2, device=ranks.device())
+        sums = torch.zeros(4, device=ranks.device())
         for part in batch.parts:
             with recompute.active(self.model):
-                loss, clipped = loss_and_clipped(self.engine, part, batch, self.recipe, self.mismatch)
+                rows = scorer(self.engine, part, self.recipe)
+                loss, clipped = loss_and_clipped(rows, part, batch, self.recipe, self.mismatch)
             # DeepSpeed averages the ranks' gradients, and skips a step if any is not finite. So must a loss be.
             self.engine.backward(loss * torch.where(loss.isfinite(), ranks.count(), math.nan))
-            sums += torch.stack([loss.detach(), clipped / batch.num_tokens])
+            sums += torch.stack(
+                [loss.detach(), clipped / batch.num_tokens, *sums.new_tensor([rows.tokens_run, part.ids.numel()])]
+            )
         self.mismatch.check()  # before any weight moves
         self.engine.step()
         dist.all_reduce(sums)
-        mean_loss, clip_fraction = sums.tolist()
+        mean_loss, clip_fraction, *tokens = sums.tolist()
         grad_norm = float(self.engine.get_global_grad_norm())
-        return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied())
+        return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied(), *tokens)
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return weights.merged(self.model)

@@ -37,7 +37,7 @@ class Trainer:
         (prompt,) = self.codec.encode([problem])
         (samples,) = self.sampler.sample([prompt], REHEARSAL_RESPONSES, temperature, self.recipe.seed, REHEARSAL_TOKENS)
         group = Group(problem, prompt, [Response(*sample, "", 0.0, False, False) for sample in samples])
-        self.policy.compare(batches.cut(ranks.gather(group), self.recipe))
+        self.policy.compare(batches.cut(ranks.gather(group), self.recipe, self.policy.mode))
         self.policy.mismatch.check()
         ranks.say(diagnosis.exchange(self.codec, prompt, samples[0].tokens))
 
@@ -50,7 +50,7 @@ class Trainer:
             return found, metrics
         with self.clock("old_logp"):
             self.sampler.sleep()
-            self.policy.prepare(minibatches := batches.cut(found.kept, self.recipe, self.policy.packs))
+            self.policy.prepare(minibatches := batches.cut(found.kept, self.recipe, self.policy.mode))
         with self.clock("update"):
             self.policy.set_learning_rate(rate := schedule.learning_rate(self.recipe, number))
             updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]
@@ -63,6 +63,7 @@ class Trainer:
             ranks.say(f"Step {number}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")
         for name in ("loss", "clip_fraction", "grad_norm"):
             metrics[name] = fmean([getattr(update, name) for update in applied] or [math.nan])
+        metrics["tokens_run_fraction"] = sum(u.tokens_run for u in updates) / sum(u.padded_tokens for u in updates)
         return found, metrics | {"skipped_updates": skipped}
 
     def evaluate(self) -> Metrics:

@@ -1,10 +1,7 @@
-"""The packed trunk against one unpadded sequence at a time, and the tokens that it runs."""
-
-from unittest import mock
+"""The flat row against one unpadded sequence at a time, and the tokens that it runs."""
 
 import pytest
 import torch
-import torch.nn.functional as F
 from peft import LoraConfig, PromptTuningConfig, get_peft_model
 from support.batches import relative_error
 from support.models import tiny_model
@@ -12,23 +9,27 @@ from support.rollouts import (
     DEAD_TOKENS,
     LIVE_TOKENS,
     ROWS,
+    TREE,
     assert_as_one_at_a_time,
+    distinct_prefixes,
+    fused_head,
     gradient,
+    loss_of,
     one_at_a_time,
     rollout,
+    true_loss,
     trunk_passes,
+    watch_tokens,
 )
 from torch._dynamo.testing import CompileCounter
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import apply_activation_checkpointing
+from transformers import AutoModelForCausalLM, AutoTokenizer
+from transformers.integrations.neftune import activate_neftune
 
-from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_tepo_loss
+from tepo_kernels import trunk
+from tepo_kernels.integrations.transformers import causal_lm_logprobs
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot")
-
-
-def loss_of(model, batch=None, **options):
-    ids, attended, mask, adv = batch or rollout()
-    return causal_lm_tepo_loss(model, ids, None, adv, mask, attention_mask=attended, **options)
 
 
 def assert_packed(model, tolerance=5e-5):
@@ -62,11 +63,6 @@ def test_a_batch_with_no_advantage_gives_every_parameter_zeros():
     assert loss == 0 and not any(parameter.grad.any() for parameter in model.parameters())
 
 
-def test_lora_is_packed():
-    config = LoraConfig("CAUSAL_LM", target_modules="all-linear", init_lora_weights=False)
-    assert_packed(get_peft_model(tiny_model(), config))
-
-
 @pytest.mark.parametrize("how", ["transformers", "reentrant", "wrapper"])
 @pytest.mark.parametrize("attention", ["sdpa", "eager"])
 def test_checkpointing_finds_the_plan_again_beside_a_pass_that_was_not_packed(how, attention):
@@ -91,31 +87,6 @@ def test_bf16_is_packed_and_rounds_no_worse(autocast):
             loss = loss_of(model, return_stats=True, pack=pack)[0]
         errors.append(relative_error(gradient(model, loss), expected))
     assert errors[0] < 1.5 * errors[1] < 0.15
-
-
-@pytest.mark.parametrize(
-    ("kind", "reason"),
-    [
-        ("lfm2", "mixes tokens outside attention"),
-        ("bloom", "attention interface"),
-        ("jamba", "JambaForCausalLM"),
-        ("gpt_oss", "sinks"),
-        ("gemma2", "softcap"),
-    ],
-)
-def test_other_models_lose_dead_rows_and_shared_padding_and_warn_once(kind, reason):
-    with pytest.warns(UserWarning, match=f"trunk cannot be packed.*{reason}") as caught:
-        assert_as_one_at_a_time(model := tiny_model(kind))
-    with trunk_passes(model) as passes:
-        loss_of(model)
-    assert passes == [(5 * 11, True)] and sum("trunk" in str(warning.message) for warning in caught) == 1
-
-
-def test_a_leak_is_found_in_bf16_even_while_its_weights_are_zero():
-    model = tiny_model("lfm2").bfloat16()
-    torch.nn.init.zeros_(model.model.layers[0].conv.out_proj.weight)
-    with pytest.warns(UserWarning, match="mixes tokens"):
-        loss_of(model)
 
 
 @pytest.mark.filterwarnings("ignore:Position ids")
@@ -159,16 +130,6 @@ def test_the_model_and_the_random_state_are_left_as_found(fails_in):
     assert state() == before and fails_in == "neither"
 
 
-def test_many_short_responses_share_a_handful_of_attention_calls():
-    loss_of(model := tiny_model(num_hidden_layers=1))
-    ids = torch.randint(3, 97, (256, 48))
-    ids[:, :16] = ids[::8, :16].repeat_interleave(8, 0)
-    mask = (torch.arange(48) >= 16) & (torch.arange(48) < torch.randint(17, 49, (256, 1)))
-    with mock.patch.object(F, "scaled_dot_product_attention", wraps=F.scaled_dot_product_attention) as attention:
-        causal_lm_tepo_loss(model, ids, None, torch.ones(256), mask)
-    assert 1 <= attention.call_count <= 3 and all(call.args[1].shape[2] < 48 for call in attention.call_args_list)
-
-
 def test_a_compiled_model_does_not_recompile_for_each_batch():
     torch.compiler.reset()
     model, counter, frames = tiny_model(num_hidden_layers=1), CompileCounter(), []
@@ -186,3 +147,97 @@ def test_layers_compiled_as_whole_graphs_fall_back():
     model.model.layers[0].compile(fullgraph=True, backend="eager")
     with pytest.warns(UserWarning, match="fullgraph"):
         assert relative_error(gradient(model, loss_of(model)), expected) < 5e-5
+
+
+@pytest.mark.parametrize("kind", ["qwen2", "gpt2", "gemma3_text", "mixtral"])
+def test_system_prompts_turns_openings_and_repeats_run_once(kind):
+    assert_as_one_at_a_time(model := tiny_model(kind), batch=rollout(TREE))
+    with trunk_passes(model) as passes:
+        loss_of(model, rollout(TREE))
+    assert passes == [(distinct_prefixes(TREE), True)] == [(3 + 8 + 7, True)]
+
+
+@pytest.mark.parametrize(("kind", "shares"), [("qwen2", True), ("opt", True), ("gpt2", False)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
+def test_left_padding_spoils_sharing_only_where_the_model_counts_it(kind, shares, dtype):
+    """As under TRL, which passes no positions. In bf16, GPT-2's small shift lies within the noise."""
+    model, batch = tiny_model(kind).to(dtype), rollout(TREE)
+    if kind == "gpt2":
+        model.transformer.wpe.weight.data *= 0.1
+    scorer = trunk.Scorer(model, batch.ids, batch.mask, attention_mask=batch.attended, position_ids=trunk.MODELS_OWN)
+    scorer.loss(None, batch.adv)
+    assert scorer.tokens_run == distinct_prefixes(TREE) + 3 * (not shares)
+
+
+@pytest.mark.parametrize("checkpointing", [False, True])
+@pytest.mark.parametrize("fresh", [False, True])
+def test_an_activated_lora_gets_its_rows_whole(checkpointing, fresh):
+    config = LoraConfig(
+        "CAUSAL_LM", target_modules=["v_proj"], alora_invocation_tokens=[21, 22], init_lora_weights=fresh
+    )
+    model, batch = get_peft_model(tiny_model(), config), rollout([*TREE, ([5, 21, 22], [7, 21, 22], 1.0)])
+    expected = gradient(model, true_loss(model, batch))
+    if checkpointing:
+        model.train().gradient_checkpointing_enable({"use_reentrant": False})
+    with pytest.warns(UserWarning, match="activated LoRA"):
+        loss, _ = loss_of(model, batch, return_stats=True)
+    assert relative_error(gradient(model, loss), expected) < 5e-5
+
+
+def test_a_token_that_no_made_up_row_holds_is_found_in_the_first_batch():
+    def after_a_trigger(_, args, output):
+        return output * (1 + (args[0] == 73).cumsum(1))[..., None]
+
+    model, batch = tiny_model(), rollout([*TREE[:2], ([73, 9], [8, 7, 6], 1.0)])
+    model.model.embed_tokens.register_forward_hook(after_a_trigger)
+    assert trunk.mode(model, batch.ids.device) is trunk.Mode.FLAT
+    with pytest.warns(UserWarning, match="on the first batch"):
+        found = gradient(model, loss_of(model, batch))
+    assert relative_error(found, gradient(model, true_loss(model, batch))) < 5e-5
+
+
+def test_a_model_is_tried_again_once_its_modules_change():
+    class Centred(torch.nn.Module):
+        def forward(self, states):
+            return states - states.mean((0, 1))
+
+    loss_of(model := tiny_model())
+    model.model.norm = torch.nn.Sequential(model.model.norm, Centred())
+    with pytest.warns(UserWarning, match="its rows affect each other"):
+        assert loss_of(model, return_stats=True)[1].logp.equal(loss_of(model, return_stats=True, pack=False)[1].logp)
+
+
+@pytest.mark.parametrize("kind", ["qwen2", "lfm2"])
+def test_neftune_adds_the_noise_of_the_padded_batch(kind):
+    loss_of(model := tiny_model(kind))
+    activate_neftune(model.train(), 5.0)
+    noise, embedding = [], model.get_input_embeddings()
+    embedding.register_forward_hook(lambda _, ids, out: noise.append(float((out - embedding.weight[ids]).abs().max())))
+    with torch.no_grad():
+        loss_of(model)
+    assert noise == [pytest.approx(5 / (15 * 32) ** 0.5, rel=0.02)] and embedding.neftune_noise_alpha == 5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("attention", ["eager", "sdpa"])
+@pytest.mark.parametrize(
+    ("dtype", "autocast"), [(torch.bfloat16, False), (torch.float16, False), (torch.bfloat16, True)]
+)
+def test_real_weights_in_16_bits_are_packed_and_round_no_worse(attention, dtype, autocast):
+    name = "HuggingFaceTB/SmolLM2-135M-Instruct"
+    model = AutoModelForCausalLM.from_pretrained(name, dtype=torch.float32, attn_implementation=attention)
+    model.requires_grad_(False).model.layers[-2:].requires_grad_()  # a CPU is slow in 16 bits
+    encode = AutoTokenizer.from_pretrained(name).encode
+    texts = [
+        ("Two and two make", " four, as we know.", 1.0),
+        ("Two and two make", " five.", -1.0),
+        ("Two cats", " sat on a mat.", 0.5),
+    ]
+    rows = [(encode(prompt), encode(response), adv) for prompt, response, adv in texts]
+    expected, errors = gradient(model, loss_of(model, rollout(rows), pack=False)), []
+    model, tokens = model if autocast else model.to(dtype), watch_tokens(model)
+    for pack in (False, True):
+        with torch.autocast("cpu", dtype, enabled=autocast), fused_head() as fused:
+            loss = loss_of(model, rollout(rows), pack=pack)
+        errors.append(relative_error(gradient(model, loss), expected))
+    assert (tokens[-1], fused.call_count) == (distinct_prefixes(rows), 1) and errors[1] < 2 * errors[0] < 0.4

@@ -11,4 +11,5 @@ def test_no_architecture_is_silently_wrong():
     checks = (architectures.check_loss, architectures.check_sampler)
     outcomes = {kind: [check(model) for check in checks] for kind, model in models if model is not None}
     assert {kind: found for kind, found in outcomes.items() if "WRONG" in found} == {}
-    assert len(outcomes) >= 150 and sum("packed" in loss for loss, _ in outcomes.values()) >= 80
+    flat, shared = (sum(f"{mode} trunk" in loss for loss, _ in outcomes.values()) for mode in ("flat", "shared"))
+    assert len(outcomes) >= 150 and flat >= 80 and flat + shared >= 0.93 * len(outcomes)

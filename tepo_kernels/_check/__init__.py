@@ -1,0 +1,1 @@
+"""What `python -m tepo_kernels --model` measures."""

@@ -1,0 +1,174 @@
+"""Attention on a tree against one row at a time: on the CPU, on stand-ins for each kind of GPU, and on a real one."""
+
+import contextlib
+from unittest import mock
+
+import numpy as np
+import pytest
+import torch
+from support.batches import relative_error
+from support.gpu_attention import gpu
+from support.models import tiny_model
+from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout, true_loss, watch_tokens
+
+from tepo_kernels.trunk import tree
+from tepo_kernels.trunk.attention import kernels, segments
+from tepo_kernels.trunk.attention.segments import Reach
+from tepo_kernels.trunk.copies import copies
+from tepo_trainer.samplers import decoding
+
+pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot")
+BF16, FP16, FP32 = torch.bfloat16, torch.float16, torch.float32
+BOUNDS = {FP32: 1e-5, FP16: 1e-3, BF16: 8e-3}
+
+
+def family(prefix=150, lengths=(3, 9, 40, 200)):
+    """Rows behind one prefix, a next turn, a repeat and a stranger."""
+    rows = [np.array([1] * prefix + [2 + n] * length) for n, length in enumerate(lengths)]
+    return [*rows, np.append(rows[1], [7] * 5), rows[0], np.array([0] * 17)]
+
+
+def states(count, dtype, size=16, value_size=None, device="cpu"):
+    shapes = [(count, 4, size), (count, 2, size), (count, 2, value_size or size)]
+    return [torch.randn(shape).to(device, dtype).requires_grad_() for shape in shapes]
+
+
+def row_by_row(grown, rows, reach, q, k, v):
+    out = q.new_zeros(*q.shape[:2], v.shape[2])
+    for node, row in zip(torch.from_numpy(grown.node), rows, strict=True):
+        node, j = node[: len(row)], torch.arange(len(row))
+        i, chunk = j[:, None], reach.chunk or len(row)
+        seen = (j <= i) & (i - j < (reach.window or len(row))) & (i // chunk == j // chunk)
+        scores = 0.3 * torch.einsum("ihd,jhd->hij", q[node], k[node].repeat_interleave(2, 1))
+        weights = scores.masked_fill(~seen, -torch.inf).softmax(-1)
+        out = out.index_copy(0, node, torch.einsum("hij,jhd->ihd", weights, v[node].repeat_interleave(2, 1)))
+    return out
+
+
+def assert_exact(reach, dtype, dropout=0.0, rows=None, **sizes):
+    grown = tree.grow(rows := rows or family())
+    leaves = states(len(grown.first), dtype, **sizes)
+    exact = [x.detach().cpu().double().requires_grad_() for x in leaves]
+    found, expected = (
+        kernels.Kernels(grown).attend(*leaves, reach, 0.3, dropout),
+        row_by_row(grown, rows, reach, *exact),
+    )
+    upstream = torch.randn(found.shape).to(found)
+    pairs = zip(
+        (found, *torch.autograd.grad(found, leaves, upstream)),
+        (expected, *torch.autograd.grad(expected, exact, upstream.cpu().double())),
+        strict=True,
+    )
+    assert max(relative_error(*pair) for pair in pairs) < BOUNDS[dtype]
+
+
+REACHES = pytest.mark.parametrize("reach", [Reach(), Reach(window=2), Reach(window=24), Reach(chunk=32)], ids=str)
+
+
+@REACHES
+@pytest.mark.parametrize("dtype", BOUNDS)
+@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
+def test_a_tree_attends_as_its_rows_do(reach, dtype, device):
+    assert_exact(reach, dtype, device=device)
+
+
+@REACHES
+@pytest.mark.parametrize(
+    ("machine", "dtype", "options", "kernel"),
+    [
+        ({}, BF16, {}, "varlen"),
+        ({}, FP16, {"size": 256}, "varlen"),
+        ({"torch_version": "2.11"}, BF16, {}, "varlen"),
+        ({"torch_version": "2.10"}, BF16, {}, "flash"),
+        ({"torch_version": "2.9"}, FP16, {}, "flash"),
+        ({}, BF16, {"dropout": 0.1}, "flash"),
+        ({}, FP32, {}, "efficient"),
+        ({}, BF16, {"size": 264}, "efficient"),
+        ({}, BF16, {"value_size": 8}, "efficient"),
+        ({"ampere": False}, FP16, {}, "efficient"),
+    ],
+    ids=str,
+)
+def test_each_gpu_gets_its_best_kernel_and_no_mask_as_large_as_a_row(reach, machine, dtype, options, kernel):
+    with gpu(**machine) as device:
+        assert_exact(reach, dtype, **options)
+    if kernel == "varlen":
+        assert device.calls == ["varlen"]
+    elif reach.window:
+        assert "efficient" in device.calls and max(map(max, device.masks)) <= kernels.SHORTEST_PIECE + reach.window
+    else:
+        assert set(device.calls) == {kernel} and not device.masks
+
+
+@pytest.mark.parametrize("on_gpu", [False, True])
+def test_very_many_rows_behind_one_prefix_take_their_keys_in_rounds(monkeypatch, on_gpu):
+    monkeypatch.setattr(segments, "FEW_KEYS", 0)
+    rows = family(150, [1] * 40)
+    assert len(segments.rounds(tree.grow(rows), Reach())) == 2
+    with gpu() if on_gpu else contextlib.nullcontext():
+        assert_exact(Reach(), FP16, rows=rows)
+
+
+@pytest.mark.parametrize("machine", [None, {}, {"torch_version": "2.9"}], ids=str)
+def test_backward_gathers_the_keys_again(machine):
+    grown, saved = tree.grow(family(400, [4] * 16)), {}
+    leaves = states(len(grown.first), BF16)
+
+    def pack(tensor):
+        saved[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage().nbytes()
+        return tensor
+
+    with contextlib.nullcontext() if machine is None else gpu(**machine):
+        with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
+            out = kernels.Kernels(grown).attend(*leaves, Reach(), None, 0.0)
+        out.sum().backward()
+    assert 1 < sum(saved.values()) / sum(x.nbytes for x in leaves) < 2  # gathered keys would make it 8
+
+
+def test_the_gradients_of_copies_are_summed_in_fp32():
+    token = torch.ones(1, 1, dtype=BF16, requires_grad=True)
+    copies(token, torch.zeros(1024, dtype=torch.long)).sum().backward()
+    assert token.grad == 1024
+
+
+@pytest.mark.parametrize(("rows", "median"), [(64, 100), (640, 100), (64, 1000)])
+def test_buckets_are_few_and_their_keys_in_proportion_to_the_tokens(rows, median):
+    lengths = (median * (0.6 * torch.randn(rows)).exp()).long().add(1).tolist()
+    grown = tree.grow([np.array([n // 8] * 16 + [n] * length) for n, length in enumerate(lengths)])
+    (plan,) = kernels.Kernels(grown)._plan(Reach(), torch.empty(0), in_one_call=False)
+    assert len(plan.calls) <= 12 and sum(plan.keys.sizes) < 1.25 * (sum(lengths) + 16 * rows)
+
+
+@pytest.mark.parametrize("kind", ["qwen2", "gemma3_text"])
+def test_a_model_makes_one_varlen_call_a_layer(kind):
+    model, batch = tiny_model(kind), rollout(TREE)
+    expected, tokens = gradient(model, true_loss(model, batch)), watch_tokens(model)
+    with gpu() as device:
+        loss_of(model.half(), batch)
+        device.calls.clear()
+        found = gradient(model, loss_of(model, batch))
+    assert device.calls == ["varlen"] * 2 and tokens[-1] == distinct_prefixes(TREE)
+    assert relative_error(found, expected) < 0.01
+
+
+def test_grouped_heads_in_fp32_build_no_scores_even_with_nothing_to_share():
+    model, batch = tiny_model(), rollout([([11 + n] * 7, [30 + n] * 8, 1.0 - n) for n in (0, 2, 3)])
+    with gpu() as device:
+        loss_of(model, batch)
+        device.calls.clear()
+        found = gradient(model, loss_of(model, batch))
+    assert device.calls == ["efficient"] * 2 and not device.masks
+    assert relative_error(found, gradient(model, true_loss(model, batch))) < 5e-5
+
+
+def test_the_sampler_keeps_cudnn_out():
+    decoder, allowed = decoding.choose(tiny_model(), torch.device("cpu")), []
+    real = torch.nn.functional.scaled_dot_product_attention
+
+    def spy(*args, **kwargs):
+        allowed.append(torch.backends.cuda.cudnn_sdp_enabled())
+        return real(*args, **kwargs)
+
+    with mock.patch.object(torch.nn.functional, "scaled_dot_product_attention", spy):
+        decoder([decoding.Request([5, 6], 2, 3)], lambda _: False, 1.0, torch.Generator())
+    assert allowed == [False] * 6 and torch.backends.cuda.cudnn_sdp_enabled()

@@ -1,0 +1,69 @@
+"""The layouts, by what each token attends to. No model takes part."""
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tepo_kernels.trunk import Mode, layout
+from tepo_kernels.trunk.attention.segments import Reach, rounds
+
+# A row is its left padding, its prompt, and its response's tokens: each with an id, and trained, attended or neither.
+RESPONSES = st.lists(st.tuples(st.integers(1, 3), st.sampled_from(["trained", "trained", "tool", "hole"])), max_size=60)
+PROMPTS = st.sampled_from([[1], [1, 2], [2, 1], [1, 2] * 30])
+BATCHES = st.lists(st.tuples(st.integers(0, 2), PROMPTS, RESPONSES), min_size=1, max_size=7)
+
+
+def tensors(rows):
+    cells = [[(0, "hole")] * pad + [(n, "tool") for n in prompt] + response for pad, prompt, response in rows]
+    cells = [row + [(0, "hole")] * (max(map(len, cells)) - len(row)) for row in cells]
+    ids = torch.tensor([[n for n, _ in row] for row in cells])
+    return ids, *(
+        torch.tensor([[kind in kinds for _, kind in row] for row in cells]) for kinds in ("trained tool", "trained")
+    )
+
+
+def contexts(ids, attended, trained):
+    return [ids[row, :column][attended[row, :column]].tolist() for row, column in trained.nonzero().tolist()]
+
+
+@settings(max_examples=150)
+@given(BATCHES.filter(lambda rows: any(kind == "trained" for *_, response in rows for _, kind in response)))
+def test_every_trained_token_is_predicted_from_exactly_its_own_context(rows):
+    ids, attended, trained = tensors(rows)
+    expected, batch = contexts(ids, attended, trained), layout.Rows(ids, attended, attended.cumsum(1) - 1)
+    assert batch.are_sequences(trained)
+
+    flat = layout.lean(batch, trained, Mode.FLAT, aligned=True)
+    (segments,), tokens = rounds(flat.tree, Reach()), ids.take(flat.tokens[0])
+    seen = [s.keys[: column + 1] for s in segments for column in range(s.skipped, s.width)]
+    assert [tokens[seen[scorer]].tolist() for scorer in flat.scorers] == expected
+    assert [(len(keys) - 1, keys[-1]) for keys in seen] == list(
+        zip(batch.positions.take(flat.tokens[0]).tolist(), range(flat.size), strict=True)
+    )
+    assert flat.size == len({tuple(context[: n + 1]) for context in expected for n in range(len(context))})
+
+    for mode in (Mode.SHARED, Mode.PADDED):
+        padded = layout.lean(batch, trained, mode, aligned=True)
+        table, width = ids.take(padded.tokens), padded.tokens.shape[1]
+        assert [table[scorer // width, : scorer % width + 1].tolist() for scorer in padded.scorers] == expected
+        if padded.tree:
+            assert (
+                padded.size == flat.size
+                and table.numpy().take(padded.tree.first[padded.tree.node]).tolist() == table.tolist()
+            )
+
+
+def test_equal_prompts_at_other_positions_are_not_shared():
+    ids, attended, trained = tensors([(pad, [1, 2], [(3, "trained")]) for pad in (0, 1, 1)])
+    rows = layout.Rows(ids, attended, torch.arange(4).expand(3, 4))
+    assert layout.lean(rows, trained, Mode.FLAT, aligned=True).tokens.tolist() == [[0, 1, 5, 6]]
+
+
+@pytest.mark.parametrize(
+    ("attended", "positions"),
+    [([1, 1, 1, 1], [0, 1, 0, 1]), ([1, 1, 1, 0], [0, 1, 2, 3]), ([0, 0, 1, 1], [0, 0, 0, 1])],
+)
+def test_a_row_that_is_not_one_sequence_keeps_its_padding(attended, positions):
+    rows = layout.Rows(torch.ones(1, 4), torch.tensor([attended]) > 0, torch.tensor([positions]))
+    assert not rows.are_sequences(torch.arange(4)[None] >= 2)

@@ -1,0 +1,223 @@
+"""The set-ups that people train in. Each gives the gradient, from the distinct prefixes alone, with a fused head.
+
+Two batches go forward before one backward. On two ranks, one of the second rank's has no advantage at all.
+"""
+
+import contextlib
+import copy
+import functools
+import traceback
+import warnings
+from typing import Any, NamedTuple
+
+import deepspeed
+import peft
+import pytest
+import torch
+import torch.distributed as dist
+from support import forked
+from support.batches import relative_error
+from support.gpu_attention import gpu
+from support.models import tiny_model
+from support.rollouts import ROWS, TREE, distinct_prefixes, fused_head, loss_of, rollout, true_loss, watch_tokens
+from torch.distributed import fsdp
+from torch.distributed.algorithms._checkpoint import checkpoint_wrapper
+from torch.distributed.device_mesh import init_device_mesh
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.checkpoint import create_selective_checkpoint_contexts
+
+from tepo_kernels import objectives, trunk
+from tepo_kernels.integrations.transformers import causal_lm_logprobs
+
+BF16, FP16 = torch.bfloat16, torch.float16
+BOUNDS = {None: 5e-5, FP16: 0.01, BF16: 0.08}
+MODELS = {"phi": trunk.Mode.FLAT, "llama": trunk.Mode.FLAT, "lfm2": trunk.Mode.SHARED, "gemma2": trunk.Mode.SHARED}
+
+
+def is_layer(module):
+    return "DecoderLayer" in type(module).__name__
+
+
+def weights_in(dtype):
+    return lambda model: model.to(dtype)
+
+
+def checkpointed(**options):
+    def wrap(model):
+        model.train().gradient_checkpointing_enable(options)
+        return model
+
+    return wrap
+
+
+def in_wrappers(wrapper=checkpoint_wrapper.checkpoint_wrapper, check=is_layer):
+    return lambda model: checkpoint_wrapper.apply_activation_checkpointing(model, wrapper, check) or model
+
+
+def adapted(config=peft.LoraConfig, **options):
+    options = {"target_modules": "all-linear", **options}
+
+    def adapt(model):
+        model = peft.get_peft_model(model, config(task_type="CAUSAL_LM", **options))
+        for parameter in model.parameters():
+            parameter.data += 0.05 * torch.randn_like(parameter) * parameter.requires_grad
+        return model
+
+    return adapt
+
+
+def compiled_by_layer(model):
+    for layer in filter(is_layer, model.modules()):
+        layer.compile(backend="aot_eager")
+    return model
+
+
+def fsdp1(dtype=None, head_apart=False, **options):
+    def wrap(model):
+        head = model.get_output_embeddings() if head_apart and not model.config.tie_word_embeddings else None
+        policy = fsdp.wrap.CustomPolicy(lambda module: is_layer(module) or module is head)
+        precision = fsdp.MixedPrecision(dtype, torch.float32)
+        where = {"device_id": torch.device("cpu"), "auto_wrap_policy": policy, "mixed_precision": precision}
+        return fsdp.FullyShardedDataParallel(model, **where, **options)
+
+    return wrap
+
+
+def fsdp2(head_apart=False, **precision):
+    def wrap(model):
+        head = [model.get_output_embeddings()] if head_apart and not model.config.tie_word_embeddings else []
+        for module in (*filter(is_layer, model.modules()), *head, model):
+            fsdp.fully_shard(
+                module, mesh=init_device_mesh("cpu", (2,)), mp_policy=fsdp.MixedPrecisionPolicy(**precision)
+            )
+        return model
+
+    return wrap
+
+
+def zero3(bf16=False):
+    def wrap(model):
+        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+        zero = {"stage": 3, "overlap_comm": False, "reduce_bucket_size": 10**5, "stage3_param_persistence_threshold": 0}
+        config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": zero, "bf16": {"enabled": bf16}}
+        return deepspeed.initialize(model=model, optimizer=torch.optim.AdamW(model.parameters()), config=config)[0]
+
+    return wrap
+
+
+class Setup(NamedTuple):
+    wraps: tuple = ()
+    rounds_to: Any = None
+    autocast: bool = False
+    adapt: Any = None  # changes what the model computes
+    machine: Any = contextlib.nullcontext
+
+
+_SAVE_PRODUCTS = functools.partial(create_selective_checkpoint_contexts, [torch.ops.aten.mm.default])
+SELECTIVE, RECOMPUTED = checkpointed(use_reentrant=False, context_fn=_SAVE_PRODUCTS), checkpointed(use_reentrant=False)
+ALONE = {
+    "fp32": Setup(),
+    "bf16 weights": Setup((weights_in(BF16),), BF16),
+    "fp16 weights": Setup((weights_in(FP16),), FP16),
+    "bf16 autocast": Setup((), BF16, autocast=True),
+    "fp16 autocast": Setup((), FP16, autocast=True),
+    "checkpointing": Setup((RECOMPUTED,)),
+    "reentrant checkpointing": Setup((checkpointed(use_reentrant=True),)),
+    "selective checkpointing": Setup((SELECTIVE,)),
+    "checkpoint wrappers": Setup((in_wrappers(),)),
+    "checkpointed attention": Setup((in_wrappers(check=lambda module: "Attention" in type(module).__name__),)),
+    "offloaded activations": Setup((in_wrappers(checkpoint_wrapper.offload_wrapper),)),
+    "a GPU, autocast, checkpointing": Setup((RECOMPUTED,), BF16, autocast=True, machine=gpu),
+    "a GPU, selective checkpointing": Setup((weights_in(FP16), SELECTIVE), FP16, machine=gpu),
+    "a GPU in fp32, selective checkpointing": Setup((SELECTIVE,), machine=gpu),
+    "LoRA": Setup(adapt=adapted()),
+    "LoRA, bf16, checkpointing": Setup((weights_in(BF16), RECOMPUTED), BF16, adapt=adapted()),
+    "DoRA": Setup(adapt=adapted(use_dora=True)),
+    "rsLoRA with biases": Setup(adapt=adapted(use_rslora=True, bias="all")),
+    "LoRA on the embedding": Setup(adapt=adapted(target_modules=["embed_tokens", "v_proj"])),
+    "LoHa": Setup(adapt=adapted(peft.LoHaConfig)),
+    "IA3": Setup(adapt=adapted(peft.IA3Config, target_modules=["v_proj"], feedforward_modules=[])),
+    "compiled": Setup((functools.partial(torch.compile, backend="aot_eager"),)),
+    "compiled by layer, checkpointing": Setup((RECOMPUTED, compiled_by_layer)),
+}
+ON_TWO_RANKS = {
+    "DDP": Setup((DistributedDataParallel,)),
+    "DDP, autocast, checkpointing": Setup((RECOMPUTED, DistributedDataParallel), BF16, autocast=True),
+    "FSDP1": Setup((fsdp1(),)),
+    "FSDP1, the head apart": Setup((fsdp1(head_apart=True),)),
+    "FSDP1, bf16, checkpointing": Setup((RECOMPUTED, fsdp1(BF16)), BF16),
+    "FSDP1, original parameters, LoRA": Setup((fsdp1(use_orig_params=True),), adapt=adapted()),
+    "FSDP2": Setup((fsdp2(),)),
+    "FSDP2, the head apart, checkpointing": Setup((RECOMPUTED, fsdp2(head_apart=True))),
+    "FSDP2, bf16": Setup((fsdp2(param_dtype=BF16),), BF16),
+    "FSDP2, bf16 outputs too": Setup((fsdp2(head_apart=True, param_dtype=BF16, output_dtype=BF16),), BF16),
+    "FSDP2, fp16, wrappers, a GPU": Setup((in_wrappers(), fsdp2(param_dtype=FP16)), FP16, machine=gpu),
+    "FSDP2, bf16, LoRA": Setup((RECOMPUTED, fsdp2(param_dtype=BF16)), BF16, adapt=adapted()),
+    "ZeRO-3": Setup((zero3(),)),
+    "ZeRO-3, bf16, checkpointing": Setup((RECOMPUTED, zero3(bf16=True)), BF16),
+}
+
+
+def whole_gradient(model):
+    trained = [p for p in model.parameters() if p.requires_grad]
+    if isinstance(model, fsdp.FullyShardedDataParallel):  # which gathers its flat weights, and not their gradients
+        for p in trained:
+            p.data.copy_(p.data if p.grad is None else p.grad)
+        with model.summon_full_params(model):
+            return torch.cat([p.detach().flatten() for p in model.parameters() if p.requires_grad])
+    grads = [deepspeed.utils.safe_get_full_grad(p) if hasattr(p, "ds_id") else p.grad for p in trained]
+    return torch.cat([(g.full_tensor() if hasattr(g, "placements") else g).flatten().float() for g in grads])
+
+
+def check(setup, kind, shares, rank=0):
+    torch.manual_seed(0)
+    torch.compiler.reset()
+    plain = (setup.adapt or (lambda model: model))(tiny_model(kind, initializer_range=0.1))
+    model, (first, second) = copy.deepcopy(plain), shares[rank]
+    sum(true_loss(plain, rollout(rows), num_tokens=8) for share in shares for rows in share).backward()
+    tokens = watch_tokens(model)
+    for wrap in setup.wraps:
+        model = wrap(model)
+
+    with warnings.catch_warnings(), setup.machine(), fused_head() as fused:
+        warnings.filterwarnings("error", "The (head|trunk) cannot")
+        with torch.autocast("cpu", setup.rounds_to or BF16, enabled=setup.autocast):
+            batch = rollout(second)
+            with torch.no_grad():
+                old_logp = causal_lm_logprobs(model, batch.ids, batch.mask, attention_mask=batch.attended)
+            tokens.clear()
+            loss = loss_of(model, rollout(first), num_tokens=8)
+            logp = causal_lm_logprobs(
+                model, batch.ids, batch.mask & (batch.adv != 0)[:, None], attention_mask=batch.attended
+            )
+        assert loss.dtype == logp.dtype == old_logp.dtype == torch.float32
+        loss = len(shares) * (loss + objectives.tepo(logp, None, batch.adv, batch.mask, num_tokens=8))
+        model.backward(loss) if hasattr(model, "backward") else loss.backward()
+
+    expected = [distinct_prefixes(rows) or 2 for rows in (first, second)]  # an empty pass takes two
+    assert tokens[:2] == expected and set(tokens) == set(expected)
+    assert fused.call_count == 1 and trunk.mode(model, torch.device("cpu")) == MODELS[kind]
+    assert relative_error(whole_gradient(model), whole_gradient(plain)) < BOUNDS[setup.rounds_to]
+
+
+@pytest.mark.parametrize("kind", ["llama", "lfm2"])
+@pytest.mark.parametrize("name", ALONE)
+def test_in_one_process(name, kind):
+    check(ALONE[name], kind, [(TREE, ROWS)])
+
+
+def on_a_rank(kind):
+    dist.init_process_group("gloo")
+    faults = {}
+    for name, setup in ON_TWO_RANKS.items():
+        try:
+            check(setup, kind, [(TREE, ROWS), (ROWS, [row for row in ROWS if not row[2]])], dist.get_rank())
+        except AssertionError:
+            faults[name] = traceback.format_exc()
+    return faults
+
+
+@pytest.mark.parametrize("kind", MODELS)
+def test_on_two_ranks(kind):
+    """Phi's head is untied, and has a bias."""
+    assert forked.call(on_a_rank, kind, ranks=2) == [{}, {}]
