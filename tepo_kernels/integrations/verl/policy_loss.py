@@ -1,16 +1,11 @@
-"""Registers the `tepo` policy loss. verl imports this module through its plugin entry point.
-
-The hook sees only log-probs, so it brings the objective, and not the kernel's speed.
-"""
+"""Registers the `tepo` policy loss. It sees only log-probs, so it brings the objective; the engine brings the speed."""
 
 from typing import Any
 
 from torch import Tensor
 from verl.trainer.ppo.core_algos import register_policy_loss
 
-from .. import tepo_loss
-
-__all__: list[str] = []
+from ... import tepo_loss
 
 
 @register_policy_loss("tepo")

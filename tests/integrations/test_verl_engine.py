@@ -1,0 +1,332 @@
+"""Our engine beside the stock one, in verl's real `TrainingWorker`, on the same rows."""
+
+import logging
+import os
+import subprocess
+import sys
+import traceback
+from types import SimpleNamespace
+from typing import NamedTuple
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+import transformers
+import verl_worker
+from support.batches import relative_error
+
+pytestmark = pytest.mark.verl
+GROUPS, GROUP = 4, 4
+
+
+class Case(NamedTuple):
+    model: dict = {}  # noqa: RUF012 (never changed)
+    engine: dict = {}  # noqa: RUF012
+    actor: dict = {}  # noqa: RUF012
+    options: dict = {}  # noqa: RUF012
+    dead: str = "no pass"  # or "no graph", or "a graph"
+    said: str | None = None  # the warning, if it is not all ours
+    kind: str = "qwen2"
+    bound: float = 2e-5
+
+
+def loss(name, **settings):
+    return {"policy_loss": {"loss_mode": name, **settings}}
+
+
+STATIC, FSDP1 = {"use_dynamic_bsz": False}, {"strategy": "fsdp"}
+BYPASS = loss("bypass_mode", rollout_correction={"rollout_is": "token", "loss_type": "reinforce"})
+CASES = {
+    **{
+        name: Case(actor=loss(name))
+        for name in ("vanilla", "tepo", "gspo", "sapo", "gpg", "cispo", "dppo_tv", "dppo_kl")
+    },
+    "dro": Case(actor=loss("dro", dro_beta=0.5), dead="a graph"),
+    "bypass_mode": Case(actor=BYPASS, dead="no graph"),
+    "geo_mean": Case(actor=loss("geo_mean"), said="geo_mean may depend"),
+    "clip_cov": Case(
+        actor=loss("clip_cov", clip_cov_lb=-9.0, clip_cov_ratio=0.2), dead="no graph", said="clip_cov may"
+    ),
+    "kl_cov": Case(actor=loss("kl_cov", kl_cov_ratio=0.3), engine=STATIC, dead="a graph", said="kl_cov may depend"),
+    "a mean over sequences": Case(actor={"loss_agg_mode": "seq-mean-token-mean"}),
+    "a micro-batch's width": Case(actor={"loss_agg_mode": "seq-mean-token-sum-norm"}, said="loss_scale_factor"),
+    "KL": Case(actor={"use_kl_loss": True, "kl_loss_coef": 0.3}, dead="a graph"),
+    "entropy": Case(
+        actor={"entropy_coeff": 0.1}, options={"calculate_entropy": True, "temperature": 0.7}, dead="a graph"
+    ),
+    "logged entropy": Case(options={"calculate_entropy": True}, dead="no graph"),
+    "FSDP1, fixed rows, the legacy layout": Case(engine=FSDP1 | STATIC, options={"legacy": True}),
+    "FSDP1, LoRA": Case({"lora_rank": 4}, FSDP1),
+    "FSDP2, LoRA, fixed rows": Case({"lora_rank": 4}, STATIC),
+    "FSDP1, bf16": Case(engine=FSDP1 | {"mixed_precision": {"param_dtype": "bf16"}}, bound=0.06),
+    "FSDP2, bf16": Case(engine={"mixed_precision": {"param_dtype": "bf16"}}, bound=0.06),
+    "a hybrid": Case({"use_remove_padding": False}, kind="lfm2"),
+    "a reference model": Case(engine=FSDP1 | {"forward_only": True, "model_dtype": "fp32"}),
+    "sum_pi_squared": Case(options={"calculate_sum_pi_squared": True}, said="own code.*calculate_sum_pi_squared"),
+    # Last, since verl patches the model's class for good.
+    "use_fused_kernels": Case(
+        {"use_fused_kernels": True, "fused_kernel_options": {"impl_backend": "torch"}},
+        FSDP1,
+        said="own code.*use_fused_kernels",
+    ),
+}
+
+
+@pytest.fixture(scope="module")
+def models(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("models")
+    sizes = {"vocab_size": 97, "hidden_size": 32, "intermediate_size": 64, "num_hidden_layers": 2}
+    sizes |= {"num_attention_heads": 4, "num_key_value_heads": 2, "initializer_range": 0.1}
+    for kind, own in {"qwen2": {}, "lfm2": {"layer_types": ["conv", "full_attention"]}}.items():
+        torch.manual_seed(0)
+        config = transformers.AutoConfig.for_model(kind, **sizes, **own)
+        transformers.AutoModelForCausalLM.from_config(config).save_pretrained(folder / kind)
+    return folder
+
+
+def make_rows():
+    """Scattered. Odd groups have no advantage, one response has a hole, and one is the driver's padding."""
+    generator, rows = torch.Generator().manual_seed(1), []
+    for group in range(GROUPS):
+        prompt = torch.cat([torch.tensor([1 + group]), torch.randint(1, 97, (12,), generator=generator)])
+        for member in range(GROUP):
+            response = torch.cat(
+                [torch.tensor([1 + member]), torch.randint(1, 97, (2 + 2 * member,), generator=generator)]
+            )
+            ones = torch.ones_like(response)
+            adv, weights = torch.randn((), generator=generator) * ones * (group % 2 == 0), 1 + 0.1 * ones.cumsum(0)
+            rows.append(
+                {
+                    "prompts": prompt,
+                    "responses": response,
+                    "response_mask": ones,
+                    "advantages": adv,
+                    "rollout_is_weights": weights,
+                }
+            )
+    rows[1]["response_mask"][1] = 0
+    rows[-1]["response_mask"].zero_()
+    return [rows[n] for n in torch.randperm(len(rows), generator=generator)]
+
+
+def prefixes(rows):
+    texts = [torch.cat([row["prompts"], row["responses"][:-1]]).tolist() for row in rows if row["response_mask"].any()]
+    return len({tuple(text[: n + 1]) for text in texts for n in range(len(text))})
+
+
+def on_all_ranks(passes, graph):
+    total = torch.tensor(sum(count for count, has_graph in passes if has_graph == graph and count > 2))  # 2 is no row
+    dist.all_reduce(total)
+    return int(total)
+
+
+def run(vendor, case, models, rows):
+    sizes = {"use_dynamic_bsz": True, "max_token_len_per_gpu": 48, "infer_max_token_len_per_gpu": 48}
+    sizes |= {"micro_batch_size_per_gpu": 4, "infer_micro_batch_size_per_gpu": 4}
+    worker = verl_worker.worker(vendor, str(models / case.kind), case.model, sizes | case.engine, case.actor)
+    for name, parameter in worker.engine.module.named_parameters():
+        parameter.data += 0.05 * (parameter.requires_grad and "lora" in name)
+    passes, options = (
+        verl_worker.watch_tokens(worker),
+        {k: v for k, v in case.options.items() if k != "calculate_entropy"},
+    )
+    verl_worker.logprobs(worker, rows, **options)  # in which the model is tried
+    passes.clear()
+    found = SimpleNamespace(engine=type(worker.engine).__name__, logp=verl_worker.logprobs(worker, rows, **options))
+    found.old_tokens = on_all_ranks(passes, False)
+    if case.model.get("lora_rank"):
+        found.logp += verl_worker.logprobs(worker, rows, no_lora_adapter=True)
+    if not case.engine.get("forward_only"):
+        old = [-4.6 + 0.3 * row["responses"].sin() for row in rows]
+        rows = [row | {"old_log_probs": o, "ref_log_prob": o + 0.1} for row, o in zip(rows, old, strict=True)]
+        passes.clear()
+        torch.manual_seed(0)
+        found.gradient, found.metrics = verl_worker.update(worker, rows, **case.options)
+        found.tokens = on_all_ranks(passes, True), on_all_ranks(passes, False)
+    return found
+
+
+def check(case, models, everyones):
+    from tepo_kernels.integrations.verl import notices
+
+    rows = everyones[dist.get_rank() :: dist.get_world_size()]
+    expected = run("", case, models, rows)
+    with mock.patch.object(notices, "warn") as warn:
+        found = run("tepo", case, models, rows)
+    assert (found.engine, expected.engine) == ("TEPOEngine", "FSDPEngineWithLMHead")
+    assert relative_error(torch.cat(found.logp, 1), torch.cat(expected.logp, 1)) < case.bound / 10
+    announcement, *said = dict.fromkeys(call.args[0] for call in warn.call_args_list)
+    assert "is verl's engine" in announcement and len(said) == bool(case.said)
+    if case.said:
+        with pytest.raises(Warning, match=case.said):
+            raise Warning(said[0])
+    if not hasattr(found, "gradient"):
+        assert found.old_tokens == prefixes(everyones)
+        return
+    assert relative_error(found.gradient, expected.gradient) < case.bound
+    for name in {"loss", "actor/pg_loss", "kl_loss", "actor/entropy_loss"} & set(expected.metrics):
+        assert found.metrics[name] == pytest.approx(expected.metrics[name], rel=case.bound, abs=case.bound)
+    if "own code" in (case.said or ""):
+        assert found.tokens == expected.tokens
+        return
+    live, everything = prefixes([row for row in everyones if row["advantages"].any()]), prefixes(everyones)
+    tokens = {"no pass": (live, 0), "no graph": (live, everything - live), "a graph": (everything, 0)}[case.dead]
+    if case.said:  # in verl's micro-batches
+        assert tokens[0] <= found.tokens[0] < expected.tokens[0] and bool(found.tokens[1]) == bool(tokens[1])
+    else:
+        assert (found.tokens, found.old_tokens) == (tokens, everything)
+    given = sum(len(row["prompts"]) + len(row["responses"]) for row in everyones)
+    assert set(found.metrics) == {*expected.metrics, "tokens_run_fraction"}
+    assert found.metrics["tokens_run_fraction"] == pytest.approx(sum(found.tokens) / given, abs=0.05)
+
+
+def check_all(models, names):
+    from verl.trainer.ppo.core_algos import POLICY_LOSS_REGISTRY
+
+    assert set(POLICY_LOSS_REGISTRY) <= set(CASES)
+    faults = {}
+    for name in names:
+        try:
+            check(CASES[name], models, make_rows())
+        except AssertionError:
+            faults[name] = traceback.format_exc()
+    return faults
+
+
+@pytest.mark.parametrize(
+    ("ranks", "names"), [(1, ["vanilla", "logged entropy", "FSDP1, LoRA", "geo_mean"]), (2, list(CASES))]
+)
+def test_the_gradient_is_the_stock_engines_from_fewer_tokens(models, ranks, names):
+    for faults in verl_worker.on_ranks(ranks, check_all, models, names):
+        assert not faults, "\n".join(f"{name}: {fault}" for name, fault in faults.items())
+
+
+def with_few_live_rows(models):
+    rows, found = make_rows(), []
+    for live in (1, 0):
+        for row in [row for row in rows if row["advantages"].any()][live:]:
+            row["advantages"].zero_()
+        ours, stock = (run(vendor, Case(), models, rows[dist.get_rank() :: 2]) for vendor in ("tepo", ""))
+        found.append(
+            (float((ours.gradient - stock.gradient).abs().max()), bool(stock.gradient.any()), ours.tokens[0] > 0)
+        )
+    return found
+
+
+def test_a_rank_with_no_live_row_keeps_in_step(models):
+    for one, none in verl_worker.on_ranks(2, with_few_live_rows, models):
+        assert one == (pytest.approx(0, abs=1e-6), True, True) and none == (0, False, False)
+
+
+def obstacles():
+    from tensordict import NonTensorStack
+    from verl.workers.engine import EngineRegistry
+    from verl.workers.utils.losses import sft_loss
+
+    from tepo_kernels.integrations.verl import limits
+
+    def of(loss_function=None, change=lambda data: None, **options):
+        change(data := verl_worker.batch(make_rows()[:2], **options))
+        return limits.of_a_batch(data, loss_function)
+
+    def positions(shape):
+        rows = [torch.arange(len(row["prompts"]) + len(row["responses"])) for row in make_rows()[:2]]
+        return lambda data: data.set(
+            "position_ids", torch.nested.as_nested_tensor(list(map(shape, rows)), layout=torch.jagged)
+        )
+
+    def images(given):
+        return lambda data: data.set("multi_modal_inputs", NonTensorStack({}, given))
+
+    os.environ["VERL_ENGINE_VENDOR"] = "tepo"
+    with mock.patch.object(logging.Logger, "warning") as warning:
+        critics = {EngineRegistry.get_engine_cls("value_model", "fsdp").__name__ for _ in range(2)}
+    ulysses = SimpleNamespace(
+        ulysses_sequence_parallel_size=2, model_config=mock.Mock(), engine_config=mock.Mock(), _qat_enabled=False
+    )
+    return [
+        (*critics, *(call.args[1] for call in warning.call_args_list)),
+        limits.of_the_engine(ulysses),
+        of(distillation_use_topk=True),
+        of(sft_loss),
+        of(change=images({"pixel_values": torch.ones(1, 3)})),
+        of(change=images({})),
+        of(change=positions(lambda row: row // 2)),
+    ]
+
+
+def test_what_is_left_to_verl_is_named():
+    critic, *others = verl_worker.on_ranks(1, obstacles)[0]
+    assert critic == ("FSDPEngineWithValueHead", "verl's own FSDPEngineWithValueHead runs the value model under fsdp.")
+    assert [reason and reason.split()[-1] for reason in others] == [
+        "parallelism",
+        "distillation",
+        "sft_loss",
+        "audio",
+        None,
+        "tokens",
+    ]
+
+
+def python(code, **variables):
+    return subprocess.run([sys.executable, "-c", code], env=os.environ | variables, capture_output=True, text=True)
+
+
+def test_a_mistyped_vendor_and_a_broken_engine_are_loud():
+    found = python("import sys, verl; assert 'tepo_kernels.trunk' not in sys.modules", VERL_ENGINE_VENDOR="tpeo")
+    assert found.returncode == 0 and "set it to tepo" in found.stderr
+    broken = "import sys; sys.modules['tepo_kernels.trunk'] = None; import verl.workers.engine"
+    found = python(broken, VERL_ENGINE_VENDOR="tepo")
+    assert found.returncode and "engine cannot be extended" in found.stderr
+
+
+def untested_version(models):
+    import verl
+
+    with mock.patch.object(verl, "__version__", "0.9.7"), mock.patch.object(logging.Logger, "warning") as warning:
+        for _ in range(2):
+            verl_worker.worker("tepo", str(models / "qwen2"), {}, {}, {})
+    return [call.args[1] for call in warning.call_args_list if "tepo-kernels" in str(call.args[0])]
+
+
+def test_the_engine_announces_itself_once_and_an_untested_version(models):
+    [(announcement, version)] = verl_worker.on_ranks(1, untested_version, models)
+    assert "is verl's engine" in announcement and "not with 0.9.7" in version
+
+
+def groups_in_each_step():
+    """By the balancing of both of verl's drivers: 32 groups of 8, in four steps on four ranks."""
+    import numpy as np
+    from transfer_queue import KVBatchMeta
+    from verl import DataProto
+    from verl.trainer.ppo.ray_trainer import RayPPOTrainer
+    from verl.trainer.ppo.v1.trainer_base import PPOTrainer
+
+    driver = mock.Mock(
+        use_prefix_grouper=False, **{"_get_dp_size.return_value": 4, "_get_required_batch_multiple.return_value": 64}
+    )
+    driver.actor_rollout_wg._dispatch_info, settings = {"actor": [0, 1, 2, 3]}, driver.config.actor_rollout_ref
+    settings.actor.ppo_mini_batch_size, settings.rollout.n, settings.actor.shuffle = 8, 8, False
+    lengths, uids = (
+        torch.randint(20, 99, (256,), generator=torch.Generator().manual_seed(0)),
+        [f"id_{n // 8}" for n in range(256)],
+    )
+
+    keys, tags = [f"{uid}_{n % 8}_0" for n, uid in enumerate(uids)], [{"seq_len": n} for n in lengths.tolist()]
+    default = PPOTrainer._balance_batch(driver, KVBatchMeta(keys=list(keys), tags=tags, partition_id="train"), {}).keys
+    legacy = DataProto.from_dict(
+        {"attention_mask": (torch.arange(99) < lengths[:, None]).long()}, {"uid": np.array(uids, object)}
+    )
+    RayPPOTrainer._balance_batch(driver, legacy, {})
+    assert sorted(default) == sorted(keys)
+    orders = [key[:-4] for key in default], legacy.non_tensor_batch["uid"]
+    return [
+        max(len(set(step.ravel())) for step in np.array(order).reshape(4, 4, 16).swapaxes(0, 1)) for order in orders
+    ]
+
+
+@pytest.mark.parametrize("asked", ["0", "1"])
+def test_the_driver_gives_each_step_whole_groups_only_if_asked(monkeypatch, asked):
+    monkeypatch.setenv("TEPO_VERL_WHOLE_GROUPS", asked)
+    assert [count == 8 for count in verl_worker.on_ranks(1, groups_in_each_step)[0]] == [asked == "1"] * 2
