@@ -1,5 +1,6 @@
 """Builds the native libraries. They are plain C libraries, loaded with ctypes: neither links torch or Python."""
 
+import itertools
 import os
 import platform
 import shlex
@@ -24,9 +25,10 @@ def build_cpu(target: Path, scratch: Path) -> None:
     compiler = shlex.split(os.environ.get("CXX") or "c++")
     compiler += ["-std=c++17", "-O3", "-fPIC", "-pthread", "-fvisibility=hidden", "-ffp-contract=fast"]
     compiler += shlex.split(os.environ.get("CXXFLAGS", ""))
-    objects = [str(scratch / f"{isa}.o") for isa in ISA_FLAGS]
-    for (isa, flags), output in zip(ISA_FLAGS.items(), objects, strict=True):
-        subprocess.run([*compiler, *flags, f"-DTEPO_ISA={isa}", "-c", "csrc/cpu/kernels.cpp", "-o", output], check=True)
+    objects = []
+    for (isa, flags), name in itertools.product(ISA_FLAGS.items(), ("kernels", "support")):
+        objects.append(output := str(scratch / f"{name}-{isa}.o"))
+        subprocess.run([*compiler, *flags, f"-DTEPO_ISA={isa}", "-c", f"csrc/cpu/{name}.cpp", "-o", output], check=True)
     subprocess.run([*compiler, "-shared", "csrc/cpu/library.cpp", *objects, "-o", target], check=True)
 
 

@@ -113,8 +113,9 @@ def check_sampler(model: Any) -> str:
     except UserError:
         return "WRONG" if is_causal(model) else "refused; not causal"
     prompts = [[5, 6, 7, 8, 9, 10], [21, 22] if decoder.pads else [21, 22, 23, 24, 25, 26]]
+    prompts = [[40 + n % 7 for n in range(decoding.WORTH_A_PASS)] + prompt for prompt in prompts]
     requests = [decoding.Request(prompt, 1, room) for prompt, room in zip(prompts, (3, 7), strict=True)]
-    for prompt, (tokens, logp) in zip(
+    for prompt, (tokens, logp, _) in zip(
         prompts, decoder(requests, lambda _: False, 1.0, torch.Generator().manual_seed(0)), strict=True
     ):
         if not (_own_logprobs(model, prompt, tokens) - torch.tensor(logp)).abs().max() < TOLERANCE:

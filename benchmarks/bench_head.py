@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import harness
 import peers
+import supports
 import torch
 import torch.nn.functional as F
 from harness import Contender
@@ -110,8 +111,15 @@ def main() -> None:
     parser = harness.parser(__doc__, "bench_head")
     parser.add_argument("--case", nargs=4, type=int, metavar=("B", "T", "H", "V"), help="this one shape alone")
     parser.add_argument("--only", nargs="+", default=[""], metavar="NAME", help="the peers whose names start so")
+    parser.add_argument("--support", action="store_true", help="time the head on a top-p sampler's support")
     parser.set_defaults(repeats=3)
     args = parser.parse_args()
+    if args.support:
+        length = 2048 if args.device.type == "cuda" else 128
+        supports.race(
+            args, *(args.case or (Case(4, 16, 64, 5000) if args.quick else Case(4, length, 896, 151_936))[:4])
+        )
+        return
     dtype = fastest_dtype(args.device)
     print(harness.environment(args.device), f"Peers and bare products multiply in {dtype}, the faster here.", sep="\n")
     records = []

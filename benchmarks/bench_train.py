@@ -4,10 +4,8 @@ import argparse
 import contextlib
 import functools
 import json
-import random
-import statistics
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import harness
@@ -15,26 +13,17 @@ import torch
 import trainers
 import transformers
 import workloads
+from turns import Timings, interleaved, show
 from workloads import GROUP, Rollout
 
 from tepo_kernels import trunk
-from tepo_kernels._check.memory import watch_memory
 from tepo_kernels.trunk import layout
 from tepo_kernels.trunk.attention.kernels import Kernels
 from tepo_kernels.trunk.attention.segments import Reach
 from tepo_trainer.models import byte_tokenizer
+from tepo_trainer.samplers import Truncation, decoding
 
-Timings = dict[str, list[tuple[float, int | None]]]  # each contender's seconds and peak bytes; the first is ours
 Cases = Iterator[tuple[str, Timings]]
-
-
-def interleaved(runs: dict[str, Callable[[], Any]], args: argparse.Namespace) -> Timings:
-    found: Timings = {name: [] for name in runs}
-    for repeat in range(args.repeats):
-        for name in random.Random(repeat).sample(list(runs), len(runs)):
-            peak = watch_memory(args.device)
-            found[name].append((harness.seconds(runs[name], args.device), peak()))
-    return found
 
 
 def passes(model: Any, given: dict[str, tuple[Rollout, bool]], args: argparse.Namespace, agree: bool = True) -> Timings:
@@ -145,19 +134,32 @@ def experts(args: argparse.Namespace) -> Cases:
             yield "a Qwen3 mixture of experts, TRL's defaults", race.run(rows, args.repeats)
 
 
-def show(title: str, found: Timings) -> None:
-    print(f"\n{title}\n{'':40}{'seconds':>9}{'range':>18}{'time x':>8}{'range':>16}{'peak MiB':>10}")
-    ours = [seconds for seconds, _ in next(iter(found.values()))]
-    for name, turns in found.items():
-        seconds, peak = [turn[0] for turn in turns], max(turn[1] or 0 for turn in turns) / 2**20
-        ratios = [theirs / mine for theirs, mine in zip(seconds, ours, strict=False)]
-        times = f"{statistics.median(seconds):>9.2f}{f'{min(seconds):.2f} to {max(seconds):.2f}':>18}"
-        gains = f"{statistics.median(ratios):>8.2f}{f'{min(ratios):.2f} to {max(ratios):.2f}':>16}"
-        print(f"{name:40}{times}{gains}{peak:>10,.0f}", flush=True)
+def top_p(args: argparse.Namespace) -> Cases:
+    """On SmolLM2, with responses short enough for a CPU. Each token's support is the model's own, at 0.9."""
+    model = transformers.AutoModelForCausalLM.from_pretrained(workloads.SMOLLM2, dtype=torch.float32).to(args.device)
+    encode = transformers.AutoTokenizer.from_pretrained(workloads.SMOLLM2).encode
+    prompts = [encode(f"Question: how would you add {17 + n} and {25 * n} in your head?\nAnswer:") for n in range(5)]
+    rows = workloads.groups(5, 1, args.median // 5, 2)._replace(prompts=[p for p in prompts for _ in range(GROUP)])
+    requests = [decoding.Request(p, 1, len(r)) for p, r in zip(rows.prompts, rows.responses, strict=True)]
+    decoder, generator = decoding.choose(model, args.device), torch.Generator(args.device).manual_seed(0)
+    samples = decoder(requests, lambda _: False, 1.0, generator, Truncation(top_p=0.9))
+    rows = rows._replace(
+        responses=[s.tokens for s in samples], supports=[[ids.tolist() for ids in s.support] for s in samples]
+    )
+    del model, decoder
+    trl = functools.partial(trainers.trl, model=workloads.SMOLLM2)
+    contenders = {
+        'TEPOTrainer, log_entropy="trained"': functools.partial(trl, rows=20, log_entropy="trained"),
+        "TEPOTrainer": functools.partial(trl, rows=20),
+        "GRPOTrainer, 4 rows": functools.partial(trl, rows=4, stock=True),
+    }
+    sizes = [len(ids) for row in rows.supports for ids in row]
+    with contextlib.closing(trainers.Race(contenders)) as race:
+        yield f"SmolLM2 at top_p=0.9, {sum(sizes) / len(sizes):.0f} candidates a token", race.run(rows, args.repeats)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (updates, trees, planning, hybrids, experts)}
+    parts = {part.__name__: part for part in (updates, trees, planning, hybrids, experts, top_p)}
     parser = harness.parser(__doc__, "bench_train")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--model", help="in place of the narrow Llama")

@@ -17,7 +17,7 @@ import triton
 from assembly import Code, Loop, read_amd, read_nvidia
 from offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
 
-from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Rows, Sequences
+from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Rows, Segments, Sequences
 from tepo_kernels.backends.triton import TritonBackend
 
 DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
@@ -69,6 +69,18 @@ def launch_ours(target: str, logits: torch.Tensor, softcap: bool = False, entrop
     return launches
 
 
+def launch_support(target: str, dtype: torch.dtype, candidates: int = 4096) -> list[Launched]:
+    """The dot products; then sums of rows: straight, into partial sums, and out of those."""
+    backend = TritonBackend()
+    backend.warp_size = TARGETS[target].warp_size
+    rows, index = torch.empty(2, 896, dtype=dtype), torch.empty(candidates, dtype=torch.long)
+    with triton_launches(target) as launches:
+        backend.dots(rows, index, rows, index, index.float())
+        for source, out in ((rows, rows), (rows, rows.float()), (rows.float(), rows)):
+            backend.sum_rows(source, index, index.float(), Segments(index, index, index), out)
+    return launches
+
+
 def launch_liger(length: int, vocab: int) -> list[Launched]:
     from peers import liger_triton_loss
 
@@ -96,6 +108,11 @@ def triton_entries(target: str) -> Iterator[Entry]:
             yield Entry("triton", target, "one_pass", dtype, option_names(softcap, False), read(one_pass))
             yield Entry("triton", target, "one_pass", dtype, option_names(softcap, False, True), read(one_pass_sliced))
     yield Entry("triton", target, "sequence_terms", "fp32", "", read(terms)._replace(loop=None))
+    for dtype in DTYPES:
+        dots, *sums = launch_support(target, DTYPES[dtype])
+        yield Entry("triton", target, "dots", dtype, "", read(dots))
+        for launched, options in zip(sums, ("", "into fp32", "from fp32"), strict=True):
+            yield Entry("triton", target, "sum_rows", dtype, options, read(launched))
 
 
 def cuda_entries(target: str) -> Iterator[Entry]:
@@ -122,6 +139,10 @@ def liger_entries() -> Iterator[Entry]:
 def misses(entry: Entry) -> Iterator[str]:
     if entry.code.spilled:
         yield f"{entry.name}: spills registers"
+    if entry.kernel in ("dots", "sum_rows"):  # an entry's index and factor are scalars
+        scalars = {32, 64} if entry.kernel == "sum_rows" else set()
+        if {bits for loop in entry.loops for bits in loop.loads} - scalars != {128}:
+            yield f"{entry.name}: its rows are loaded narrower than 128 bits"
     if entry.kernel not in MAX_PER_LOGIT:
         return
     if len(entry.loops) < 1 + (entry.kernel == "one_pass"):
@@ -144,7 +165,8 @@ def launcher_misses() -> Iterator[str]:
         for shape, vocab in itertools.product(shapes, (VOCAB, 152_064))
         for launched in launch_ours("sm_80", torch.empty(*shape, vocab, dtype=torch.bfloat16, device="meta"))
     ]
-    recompiles = len({id(launched.compiled) for launched in launches}) - 4
+    launches += [launched for count in (1, 17, 4096) for launched in launch_support("sm_80", torch.bfloat16, count)]
+    recompiles = len({id(launched.compiled) for launched in launches}) - 8
     print(f"\n{recompiles} recompiles over {len(launches) // 4} shapes")
     if recompiles:
         yield f"{recompiles} recompiles when the shape changes"
@@ -156,7 +178,7 @@ def launcher_misses() -> Iterator[str]:
 def show(entry: Entry) -> None:
     widths = [{bits for loop in entry.loops for bits in loop[side]} for side in (1, 2)]
     loads, stores = ("/".join(map(str, sorted(found))) or "-" for found in widths)
-    count = f"{entry.per_logit:.1f}" if entry.loops else "-"
+    count = f"{entry.per_logit:.1f}" if entry.loops and entry.kernel in MAX_PER_LOGIT else "-"
     print(
         f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}",
         flush=True,

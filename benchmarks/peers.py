@@ -55,9 +55,35 @@ def liger_head_loss(
 
 
 def trl_head_loss(
-    hidden: Tensor, weight: Tensor, old_logp: Tensor, adv: Tensor, mask: Tensor, labels: Tensor, chunk_size: int
+    hidden: Tensor,
+    weight: Tensor,
+    old_logp: Tensor,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor,
+    chunk_size: int = 8192,
+    support: Tensor | None = None,
 ) -> Tensor:
     from trl.kernels import ChunkedLogProbFunction
 
-    logp = ChunkedLogProbFunction.apply(hidden[mask], weight, None, labels[mask], 1.0, chunk_size, None, 1.0, ())[0]
+    options = 1.0, chunk_size, None, 1.0, (), None if support is None else support[mask]
+    logp = ChunkedLogProbFunction.apply(hidden[mask], weight, None, labels[mask], *options)[0]
     return reference.tepo_loss(torch.zeros_like(old_logp).masked_scatter(mask, logp), old_logp, adv, mask)
+
+
+def gathered_head_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    old_logp: Tensor,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor,
+    support: tuple[Tensor, Tensor],
+) -> Tensor:
+    """Plain torch on the candidates' rows alone. It is given them distinct, with the label first."""
+    ids, counts = support[0], support[1].flatten()
+    tokens = torch.repeat_interleave(counts)
+    logits = (hidden.flatten(0, 1).index_select(0, tokens).float() * weight.index_select(0, ids).float()).sum(1)
+    logits = logits - torch.segment_reduce(logits.detach(), "max", lengths=counts)[tokens]
+    logp = logits[counts.cumsum(0) - counts] - logits.new_zeros(len(counts)).index_add(0, tokens, logits.exp()).log()
+    return reference.tepo_loss(logp.view_as(mask), old_logp, adv, mask)

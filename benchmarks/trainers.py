@@ -92,7 +92,11 @@ def trl(turn: Turn, model: str, rows: int | None, stock: bool = False, **options
         trainer = kind(model, lambda **_: turn.given.rewards[now[0]], args, data, callbacks=[Turns()])
         trainer.remove_callback(PrinterCallback)
         trainer._tokenize_prompts = prompts
-        trainer._generate_single_turn = lambda *_: (turn.given.responses[now[0]], None, None)
+        trainer._generate_single_turn = lambda *_: (
+            turn.given.responses[now[0]],
+            None,
+            turn.given.supports and turn.given.supports[now[0]],
+        )
         trainer.train()
 
 

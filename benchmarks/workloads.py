@@ -15,22 +15,21 @@ SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 _SIZES = {"hidden_size": 384, "intermediate_size": 1024, "num_hidden_layers": 6, "vocab_size": VOCAB, "head_dim": 64}
 _SIZES |= {"num_attention_heads": 6, "num_key_value_heads": 2, "tie_word_embeddings": True}
 _SIZES |= {"pad_token_id": END, "bos_token_id": END, "eos_token_id": END}
-_FOUR = {"num_hidden_layers": 4}
+# These are wider, and their MLPs keep the proportions of the released models.
+_WIDER = {"hidden_size": 512, "intermediate_size": 2048, "num_attention_heads": 8, "num_hidden_layers": 4}
+_DELTA = {
+    "linear_key_head_dim": 64,
+    "linear_value_head_dim": 64,
+    "linear_num_key_heads": 4,
+    "linear_num_value_heads": 8,
+}
 NARROW: dict[str, dict[str, Any]] = {
     "llama": {},
-    "qwen3_5_text": {
-        **_FOUR,
-        **{
-            "linear_key_head_dim": 64,
-            "linear_value_head_dim": 64,
-            "linear_num_key_heads": 3,
-            "linear_num_value_heads": 3,
-        },
-    },
-    "gpt_oss": {**_FOUR, "intermediate_size": 384, "num_local_experts": 8, "num_experts_per_tok": 2},
-    "lfm2": {**_FOUR, "layer_types": ["conv", "conv", "full_attention", "conv"], "block_auto_adjust_ff_dim": False},
-    "gemma2": _FOUR,
-    "qwen3_moe": {**_FOUR, "moe_intermediate_size": 256, "num_experts": 16, "num_experts_per_tok": 4},
+    "qwen3_5_text": _WIDER | _DELTA | {"intermediate_size": 1792},
+    "gpt_oss": _WIDER | {"intermediate_size": 512, "num_local_experts": 8, "num_experts_per_tok": 4},
+    "lfm2": _WIDER | {"layer_types": ["conv", "conv", "full_attention", "conv"], "block_auto_adjust_ff_dim": False},
+    "gemma2": _WIDER,
+    "qwen3_moe": _WIDER | {"moe_intermediate_size": 192, "num_experts": 16, "num_experts_per_tok": 8},
 }
 
 
@@ -51,6 +50,7 @@ class Rollout(NamedTuple):
     prompts: list[list[int]]  # one for each row
     responses: list[list[int]]
     rewards: list[float]
+    supports: list[list[list[int]]] | None = None  # the ids that each token was drawn from
 
     def padded(self, device: torch.device) -> Batch:
         """On the right, where it is least. Every row has an advantage."""
@@ -92,6 +92,18 @@ def turns(episodes: int, count: int, system: int, median: int) -> Rollout:
             found.responses.append(writer.response(median))
             found.rewards.append(float(episode % 2))
             history = history + found.responses[-1]
+    return found
+
+
+def supports(labels: list[int], vocab: int) -> list[list[int]]:
+    """As top-p gives them: 46% have one id, the median is 2 and the mean about 8. Frequent ids are in many."""
+    writer, found = _Writer(0), []
+    for label in labels:
+        others = 0 if writer.random() < 0.46 else min(max(round(writer.lognormvariate(1.6, 1.4)), 1), vocab // 4)
+        ids = {label: None}
+        while len(ids) <= others:
+            ids[int(vocab ** writer.random()) - 1] = None
+        found.append(list(ids))
     return found
 
 

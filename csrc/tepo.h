@@ -53,6 +53,30 @@ struct Sequences {
   float* terms;  // out, [4, count]: N * loss, tokens, clipped tokens, ratio
 };
 
+// Rows of a matrix whose last axis is contiguous.
+struct Gathered {
+  const void* data;
+  int64_t stride;
+  const int64_t* rows;
+};
+
+struct Dots {
+  Gathered a, b;
+  float* out;  // [count]
+  int64_t count, width;
+  Dtype dtype;
+};
+
+// out[rows[s]] = the sum of coef[e] * source[e], for the counts[s] entries e from begins[s] on.
+struct RowSums {
+  Gathered source;
+  const float* coef;
+  const int64_t *begins, *counts, *rows;  // [count]
+  void* out;
+  int64_t out_stride, count, width;
+  Dtype dtype, out_dtype;
+};
+
 struct Launch;  // where to run; each library defines its own
 
 }  // namespace tepo
@@ -63,3 +87,6 @@ TEPO_EXPORT const char* tepo_sequence_terms(const tepo::Sequences*, const tepo::
 TEPO_EXPORT const char* tepo_row_gradient(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);
 // row_stats and row_gradient at once, for a `dlogp` that is known beforehand. `stats` and `dentropy` are not read.
 TEPO_EXPORT const char* tepo_one_pass(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);
+// Only the CPU library has these two.
+TEPO_EXPORT const char* tepo_dots(const tepo::Dots*, const tepo::Launch*);
+TEPO_EXPORT const char* tepo_sum_rows(const tepo::RowSums*, const tepo::Launch*);

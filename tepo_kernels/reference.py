@@ -8,14 +8,33 @@ import torch
 from torch import Tensor
 
 
+def _could_be_drawn(support: Tensor | tuple[Tensor, Tensor], labels: Tensor, mask: Tensor, vocab: int) -> Tensor:
+    """[B,T,V]: the label, and the ids of the support."""
+    if isinstance(support, Tensor):
+        ids = support
+    else:
+        rows = support[0].split(support[1].flatten().tolist())
+        ids = torch.nn.utils.rnn.pad_sequence(list(rows), True, -1).unflatten(0, labels.shape)
+    ids = torch.cat([ids.where(ids >= 0, labels[..., None]), labels[..., None]], -1).where(mask[..., None], 0)
+    return mask.new_zeros(*labels.shape, vocab).scatter(-1, ids, True)
+
+
 def token_logprobs(
-    logits: Tensor, labels: Tensor, mask: Tensor, *, temperature: float = 1.0, softcap: float | None = None
+    logits: Tensor,
+    labels: Tensor,
+    mask: Tensor,
+    *,
+    temperature: float = 1.0,
+    softcap: float | None = None,
+    support: Tensor | tuple[Tensor, Tensor] | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The log-prob of each label and the entropy at each position: [B,T,V] -> two of [B,T], 0 where masked."""
     mask = mask.bool()
     logits = logits.where(mask[..., None], 0)
     if softcap is not None:
         logits = softcap * torch.tanh(logits / softcap)
+    if support is not None:
+        logits = logits.masked_fill(~_could_be_drawn(support, labels, mask, logits.shape[-1]), -torch.inf)
     log_softmax = (logits / temperature).log_softmax(-1)
     logp = log_softmax.gather(-1, labels.where(mask, 0)[..., None]).squeeze(-1)
     entropy = -(log_softmax.exp() * log_softmax.nan_to_num(neginf=0)).sum(-1)
@@ -34,11 +53,12 @@ def tepo_loss(
     temperature: float = 1.0,
     softcap: float | None = None,
     num_tokens: float | Tensor | None = None,
+    support: Tensor | tuple[Tensor, Tensor] | None = None,  # [B,T,K] ids with -1 for none, or (ids, counts)
 ) -> Tensor:
     """-(1/N) sum_it m_it min(s_i A_it, clip(s_i) A_it), where s_i is sequence i's geometric-mean ratio."""
     mask, logp = mask.bool(), logits
     if labels is not None:
-        logp, _ = token_logprobs(logits, labels, mask, temperature=temperature, softcap=softcap)
+        logp, _ = token_logprobs(logits, labels, mask, temperature=temperature, softcap=softcap, support=support)
     old_logp = logp.detach() if old_logp is None else old_logp
     adv = (adv[:, None] if adv.dim() == 1 else adv).where(mask, 0)
 

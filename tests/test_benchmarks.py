@@ -1,5 +1,6 @@
 """The benchmarks' contenders agree, and their checks can fail. Nothing here is timed."""
 
+import argparse
 import json
 import os
 from pathlib import Path
@@ -10,6 +11,7 @@ import bench_loss
 import harness
 import launches
 import pytest
+import supports
 import torch
 from assembly import Code, Loop
 from harness import Contender
@@ -34,6 +36,13 @@ def test_every_peer_of_the_loss_runs_and_agrees(ragged, on_policy, tmp_path):
 def test_every_peer_of_the_head_runs_and_agrees():
     found = bench_head.contenders(bench_head.Case(2, 4, 16, 300), DEVICE, torch.float32, compiled=False)
     assert len(harness.race("", found, DEVICE, 1)) == len(found)
+
+
+def test_every_peer_on_a_support_runs_and_agrees(tmp_path):
+    args = argparse.Namespace(device=DEVICE, repeats=1, output=tmp_path / "a.json")
+    supports.race(args, 2, 4, 16, 3000)
+    names = {result["name"] for case in json.loads(args.output.read_text())["cases"] for result in case["results"]}
+    assert {"TRL with support_ids, fp32", "gathered in plain torch"} < names
 
 
 @pytest.mark.parametrize(("loss", "grad"), [(1.1, 1.0), (1.0, 1.1), (1.0, torch.nan)])

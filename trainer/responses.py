@@ -7,6 +7,8 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from . import ranks
 from .data import Problem
 from .grading import latex
@@ -23,6 +25,7 @@ class Response(NamedTuple):
     truncated: bool
     capped: bool  # the grader gave up
     parts: tuple[float, ...] = ()  # each reward function's own value
+    support: list[np.ndarray] | None = None  # the ids that each token was drawn from, if not all
 
     @property
     def marked(self) -> bool:
@@ -98,6 +101,6 @@ class Responder:
         def response(sample: Sample, text: str) -> Response:
             total, parts = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
             truncated = not sample.tokens or not self.codec.ended(sample.tokens)
-            return Response(*sample, text, float(total or 0), truncated, total is None, parts)
+            return Response(*sample[:2], text, float(total or 0), truncated, total is None, parts, sample.support)
 
         return [list(map(response, group, own)) for group, own in zip(samples, texts, strict=True)]

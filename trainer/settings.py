@@ -45,6 +45,10 @@ class Settings(pydantic.BaseModel):
     """Text around each problem, which stands at {prompt}."""
     stop_text: Annotated[str, Field(min_length=1)] | None = None
     """A response also ends with this text, which is not graded. A base model may go on to a problem of its own."""
+    top_p: Annotated[float, Field(gt=0, le=1)] | None = None
+    """Sample from the likeliest tokens that have this much probability together. Training takes the same softmax."""
+    top_k: Count | None = None
+    """Sample from this many of the likeliest tokens. It comes before top_p."""
     prompt_column: str | None = None
     """The prompts' column, if its name is unusual."""
     answer_column: str | None = None
@@ -74,6 +78,11 @@ class Settings(pydantic.BaseModel):
         if template is not None and "{prompt}" not in template:
             raise ValueError("it must contain {prompt}")
         return template
+
+    @pydantic.field_validator("top_k", mode="before")
+    @classmethod
+    def _off_as_other_programs_write_it(cls, count: Any) -> Any:
+        return None if str(count) in ("0", "-1") else count
 
     @pydantic.field_validator("chat_prefix", mode="before")
     @classmethod

@@ -1,4 +1,4 @@
-// kernels.cpp is compiled once per instruction set. Each build fills one of these tables.
+// kernels.cpp and support.cpp are compiled once per instruction set. Each build fills one of these tables.
 #pragma once
 
 #include "../tepo.h"
@@ -11,6 +11,16 @@ struct RowKernels {
   void (*one_pass)(const Rows&, const RowGradient&, int64_t row);
 };
 
-extern const RowKernels portable, avx2, avx512;
+struct SupportKernels {
+  void (*dot)(const Dots&, int64_t pair);
+  void (*sum)(const RowSums&, int64_t segment);
+};
+
+#define TEPO_TABLES(isa) \
+  namespace isa { \
+  extern const RowKernels rows; \
+  extern const SupportKernels support; \
+  }
+TEPO_TABLES(portable) TEPO_TABLES(avx2) TEPO_TABLES(avx512)
 
 }  // namespace tepo

@@ -125,7 +125,11 @@ void write_row(const Rows& rows, int64_t row, const RowStats& stats, const RowFa
   const T* logits = row_start<T>(rows.logits, row, rows.length);
   const int64_t label = rows.labels[row], vocab = rows.vocab;
   const Transform<SOFTCAP> z(rows);
-  const float top = stats.top, constant = plain_nan(factors.constant), linear = plain_nan(factors.linear);
+  const float top = stats.top, constant = factors.constant, linear = plain_nan(factors.linear);
+  if (constant != constant) {  // AVX-512's 2^t would lose it wherever t is -inf
+    for (int64_t at = 0; at < vocab; at += STEP) store_some(out + at, {splat(NAN), splat(NAN)}, vocab - at);
+    return;
+  }
   const auto differentiate = [=](auto& x) __attribute__((always_inline)) {
     constexpr int N = sizeof x / sizeof(Vec);
     Vec t[N], e[N];
@@ -227,6 +231,6 @@ void any_one_pass(const Rows& rows, const RowGradient& grad, int64_t row) {
 
 }  // namespace
 
-const RowKernels TEPO_ISA = {any_stats, any_gradient, any_one_pass};
+const RowKernels TEPO_ISA::rows = {any_stats, any_gradient, any_one_pass};
 
 }  // namespace tepo

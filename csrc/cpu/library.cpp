@@ -21,12 +21,17 @@ namespace {
 
 constexpr int64_t HUGE_PAGE = 2 << 20;
 
-const RowKernels& kernels([[maybe_unused]] Isa isa) {
+struct Kernels {
+  const RowKernels& rows;
+  const SupportKernels& support;
+};
+
+Kernels kernels([[maybe_unused]] Isa isa) {
 #ifdef __x86_64__
-  if (isa == AVX512) return avx512;
-  if (isa == AVX2) return avx2;
+  if (isa == AVX512) return {avx512::rows, avx512::support};
+  if (isa == AVX2) return {avx2::rows, avx2::support};
 #endif
-  return portable;
+  return {portable::rows, portable::support};
 }
 
 // A task is several huge pages long where the batch allows, so two threads seldom fault on the same one.
@@ -61,7 +66,7 @@ TEPO_EXPORT void tepo_advise_huge_pages([[maybe_unused]] void* data, [[maybe_unu
 }
 
 const char* tepo_row_stats(const Rows* rows, RowStats* stats, int entropy, const Launch* launch) {
-  const auto kernel = kernels(launch->isa).stats;
+  const auto kernel = kernels(launch->isa).rows.stats;
   for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, stats, entropy, row); });
   return nullptr;
 }
@@ -78,13 +83,25 @@ const char* tepo_sequence_terms(const Sequences* in, const Launch* launch) {
 }
 
 const char* tepo_row_gradient(const Rows* rows, const RowGradient* grad, const Launch* launch) {
-  const auto kernel = kernels(launch->isa).gradient;
+  const auto kernel = kernels(launch->isa).rows.gradient;
   for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, *grad, row); });
   return nullptr;
 }
 
 const char* tepo_one_pass(const Rows* rows, const RowGradient* grad, const Launch* launch) {
-  const auto kernel = kernels(launch->isa).one_pass;
+  const auto kernel = kernels(launch->isa).rows.one_pass;
   for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, *grad, row); });
+  return nullptr;
+}
+
+const char* tepo_dots(const Dots* in, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).support.dot;
+  for_each(in->count, in->width, *launch, [=](int64_t pair) { kernel(*in, pair); });
+  return nullptr;
+}
+
+const char* tepo_sum_rows(const RowSums* in, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).support.sum;
+  for_each(in->count, 4 * in->width, *launch, [=](int64_t segment) { kernel(*in, segment); });
   return nullptr;
 }

@@ -11,9 +11,13 @@ from .._op.primitives import eager_only, stats_dtype
 from .._op.shapes import shape
 from .._op.sharded.vocabulary import ANY, Shard
 from .._op.stats import collect_stats
+from .._op.support import Candidates, Support, SupportLike, read
+from .._op.support.forms import Restriction
+from .._op.support.logits import spread
 from .._op.terms import Objective, sequence_terms
 from ..backends.base import ENTROPY, IGNORE, LOGP
 from . import sharded
+from . import support as on_a_support
 from .autograd import LinearTepoLoss, LinearTokenLogprobs
 from .window import Options
 
@@ -60,26 +64,52 @@ def _options(
 
 
 def _unmasked(hidden: Tensor, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The flat positions of the `count` unmasked tokens, and their hidden states."""
+    """The flat positions of the `count` unmasked tokens, and their rows of the flattened hidden states."""
     index = torch.argsort((labels == IGNORE).flatten(), stable=True)[:count]
     if labels.dim() == 1:
-        return index, hidden.index_select(0, index)
+        return index, index
     spare = (hidden.shape[1] - labels.shape[1]) * (index // max(labels.shape[1], 1))  # [B,T+1,H] has one a sequence
-    return index, hidden.flatten(0, 1).index_select(0, index + spare)
+    return index, index + spare
 
 
-def spread(values: Tensor, index: Tensor, labels: Tensor) -> Tensor:
-    """Shaped like the labels: the values at their flat positions, and 0 elsewhere."""
-    return values.new_zeros(labels.numel()).index_copy(0, index, values).view(labels.shape)
+def _restricted(options: Options, support: Support, labels: Tensor, vocab: int, shard: Shard | None) -> Options:
+    """For the dense head under a mask. With a softcap it holds capped logits, and their slopes, both in fp32."""
+    options = options._replace(
+        restriction=Restriction(support, labels, vocab, shard.start if shard else 0, options.softcap)
+    )
+    if not options.softcap:
+        return options
+    wide = stats_dtype(options.dtype)
+    capacity = max(options.capacity * options.logits_dtype.itemsize // (2 * wide.itemsize), 1)
+    return options._replace(softcap=0.0, logits_dtype=wide, capacity=capacity)
 
 
 def _logprobs(
-    hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, options: Options, shard: Shard | None
+    hidden: Tensor,
+    weight: Tensor,
+    bias: Tensor | None,
+    labels: Tensor,
+    options: Options,
+    shard: Shard | None,
+    support: Support | None,
 ) -> tuple[Tensor, Tensor | None]:
-    index, hidden = _unmasked(hidden, labels, int((labels != IGNORE).sum()))
-    arguments = (hidden, weight, bias, labels.flatten()[index], options)
+    index, rows = _unmasked(hidden, labels, int((labels != IGNORE).sum()))
+    hidden, drawn, few = hidden.flatten(0, -2), labels.flatten()[index], None
+    if support is not None:
+        support = support.take(index)
+        vocab = shard.whole_size(drawn, support.size()) if shard else len(weight)
+        if support.is_sparse(drawn, vocab):
+            few = Candidates.of(support, drawn, vocab)
+        else:
+            options = _restricted(options, support, drawn, vocab, shard)
     with torch.autocast(hidden.device.type, enabled=False):
-        logp, entropy = sharded.Logprobs.apply(*arguments, shard) if shard else LinearTokenLogprobs.apply(*arguments)
+        if few is not None:
+            logp, entropy = on_a_support.logprobs(hidden, rows, weight, bias, few, options, shard)
+        else:
+            arguments = (hidden.index_select(0, rows), weight, bias, drawn, options)
+            logp, entropy = (
+                sharded.Logprobs.apply(*arguments, shard) if shard else LinearTokenLogprobs.apply(*arguments)
+            )
     return spread(logp, index, labels), spread(entropy, index, labels) if options.entropy else None
 
 
@@ -106,6 +136,7 @@ def linear_token_logprobs(
     vocab_group: Any = None,
     vocab_start: int | None = None,
     fp32_logits: bool = False,
+    support: SupportLike | None = None,
 ) -> Any:
     """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, within `max_logits_bytes` of logits."""
     hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
@@ -123,7 +154,8 @@ def linear_token_logprobs(
         fp32_logits,
     )
     labels = inputs.token_ids(labels, mask, ANY if shard else len(weight))
-    logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
+    support = None if support is None else read(support, "labels", labels)
+    logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard, support)
     return (logp, entropy) if return_entropy else logp
 
 
@@ -151,6 +183,7 @@ def linear_tepo_loss(
     vocab_start: int | None = None,
     sequence_group: Any = None,
     fp32_logits: bool = False,
+    support: SupportLike | None = None,
 ) -> Any:
     """`tepo_loss(logit_scale * F.linear(hidden, weight, bias), ...)`, holding at most `max_logits_bytes` of logits.
 
@@ -164,6 +197,7 @@ def linear_tepo_loss(
         max_logits_bytes: The budget. Off-policy, the part of a sequence that exceeds it is computed twice.
         logit_scale: Multiplies the logits, before the softcap.
         fp32_logits: 16-bit operands give fp32 logits, which are never rounded. They take twice the bytes.
+        support: Only the listed rows of the head are then read, unless they are so many that the dense product wins.
 
     The other arguments and the result are those of `tepo_loss`.
     """
@@ -183,8 +217,9 @@ def linear_tepo_loss(
     )
     batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, stats_dtype(dtype))
     labels, objective = inputs.for_loss(ANY if shard else len(weight), *batch)
+    support = None if support is None else read(support, "mask", labels)
     if shard or sequence_group is not None:  # c_i then waits for the other ranks
-        logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard)
+        logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard, support)
         return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)
 
     if objective.divisor is None:
@@ -194,7 +229,14 @@ def linear_tepo_loss(
         labels = labels.where(objective.mask.view(labels.shape), IGNORE)
     offsets = torch.nn.functional.pad(objective.mask.cumsum(0), (1, 0))[objective.offsets]
     bounds = offsets.tolist()
-    index, hidden = _unmasked(hidden, labels, bounds[-1])
+    index, rows = _unmasked(hidden, labels, bounds[-1])
+    drawn = labels.flatten()[index]
+    if support is not None:
+        if support.take(index).is_sparse(drawn, len(weight)):
+            logp, entropy = _logprobs(hidden, weight, bias, labels, options, None, support)
+            return from_logprobs(logp, entropy, objective, backend, None, return_stats)
+        options = _restricted(options, support.take(index), drawn, len(weight), None)
+    hidden = hidden.flatten(0, -2).index_select(0, rows)
     packed = objective._replace(
         old_logp=None if objective.old_logp is None else objective.old_logp[index],
         adv=objective.adv[index] if objective.adv_per_token else objective.adv,
@@ -203,9 +245,7 @@ def linear_tepo_loss(
     )
     grad_enabled = torch.is_grad_enabled()
     with torch.autocast(hidden.device.type, enabled=False):
-        loss, stats, terms = LinearTepoLoss.apply(
-            hidden, weight, bias, labels.flatten()[index], packed, bounds, options, grad_enabled
-        )
+        loss, stats, terms = LinearTepoLoss.apply(hidden, weight, bias, drawn, packed, bounds, options, grad_enabled)
     if not return_stats:
         return loss
     logp, entropy = (spread(stats[:, column], index, labels) for column in (LOGP, ENTROPY))

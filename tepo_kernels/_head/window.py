@@ -1,7 +1,8 @@
 """A window of logits that slides over the tokens, so that no more than a budget of them exists at once."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 from .. import backends
 from .._op import primitives
 from .._op.one_pass import stand_ins
+from .._op.support.forms import Restriction
 from ..backends.base import LOGP, NUM_STATS, Rows
 from . import products
 
@@ -27,6 +29,7 @@ class Options(NamedTuple):
     softcap: float
     entropy: bool
     backend: str | None
+    restriction: Restriction | None = None  # a support too large to gather, which then has the softcap
 
 
 class Window:
@@ -62,7 +65,8 @@ class Window:
         def add(logits: Tensor, index: Tensor) -> None:
             rows, stats = self._rows(logits, begin + index), self.stats[None, begin + index]
             upstream = dlogp[None, index] * scale, None if dentropy is None else dentropy[None, index] * scale
-            self.backend.row_gradient(rows, stats, *upstream, out=rows.logits)
+            with self._through_the_softcap(logits):
+                self.backend.row_gradient(rows, stats, *upstream, out=rows.logits)
             sink(logits, begin + index, 1 / scale)
 
         if live[first_held:].any():
@@ -77,10 +81,19 @@ class Window:
         """`forward` and `backward` on one window. Of the statistics it leaves only a stand-in for each log-prob."""
         piece, scale = slice(begin, end), self._scale(dlogp.abs())
         rows = self._rows(logits := self._logits(piece), piece)
-        self.backend.one_pass(rows, dlogp[None] * scale, out=rows.logits)
+        with self._through_the_softcap(logits):
+            self.backend.one_pass(rows, dlogp[None] * scale, out=rows.logits)
         logp = stand_ins(self.labels[piece], len(self.weight), dlogp.dtype)
         self.stats[piece, LOGP] = logp + logits[:, 0]  # a NaN among a row's logits is all over its gradient
         sink(logits, torch.arange(begin, end, device=logits.device), 1 / scale)
+
+    @contextlib.contextmanager
+    def _through_the_softcap(self, logits: Tensor) -> Iterator[None]:
+        """Around the writing of their gradient, if a restriction has capped them."""
+        slope = self.options.restriction.slope(logits) if self.options.restriction else None
+        yield
+        if slope is not None:
+            logits.mul_(slope)
 
     def _scale(self, bound: Tensor) -> float:
         """A power of two that lifts the logits' gradient to the top of fp16's range, where little underflows."""
@@ -101,6 +114,8 @@ class Window:
         hidden = self.hidden[index]
         logits = self.buffer[: len(hidden)]
         products.write_logits(hidden, self.weight, self.bias, logits)
+        if self.options.restriction:
+            self.options.restriction.apply(logits, index)
         return logits
 
     def _keep_live(self, live: Tensor) -> tuple[Tensor, Tensor]:

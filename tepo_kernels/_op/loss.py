@@ -10,10 +10,25 @@ from ..backends.base import IGNORE
 from . import inputs, shapes
 from .autograd import Options, TepoLoss, TokenLogprobs, saved_tensors_are_hooked
 from .one_pass import OnePassLogprobs, check_on_policy
-from .primitives import stats_dtype
+from .primitives import eager_only, stats_dtype
 from .sharded import sequences, vocabulary
 from .stats import collect_stats
+from .support import SupportLike, read
+from .support import logits as restricted
 from .terms import Objective
+
+
+def _on_a_support(
+    support: SupportLike, name: str, labels: Tensor, shard: vocabulary.Shard | None
+) -> Callable[..., Any]:
+    given = eager_only(read)(support, name, labels)
+
+    def link(logits: Tensor, padded: Tensor, options: Options) -> Any:
+        width = labels.shape[-1]  # less the spare position's label, if there is one
+        found = restricted.logprobs(given, shard, logits, padded[:, :width], options)
+        return [x if x is None else torch.nn.functional.pad(x, (0, padded.shape[1] - width)) for x in found]
+
+    return link
 
 
 def _gather(link: Callable[..., Any], logits: Tensor, labels: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
@@ -46,6 +61,7 @@ def token_logprobs(
     backend: str | None = None,
     vocab_group: Any = None,
     vocab_start: int | None = None,
+    support: SupportLike | None = None,
 ) -> Any:
     """The log-prob of each label, or `(logp, entropy)`, from one read of the logits. Both are differentiable.
 
@@ -56,7 +72,10 @@ def token_logprobs(
     logits, shard = vocabulary.local("logits", logits, -1, vocab_group, vocab_start)
     shapes.check_positions("logits", logits, "labels", labels)
     labels = inputs.token_ids(labels, mask, vocabulary.ANY if shard else logits.shape[-1])
-    logp, entropy = _gather(shard.logprobs if shard else TokenLogprobs.apply, logits, labels, options)
+    link = shard.logprobs if shard else TokenLogprobs.apply
+    if support is not None:
+        link = _on_a_support(support, "labels", labels, shard)
+    logp, entropy = _gather(link, logits, labels, options)
     return (logp, entropy) if return_entropy else logp
 
 
@@ -80,6 +99,7 @@ def tepo_loss(
     vocab_group: Any = None,
     vocab_start: int | None = None,
     sequence_group: Any = None,
+    support: SupportLike | None = None,
 ) -> Any:
     """The TEPO loss: each sequence's clipped geometric-mean ratio times its advantage, averaged over tokens.
 
@@ -105,6 +125,8 @@ def tepo_loss(
         vocab_start: This rank's first token id. Defaults to its rank times its shard's size.
         sequence_group: The process group over which each sequence's tokens are split. The ranks' losses add up to
             the whole, and N defaults to the group's tokens.
+        support: The ids that each token was drawn from, under top-p or top-k: [B,T,K] with -1 for none, or a pair of
+            all ids in one row and [B,T] counts. The softmax is then over those and the label.
 
     Returns:
         An fp32 scalar (fp64 for fp64 input).
@@ -119,10 +141,10 @@ def tepo_loss(
     batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, dtype)
 
     if logits.dim() == mask.dim() == (2 if cu_seqlens is None else 1):
-        if temperature != 1 or softcap or shard:
+        if temperature != 1 or softcap or shard or support is not None:
             raise ValueError(
-                f"logits is {shapes.shape(logits)}, which means log-probs, so temperature, softcap and vocab_group "
-                "cannot be applied here; pass them to token_logprobs, or pass the full logits."
+                f"logits is {shapes.shape(logits)}, which means log-probs, so temperature, softcap, support and "
+                "vocab_group cannot be applied here; pass them to token_logprobs, or pass the full logits."
             )
         shapes.check_like("mask", mask, "logits", logits)
         _, objective = inputs.for_loss(None, *batch)
@@ -135,5 +157,7 @@ def tepo_loss(
     if inplace:
         shapes.check_no_overlap(logits)
     link = shard.logprobs if shard else OnePassLogprobs.apply if one_pass else TokenLogprobs.apply
+    if support is not None:
+        link = _on_a_support(support, "mask", labels, shard)
     logp, entropy = _gather(link, logits, labels, Options(temperature, softcap, bool(return_stats), inplace, backend))
     return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)

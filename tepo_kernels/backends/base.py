@@ -1,4 +1,4 @@
-"""What a back end is: three primitives that fill tensors their caller has checked and allocated."""
+"""What a back end is: the primitives that fill tensors their caller has checked and allocated."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -36,6 +36,14 @@ class Sequences(NamedTuple):
     high: float
 
 
+class Segments(NamedTuple):
+    """Runs of entries, each of which is summed into one row. All are [segments] int64, and contiguous."""
+
+    begins: Tensor
+    counts: Tensor
+    rows: Tensor
+
+
 class Backend(ABC):
     dtypes: tuple[torch.dtype, ...] = (torch.bfloat16, torch.float16, torch.float32)
 
@@ -57,6 +65,14 @@ class Backend(ABC):
     @abstractmethod
     def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
         """Write dloss/dlogits to `out`, which may be the logits. Dead and masked rows are zeroed without a read."""
+
+    @abstractmethod
+    def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
+        """Fill `out` [pairs] with `a[a_rows] . b[b_rows]`. The matrices have one dtype, and a contiguous last axis."""
+
+    @abstractmethod
+    def sum_rows(self, source: Tensor, index: Tensor, coef: Tensor, segments: Segments, out: Tensor) -> None:
+        """Write each segment's sum of `coef * source[index]` to its row of `out`, summing in the entries' order."""
 
     def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
         """`row_gradient` with no statistics given. A back end may fuse the two, to take each row from memory once."""

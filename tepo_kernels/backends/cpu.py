@@ -3,16 +3,30 @@
 import ctypes
 import functools
 import os
-from ctypes import c_int32, c_int64, c_void_p
+from ctypes import byref, c_int32, c_int64, c_void_p
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
-from .native import NativeBackend, find_library, struct
+from .base import Segments
+from .native import DTYPES, NativeBackend, find_library, struct
 
 _launch = functools.cache(struct(openmp=c_void_p, threads=c_int32, isa=c_int32))
 _HUGE_PAGE = 2 << 20
+
+# fmt: off
+_Gathered = struct(data=c_void_p, stride=c_int64, rows=c_void_p)
+_Dots = struct(a=_Gathered, b=_Gathered, out=c_void_p, count=c_int64, width=c_int64, dtype=c_int32)
+_RowSums = struct(
+    source=_Gathered, coef=c_void_p, begins=c_void_p, counts=c_void_p, rows=c_void_p, out=c_void_p, out_stride=c_int64,
+    count=c_int64, width=c_int64, dtype=c_int32, out_dtype=c_int32,
+)
+# fmt: on
+
+
+def _gathered(matrix: Tensor, rows: Tensor) -> ctypes.Structure:
+    return _Gathered(matrix.data_ptr(), matrix.stride(0), rows.data_ptr())
 
 
 def _torch_openmp() -> int | None:
@@ -26,6 +40,7 @@ def _torch_openmp() -> int | None:
 class CpuBackend(NativeBackend):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
+        self.library.tepo_dots.restype = self.library.tepo_sum_rows.restype = ctypes.c_char_p
         self.isas = ("portable", "avx2", "avx512")[: self.library.tepo_best_isa() + 1]
         self.openmp = _torch_openmp()
 
@@ -48,6 +63,16 @@ class CpuBackend(NativeBackend):
         if buffer.nbytes >= _HUGE_PAGE:
             self.library.tepo_advise_huge_pages(c_void_p(buffer.data_ptr()), c_int64(buffer.nbytes))
         return buffer
+
+    def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
+        args = _Dots(_gathered(a, a_rows), _gathered(b, b_rows), out.data_ptr(), len(out), a.shape[1], DTYPES[a.dtype])
+        self._call("tepo_dots", out.device, byref(args))
+
+    def sum_rows(self, source: Tensor, index: Tensor, coef: Tensor, segments: Segments, out: Tensor) -> None:
+        pointers = (tensor.data_ptr() for tensor in (coef, *segments, out))
+        sizes = out.stride(0), len(segments.rows), source.shape[1]
+        args = _RowSums(_gathered(source, index), *pointers, *sizes, DTYPES[source.dtype], DTYPES[out.dtype])
+        self._call("tepo_sum_rows", out.device, byref(args))
 
 
 def create() -> CpuBackend:

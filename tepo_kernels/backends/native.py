@@ -8,9 +8,10 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .base import Backend, Rows, Sequences
+from .base import Backend, Rows, Segments, Sequences
+from .pytorch import TorchBackend
 
-_DTYPES = {torch.bfloat16: 0, torch.float16: 1, torch.float32: 2}
+DTYPES = {torch.bfloat16: 0, torch.float16: 1, torch.float32: 2}
 
 
 def struct(**fields: type) -> type[ctypes.Structure]:
@@ -44,7 +45,7 @@ def _matrix(tensor: Tensor) -> ctypes.Structure:
 
 def _rows(rows: Rows) -> ctypes.Structure:
     logits, labels, temperature, softcap = rows
-    return _Rows(_matrix(logits), labels.data_ptr(), *logits.shape, temperature, softcap, _DTYPES[logits.dtype])
+    return _Rows(_matrix(logits), labels.data_ptr(), *logits.shape, temperature, softcap, DTYPES[logits.dtype])
 
 
 class NativeBackend(Backend):
@@ -81,3 +82,9 @@ class NativeBackend(Backend):
     def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
         args = _RowGradient(None, dlogp.data_ptr(), None, _matrix(out))
         self._call("tepo_one_pass", out.device, byref(_rows(rows)), byref(args))
+
+    def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
+        TorchBackend().dots(a, a_rows, b, b_rows, out)
+
+    def sum_rows(self, source: Tensor, index: Tensor, coef: Tensor, segments: Segments, out: Tensor) -> None:
+        TorchBackend().sum_rows(source, index, coef, segments, out)

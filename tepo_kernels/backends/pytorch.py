@@ -8,9 +8,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .base import IGNORE, Backend, Rows, Sequences
+from .base import IGNORE, Backend, Rows, Segments, Sequences
 
-CHUNK_ELEMENTS = 1 << 21
+CHUNK_ELEMENTS, GATHERED_ELEMENTS = 1 << 21, 1 << 18
 _EXPONENT_FLOOR = -1000.0  # exp gives 0 here even in fp64; it stands in for -inf beside a probability
 
 Index = tuple[Tensor, ...]
@@ -100,6 +100,21 @@ class TorchBackend(Backend):
             out[index] = grad.div_(rows.temperature).to(out.dtype)
             written[index] = True
         out[(~written).nonzero(as_tuple=True)] = 0
+
+    def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
+        step = max(GATHERED_ELEMENTS // a.shape[1], 1)
+        for mine, theirs, to in zip(a_rows.split(step), b_rows.split(step), out.split(step), strict=True):
+            to.copy_(a[mine].to(out.dtype).mul_(b[theirs]).sum(1))
+
+    def sum_rows(self, source: Tensor, index: Tensor, coef: Tensor, segments: Segments, out: Tensor) -> None:
+        longest_first = segments.counts.argsort(descending=True, stable=True)
+        for chosen in longest_first.split(max(GATHERED_ELEMENTS // source.shape[1], 1)):
+            begins, counts = segments.begins[chosen], segments.counts[chosen].cpu()
+            sums = coef.new_zeros(len(chosen), source.shape[1])
+            for place in range(int(counts[0]) if len(counts) else 0):
+                entries = begins[: int((counts > place).sum())] + place
+                sums[: len(entries)].addcmul_(source[index[entries]], coef[entries, None])
+            out.index_copy_(0, segments.rows[chosen], sums.to(out.dtype))
 
 
 def create() -> TorchBackend:

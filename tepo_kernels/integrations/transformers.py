@@ -5,6 +5,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
+from .._op.support import SupportLike
 from ..trunk import Scorer
 
 __all__ = ["causal_lm_logprobs", "causal_lm_tepo_loss"]
@@ -23,6 +24,7 @@ def causal_lm_logprobs(
     backend: str | None = None,
     pack: bool = True,
     fp32_logits: bool = False,
+    support: SupportLike | None = None,
 ) -> Any:
     """Each response token's log-prob, or `(logp, entropy)`, shaped like the mask. See `causal_lm_tepo_loss`."""
     scorer = Scorer(
@@ -36,6 +38,7 @@ def causal_lm_logprobs(
         backend=backend,
         pack=pack,
         fp32_logits=fp32_logits,
+        support=support,
     )
     found = scorer.logprobs(return_entropy)
     return tuple(found) if return_entropy else found[0]
@@ -59,6 +62,7 @@ def causal_lm_tepo_loss(
     backend: str | None = None,
     pack: bool = True,
     fp32_logits: bool = False,
+    support: SupportLike | None = None,
 ) -> Any:
     """`linear_tepo_loss` on a model, with the head's bias, scale and softcap read from it.
 
@@ -73,6 +77,7 @@ def causal_lm_tepo_loss(
         pack: The trunk runs each distinct prefix once, and no row whose advantage is all zero. A model that would
             not stay exact keeps its rows apart, with a warning. False runs the batch as it is.
         fp32_logits: A 16-bit head gives fp32 logits, which are never rounded. It needs the fused head.
+        support: As in `tepo_loss`. It lines up with `response_mask`.
     """
     scorer = Scorer(
         model,
@@ -85,6 +90,7 @@ def causal_lm_tepo_loss(
         backend=backend,
         pack=pack,
         fp32_logits=fp32_logits,
+        support=support,
     )
     return (scorer.loss_and_stats if return_stats else scorer.loss)(
         old_logp, adv, num_tokens, eps=eps, eps_high=eps_high

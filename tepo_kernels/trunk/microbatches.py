@@ -101,11 +101,13 @@ class Planner:
         return runs
 
     def _filled(self, places: np.ndarray, budget: float, at_most: int | None) -> list[np.ndarray]:
-        parts: list[np.ndarray] = []
-        for run in sorted(self._runs(places, budget, PASS * budget), key=self._cost, reverse=True):
-            unions = (np.union1d(part, run) for part in parts if self.mode.shares)
-            at, union = next(((n, u) for n, u in enumerate(unions) if self._cost(u) <= budget), (len(parts), run))
-            parts[at : at + 1] = [union]
+        runs, parts = self._runs(places, budget, PASS * budget), list[np.ndarray]()
+        common, room = int(self._links(places).min()) if len(places) > 1 else 0, np.full(len(runs), -1.0)
+        for run in sorted(runs, key=self._cost, reverse=True):  # each joins the first that has room
+            at = int((room >= self._cost(run) - common).argmax())
+            if not (parts and self.mode.shares and self._cost(joined := np.union1d(parts[at], run)) <= budget):
+                at, joined = len(parts), run
+            parts[at : at + 1], room[at] = [joined], budget - self._cost(joined)
         while at_most is not None and len(parts) > at_most:
             parts, budget = self._runs(places, budget, 1e12), 1.05 * budget + 1
         return parts

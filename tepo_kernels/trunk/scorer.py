@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import torch
 import torch.distributed as dist
@@ -10,8 +10,10 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from .. import TepoStats, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
-from .._head.linear import DEFAULT_MAX_LOGITS_BYTES, spread
+from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
 from .._op import shapes
+from .._op.support import SupportLike, read
+from .._op.support.logits import spread
 from .._op.values import boolean_mask
 from .batch import Batch
 from .causal_lm import CausalLM
@@ -34,10 +36,13 @@ def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
 
 
 class Scorer:
-    """The arguments are those of `causal_lm_tepo_loss`, and `router_loss`.
+    """The arguments are those of `causal_lm_tepo_loss`, and two more.
 
-    That maps each layer's router logits, for all attended tokens, to a loss. Every row then runs, with a graph, and
-    the result is left in `aux_loss`. Below, a row is live if it has an advantage, and `rows` is a [B] mask on the CPU.
+    With `whole_entropy`, entropy is not the support's, but the whole vocabulary's, for a dense product. `router_loss`
+    maps each layer's router logits, for all attended tokens, to a loss that is left in `aux_loss`; every row then runs
+    with a graph.
+
+    Below, a row is live if it has an advantage, and `rows` is a [B] mask on the CPU.
     """
 
     def __init__(
@@ -53,6 +58,8 @@ class Scorer:
         backend: str | None = None,
         pack: bool = True,
         fp32_logits: bool = False,
+        support: SupportLike | None = None,
+        whole_entropy: Literal["detached", "differentiable"] | None = None,
         router_loss: Callable[[list[Tensor]], Tensor] | None = None,
     ) -> None:
         self.mask = _checked_mask(input_ids, response_mask)
@@ -61,7 +68,8 @@ class Scorer:
         self.batch = Batch(CausalLM(model), input_ids, attention_mask, position_ids, pack)
         self.softmax: dict[str, Any] = {"temperature": temperature, "backend": backend}
         self.linear: dict[str, Any] = {"max_logits_bytes": max_logits_bytes, "fp32_logits": fp32_logits}
-        self.router_loss = router_loss
+        self.support = None if support is None else read(support, "response_mask", self.mask)
+        self.whole_entropy, self.router_loss = whole_entropy, router_loss
         self.aux_loss: Tensor | None = None
         self.can_drop = self.batch.verdict.agreed is not Mode.WHOLE and router_loss is None  # alike on all ranks
 
@@ -122,11 +130,27 @@ class Scorer:
 
     def _run(self, rows: Tensor, fused: Callable[..., Any], plain: Callable[..., Any], **arguments: Any) -> Any:
         """One pass, into an op or its linear twin."""
-        arguments |= self.softmax
+        arguments |= self.softmax | {"support": self.support and self.support.take(self._tokens_of(rows))}
         head = Head(functools.partial(fused, **self.linear, **arguments), functools.partial(plain, **arguments))
+        if self.support and self.whole_entropy and (arguments.get("return_entropy") or arguments.get("return_stats")):
+            head = Head(
+                self._with_whole_entropy(head.from_hidden, linear_token_logprobs, arguments["labels"], **self.linear),
+                self._with_whole_entropy(head.from_logits, token_logprobs, arguments["labels"]),
+            )
         trained = F.pad(self.trained & rows[:, None], (self.prompt_width, 0))
         value, self.aux_loss, _ = self.batch.run(trained, head._replace(from_routers=self.router_loss))
         return value
+
+    def _with_whole_entropy(
+        self, op: Callable[..., Any], dense: Callable[..., Any], labels: Tensor, **options: Any
+    ) -> Any:
+        def both(*inputs: Tensor, **own: Any) -> Any:
+            first, second = op(*inputs, **own)
+            with torch.set_grad_enabled(torch.is_grad_enabled() and self.whole_entropy == "differentiable"):
+                _, entropy = dense(*inputs, labels=labels, return_entropy=True, **self.softmax | options | own)
+            return first, second._replace(entropy=entropy) if isinstance(second, TepoStats) else entropy
+
+        return both
 
     @torch.no_grad()
     def _without_a_graph(self, rows: Tensor) -> list[Any]:

@@ -1,5 +1,5 @@
 import pytest
-from support.targets import PTX, TARGETS, CudaOnCpu
+from support.targets import AVX512, PTX, TARGETS, CudaOnCpu, avx512_on_any_cpu
 
 from tepo_kernels import backends
 
@@ -7,6 +7,11 @@ from tepo_kernels import backends
 @pytest.fixture(scope="session")
 def cuda_on_cpu(tmp_path_factory):
     return CudaOnCpu(tmp_path_factory.mktemp("cuda"))
+
+
+@pytest.fixture(scope="session")
+def avx512(tmp_path_factory):
+    return avx512_on_any_cpu(tmp_path_factory.mktemp("avx512"))
 
 
 @pytest.fixture
@@ -25,9 +30,9 @@ def target(request, monkeypatch):
     found = request.param
     if found == PTX:
         request.getfixturevalue("compiled_triton")
-    else:
+    elif found != AVX512:
         monkeypatch.setenv("TEPO_CPU_ISA", found.isa)
-    if found.backend == "cuda" and found.simulated:
-        simulated, load = request.getfixturevalue("cuda_on_cpu"), backends.load
-        monkeypatch.setattr(backends, "load", lambda name: simulated if name == "cuda" else load(name))
+    if found == AVX512 or (found.backend == "cuda" and found.simulated):
+        simulated, load = request.getfixturevalue("avx512" if found == AVX512 else "cuda_on_cpu"), backends.load
+        monkeypatch.setattr(backends, "load", lambda name: simulated if name == found.backend else load(name))
     return found

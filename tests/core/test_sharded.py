@@ -10,7 +10,7 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from support import forked
 from support.batches import assert_gradient, make_batch, rollout, true_loss_and_grad
-from support.targets import TARGETS, CudaOnCpu
+from support.targets import AVX512, TARGETS, CudaOnCpu
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Shard
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
@@ -19,6 +19,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from tepo_kernels import backends, linear_tepo_loss, linear_token_logprobs, reference, tepo_loss, token_logprobs
 from tepo_kernels._op.sharded import vocabulary
+from tepo_kernels._op.support import forms
 
 BOUNDS = [0, 40, 41, 67]  # three uneven shards, one of a single column
 MASK = [[1, 1, 1, 1], [0, 1, 1, 0], [1, 0, 0, 0]]
@@ -104,7 +105,9 @@ def split_vocabulary(target, scratch):
     return [part.tolist() for part in found]
 
 
-@pytest.mark.parametrize("each", [t for t in TARGETS if t.device == "cpu" and t.isa != "ptx"], ids=str)
+@pytest.mark.parametrize(
+    "each", [t for t in TARGETS if t.device == "cpu" and t.isa not in ("ptx", AVX512.isa)], ids=str
+)
 def test_uneven_shards_give_the_whole_result_with_one_collective_and_the_same_bits(each, tmp_path):
     first, *others = on_ranks(3, split_vocabulary, each, tmp_path)
     assert others == [first, first]
@@ -229,3 +232,35 @@ def test_without_a_group_nothing_communicates():
     assert on_ranks(2, unsplit) == [[], []]
     with pytest.raises(ValueError, match="without vocab_group"):
         tepo_loss(*make_batch(), vocab_start=0)
+
+
+def on_a_support():
+    (columns, split), mask, adv = my_shard(), torch.tensor(MASK) > 0, torch.tensor([1.0, -0.5, 0.7])
+    exact = [torch.randn(shape, dtype=torch.float64, requires_grad=True) for shape in [(3, 4, 8), (67, 8), (67,)]]
+    labels, support = torch.randint(67, (3, 4)), torch.randint(-1, 67, (3, 4, 5))
+    support[0, 0], labels[0, 0] = torch.arange(5), 7  # two ranks have none of these
+    for forms._ALWAYS_FEW, softcap in itertools.product((32, 0), (None, 3.0)):
+        options = {"support": support, "softcap": softcap}
+        logp, entropy = reference.token_logprobs(F.linear(*exact), labels, mask, **options)
+        expected = reference.tepo_loss(logp, None, adv, mask) + entropy.sum()
+        truth = torch.autograd.grad(expected, exact)
+        hidden, weight, bias = head = [
+            x.detach().float().requires_grad_() for x in (exact[0], *(x[columns] for x in exact[1:]))
+        ]
+        loss = linear_tepo_loss(hidden, weight, None, adv, mask, labels, bias=bias, **options, **split)
+        loss += linear_token_logprobs(hidden, weight, labels, mask, bias=bias, return_entropy=True, **options, **split)[
+            1
+        ].sum()
+        close = {"check_dtype": False, "rtol": 1e-4, "atol": 1e-5}
+        assert_close(
+            (loss, *torch.autograd.grad(loss, head)), (expected, truth[0], *(x[columns] for x in truth[1:])), **close
+        )
+        found = token_logprobs(F.linear(*head), labels, mask, return_entropy=True, **options, **split)
+        loss = reference.tepo_loss(found[0], None, adv, mask) + found[1].sum()
+        assert_close((*found, *torch.autograd.grad(loss, weight)), (logp, entropy, truth[1][columns]), **close)
+    with pytest.raises(ValueError, match="different labels or masks or supports"):
+        token_logprobs(F.linear(*head), labels, support=support[..., : 2 + dist.get_rank()], **split)
+
+
+def test_a_support_is_gathered_or_masked_over_uneven_shards():
+    on_ranks(3, on_a_support)

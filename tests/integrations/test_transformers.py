@@ -1,6 +1,7 @@
 """The one-call loss against the model's own logits."""
 
 import contextlib
+import warnings
 
 import pytest
 import torch
@@ -148,3 +149,19 @@ def test_a_compiled_model():
 def test_a_mask_that_cannot_be_scored_is_refused(mask, message):
     with pytest.raises(ValueError, match=message):
         causal_lm_logprobs(tiny_model(), IDS, mask)
+
+
+@pytest.mark.parametrize("change", [lambda model: None, hooked], ids=["fused", "its own logits"])
+def test_a_support_lines_up_with_the_response_mask(change):
+    warnings.filterwarnings("ignore", "The head cannot be fused, since it has forward hooks")
+    change(model := tiny_model("gemma2"))
+    support, adv = torch.randint(-1, 97, (2, 4, 5)), torch.tensor([0.0, -0.7])
+    logits = model(IDS, attention_mask=ATTENDED, position_ids=(ATTENDED.cumsum(1) - 1).clamp(min=0)).logits[:, 2:-1]
+    expected = reference.token_logprobs(logits, IDS[:, 3:], RESPONSE[:, 3:], support=support)
+    options = {"attention_mask": ATTENDED, "support": (support.flatten(), torch.full((2, 4), 5))}
+    assert_close(causal_lm_logprobs(model, IDS, RESPONSE[:, 3:], return_entropy=True, **options), expected)
+    options["support"] = support
+    loss, stats = causal_lm_tepo_loss(model, IDS, None, adv, RESPONSE[:, 3:], return_stats=True, **options)
+    assert_close(stats[:2], expected)
+    truth = gradients(model, reference.tepo_loss(expected[0], None, adv, RESPONSE[:, 3:]))
+    assert relative_error(gradients(model, loss), truth) < 2e-5

@@ -14,6 +14,7 @@ from support.rollouts import fused_head, trunk_passes, watch_tokens
 from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback
 from trl import GRPOConfig, GRPOTrainer
 
+from tepo_kernels._op.support import Candidates
 from tepo_kernels.integrations.trl import TEPOConfig, TEPOTrainer
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "ignore::FutureWarning")
@@ -202,6 +203,38 @@ def test_a_head_in_fp32_is_fused_beside_a_trunk_in_bf16(tmp_path, tiny):
     head = slice(-257 * 32, None)  # its gradient has seen no rounding but the trunk's, which is the same
     assert relative_error(found[0][head], expected[0][head]) < 1e-5 and log[0]["watched"][1] == 1
     assert log[0]["entropy"] == pytest.approx(expected_log[0]["entropy"], rel=1e-6)
+
+
+def as_if_with_top_p(trainer_class):
+    """The sampler also gives a few ids for each token, itself among them."""
+
+    class WithSupport(trainer_class):
+        def _generate_single_turn(self, *arguments):
+            ids, logprobs, _ = super()._generate_single_turn(*arguments)
+            return (
+                ids,
+                logprobs,
+                [[[(token + 7 * n) % 257 for n in range(1 + token % 4)] for token in row] for row in ids],
+            )
+
+    return WithSupport
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"gradient_accumulation_steps": 2},
+        {"epsilon": 0.02},
+        {"beta": 0.5},
+        {"entropy_coef": 0.1},
+        {"log_entropy": "trained"},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_a_sampling_mask_runs_on_its_rows_of_the_head(tmp_path, tiny, options):
+    with mock.patch.object(Candidates, "of", wraps=Candidates.of) as gathered:
+        log, _ = assert_same_training(tmp_path, tiny, 1e-4, as_if_with_top_p, learning_rate=0.1, **options)
+    assert gathered.call_count >= 4 and all((row["entropy"] < math.log(4)) == ("log_entropy" in options) for row in log)
 
 
 def on_a_rank(folder, model):

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 
 from tepo_kernels import backends
+from tepo_kernels.backends.cpu import CpuBackend
 from tepo_kernels.backends.native import NativeBackend, struct
 
 ROOT = Path(__file__).parents[2]
@@ -33,11 +34,12 @@ class Target(NamedTuple):
         return self == Target("triton")
 
 
-PTX = Target("triton", isa="ptx")
+PTX, AVX512 = Target("triton", isa="ptx"), Target("cpu", isa="avx512-simulated")
 
 
 def _found():
     yield from (Target("cpu", isa=isa) for isa in backends.load("cpu").isas)
+    yield AVX512
     yield Target("torch")
     yield Target("cuda")
     if torch.cuda.is_available():
@@ -49,7 +51,7 @@ def _found():
 
 
 TARGETS = list(_found())
-FAST_TARGETS = [target for target in TARGETS if not target.simulated]
+FAST_TARGETS = [target for target in TARGETS if not target.simulated and target != AVX512]
 
 
 class CudaOnCpu(NativeBackend):
@@ -65,3 +67,19 @@ class CudaOnCpu(NativeBackend):
 
     def launch(self, device):
         return struct()()
+
+
+def avx512_on_any_cpu(scratch):
+    """The CPU back end, with its AVX-512 code in the place of every instruction set's."""
+    library, sources = scratch / "libtepo_avx512.so", ROOT / "csrc/cpu"
+    compiler = [os.environ.get("CXX", "c++"), "-std=c++17", "-O1", "-fPIC", "-pthread", "-Wno-psabi"]
+    compiler += [
+        *shlex.split(os.environ.get("CXXFLAGS", "")),
+        "-DTEPO_ISA=portable",
+        "-Davx2=portable",
+        "-Davx512=portable",
+    ]
+    stand_ins = ["-include", Path(__file__).with_name("avx512_on_any_cpu.h"), "-c"]
+    subprocess.run([*compiler, *stand_ins, sources / "kernels.cpp", sources / "support.cpp"], check=True, cwd=scratch)
+    subprocess.run([*compiler, "-shared", sources / "library.cpp", *scratch.glob("*.o"), "-o", library], check=True)
+    return CpuBackend(library)

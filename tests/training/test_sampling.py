@@ -1,4 +1,5 @@
 import collections
+from types import SimpleNamespace
 from unittest import mock
 
 import architectures
@@ -6,6 +7,7 @@ import pytest
 import torch
 from safetensors.torch import load_file
 from support.models import own_logprobs, save_tiny_model, tiny_model
+from support.rollouts import trunk_passes
 from tokenizers import Tokenizer
 from tokenizers.models import WordLevel
 from tokenizers.processors import TemplateProcessing
@@ -15,12 +17,14 @@ from transformers import (
     AutoTokenizer,
     GenerationConfig,
     PreTrainedTokenizerFast,
+    TopKLogitsWarper,
+    TopPLogitsWarper,
 )
 
 from tepo_trainer import Problem, models, samplers
 from tepo_trainer.responses import Responder
 from tepo_trainer.rewards import Rewards
-from tepo_trainer.samplers import decoding, vllm_weights
+from tepo_trainer.samplers import Truncation, decoding, vllm_support, vllm_weights
 from tepo_trainer.settings import Settings
 
 
@@ -41,7 +45,7 @@ def test_samples_have_the_unpadded_models_log_probs_and_stop_at_any_end_token(tm
     ends, lengths = {0, 2, *range(200, 240)}, set()
     for prompt, samples in zip(prompts, sampler.sample(prompts, 12, 0.6, seed=0), strict=True):
         assert len(samples) == 12
-        for tokens, logp in samples:
+        for tokens, logp, _ in samples:
             expected = own_logprobs(sampler.model, prompt + tokens, 0.6)[0][-len(tokens) :]
             assert logp == pytest.approx(expected.tolist(), abs=1e-4)
             assert not ends & set(tokens[:-1]) and (tokens[-1] in ends or len(tokens) == 8)
@@ -52,9 +56,10 @@ def test_samples_have_the_unpadded_models_log_probs_and_stop_at_any_end_token(tm
 def test_a_stop_text_ends_a_response_and_what_follows_is_not_graded(tiny):
     sampler = make(tiny, max_response_tokens=40, stop_text="\né")  # which is three tokens
     scripts = [sampler.codec.tokenizer.encode(text * 9) for text in ("Answer: 1\néAnswer: 2", "Answer: 1 é\n")]
-    with mock.patch.object(decoding, "_draw") as draw:
+    with mock.patch.object(decoding, "draw") as draw:
         draw.side_effect = [
-            (torch.tensor([script[n] for script in scripts[n >= 12 :]]), torch.zeros(2 - (n >= 12))) for n in range(40)
+            (torch.tensor([script[n] for script in scripts[n >= 12 :]]), torch.zeros(2 - (n >= 12)), None)
+            for n in range(40)
         ]
         samples = sampler.sample([[5]], 2, 1.0, seed=0)
     [(stopped, other)] = Responder(sampler, sampler.codec, Rewards())._scored([Problem("x", "1")], samples)
@@ -136,3 +141,56 @@ def test_the_text_part_of_a_multimodal_model_goes_to_vllm_by_its_checkpoints_nam
     found = dict(vllm_weights.as_in_a_checkpoint(model, model.state_dict().items()))
     assert set(found) != set(model.state_dict())
     torch.testing.assert_close(found, {name: weight for name, weight in saved.items() if "visual" not in name})
+
+
+@pytest.mark.parametrize(("top_p", "top_k"), [(0.3, None), (0.99, None), (None, 5), (0.7, 9), (None, 999)])
+def test_top_p_and_top_k_cut_as_transformers_does_and_give_the_support(tiny, top_p, top_k):
+    settings = Settings(
+        model=tiny, sampler="transformers", max_response_tokens=1, sampler_batch_size=4000, top_p=top_p, top_k=top_k
+    )
+    model = models.load_model(settings)
+    samples = samplers.create(settings, models.Codec(settings), model).sample([[5]], 4000, 0.8, seed=0)[0]
+    logits = model(torch.tensor([[5]])).logits[0].detach() / 0.8
+    expected = TopPLogitsWarper(top_p or 1.0)(None, TopKLogitsWarper(top_k or 257)(None, logits))[0].log_softmax(0)
+    assert {tuple(sorted(s.support[0])) for s in samples} == {tuple(expected.isfinite().nonzero()[:, 0].tolist())}
+    tokens = torch.tensor([s.tokens[0] for s in samples])
+    assert [s.logp[0] for s in samples] == pytest.approx(expected[tokens].tolist(), abs=1e-5)
+    assert (tokens.bincount(minlength=257) / 4000 - expected.exp()).abs().max() < 0.025
+    assert make(tiny, top_p=top_p, top_k=top_k, max_response_tokens=1).sample([[5]], 1, 1.0, 0)[0][0].support is None
+
+
+@pytest.mark.parametrize(
+    ("kind", "ends", "read"),
+    [
+        ("qwen2", (1, 4, 2), 40 + 3 * 4),
+        ("gpt2", (1, 50, 2), 40 + 3 * 50),
+        ("gemma3_text", (2, 2, 2), 40 + 3 * 2),
+        ("gemma3_text", (1, 4, 2), None),
+    ],
+)
+def test_what_prompts_start_with_is_read_once(tmp_path, kind, ends, read):
+    """A window's cache cannot be shifted, so it shares only among prompts of one length."""
+    sampler = make(save_tiny_model(tmp_path, kind), max_response_tokens=3)
+    prompts = [[*range(10, 50), *[60 + n] * length] for n, length in enumerate(ends)]
+    with trunk_passes(sampler.model) as passes:
+        found = sampler.sample(prompts, 2, 1.0, seed=0)
+    assert read is None or passes[0][0] + passes[1][0] == read
+    for prompt, samples in zip(prompts, found, strict=True):
+        for tokens, logp, _ in samples:
+            assert logp == pytest.approx(
+                own_logprobs(sampler.model, prompt + tokens)[0][-len(tokens) :].tolist(), abs=1e-4
+            )
+
+
+def test_an_engine_that_returns_masks_is_asked_within_its_limits():
+    """Only vLLM's second model runner does, which needs a GPU. It refuses a temperature or a top_k of 0."""
+    create = mock.Mock(**{"return_value.llm_engine.model_config.get_vocab_size.return_value": 300})
+    _, nucleus = vllm_support.start(create, Truncation(top_p=0.9))
+    create.assert_called_once_with(return_sampling_mask=True)
+    assert nucleus.options(0.7) == {"temperature": 0.7, "top_p": 0.9, "top_k": 300, "logprobs": 0}
+    assert nucleus.options(0.0) == {"temperature": 1.0, "top_k": 1, "logprobs": 0}
+    output = SimpleNamespace(
+        token_ids=[7], logprobs=[{7: SimpleNamespace(logprob=-0.5)}], sampling_mask=SimpleNamespace(token_ids=[[3, 7]])
+    )
+    tokens, logp, [support] = nucleus.sample(output, 0.7)
+    assert (tokens, logp, support.tolist()) == ([7], [-0.5], [3, 7])

@@ -266,3 +266,14 @@ def test_two_nodes_train_and_resume_after_one_is_killed(small_run, tmp_path, mon
     Path("fail").unlink()
     assert launch.on_two_nodes("tepo_trainer", "train", "output_dir=run", "resume=true") == [0, 0]
     assert_same_run(tmp_path / "run", tmp_path / "whole")
+
+
+@pytest.mark.parametrize(
+    "keys", [["top_p=0.5"], ["top_k=4", "objective=kl", "pack=false", "fp32_logits=true"]], ids=" ".join
+)
+def test_a_truncated_sampler_and_the_trainer_have_one_policy(small_run, tmp_path, keys):
+    forked.tepo(*small_run, f"output_dir={tmp_path / 'run'}", "steps=2", *keys, ranks=2)
+    rows = metrics(tmp_path / "run")[1:]
+    assert len(rows) == 2 and all(row["sampler_gap"] < 1e-5 and row["grad_norm"] > 0 for row in rows)
+    assert all(row["entropy"] < math.log(4 if "top_k=4" in keys else 100) for row in rows)
+    assert all((row["tokens_run_fraction"] == 1) == ("pack=false" in keys) for row in rows)

@@ -36,7 +36,7 @@ def gaps_before_and_after_an_update(folder):
     def gap():
         samples = sampler.sample([prompt], 4, 0.6, seed=0)[0]
         assert len({tuple(sample.tokens) for sample in samples}) == 4
-        exact = [own_logprobs(model, prompt + tokens, 0.6)[0][-len(tokens) :] for tokens, _ in samples]
+        exact = [own_logprobs(model, prompt + tokens, 0.6)[0][-len(tokens) :] for tokens, *_ in samples]
         return (torch.cat(exact) - torch.tensor([x for sample in samples for x in sample.logp])).abs().max().item()
 
     before = gap()
@@ -74,7 +74,11 @@ def test_the_engine_ends_a_response_with_the_token_that_completes_the_stop_text(
     assert found == expected != whole
 
 
-@pytest.mark.parametrize("keys", [["rollout_correction=true"], ["vllm_tensor_parallel=2", "lora_rank=4"]], ids=" ".join)
+@pytest.mark.parametrize(
+    "keys",
+    [["rollout_correction=true", "top_p=0.6"], ["vllm_tensor_parallel=2", "lora_rank=4", "top_k=20", "top_p=0.9"]],
+    ids=" ".join,
+)
 def test_two_zero_3_ranks_train_on_its_rollouts(small_run, tmp_path, keys):
     arguments = [f"model={wide_enough(tmp_path / 'model', tied=False)}", f"output_dir={tmp_path / 'run'}", "steps=3"]
     forked.tepo(*small_run, *arguments, "sampler=vllm", "zero_stage=3", *keys, ranks=2, prepare=prepare)

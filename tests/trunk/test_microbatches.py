@@ -63,7 +63,7 @@ def test_micro_batches_are_full_and_keep_groups_whole(system):
 
 
 @pytest.mark.parametrize("hands", [2, 8, 64])
-@pytest.mark.parametrize(("each", "system", "dead"), [(2, 0, 0), (4, 0, 0), (4, 0, 0.4), (4, 200, 0.4)])
+@pytest.mark.parametrize(("each", "system", "dead"), [(3, 0, 0), (4, 0, 0), (4, 0, 0.4), (4, 200, 0.4)])
 def test_ranks_are_level_and_groups_stay_together(hands, each, system, dead):
     rows, group = groups(hands * each, system)
     live = [(n * dead) % 1 >= dead for n in group]

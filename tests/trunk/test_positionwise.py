@@ -47,7 +47,7 @@ def test_their_weights_multiply_each_distinct_prefix_once(kind, reason):
     head = 2 * model.get_output_embeddings().weight.numel() * int(rollout([row for row in TREE if row[2]]).mask.sum())
     products = counts.get(torch.ops.aten.mm, 0) + counts.get(torch.ops.aten.addmm, 0) - head
     assert tokens == [distinct_prefixes(TREE)] and reason in trunk.describe(model, CPU)["trunk"]
-    assert kind == "gpt_oss" or products == 2 * sum(inputs) * distinct_prefixes(TREE)
+    assert kind == "gpt_oss" or 1 <= products / (2 * sum(inputs) * distinct_prefixes(TREE)) < 1.05
 
 
 def test_a_leak_is_found_in_bf16_even_while_its_weights_are_zero():

@@ -19,6 +19,8 @@ from .options import Options
 VLLM_RESPONSES_AT_ONCE = 1024  # on each rank, between saves
 
 _SHAPE_RESPONSES = {"model", "bf16", *settings.PROMPT_KEYS, "max_prompt_tokens", "max_response_tokens", "seed"}
+_SHAPE_RESPONSES |= {"top_p", "top_k"}
+_LATER_KEYS = ("chat_prefix", "stop_text", "top_p", "top_k")
 
 
 class Task(NamedTuple):
@@ -71,7 +73,7 @@ def _plan(tasks: list[Task], options: Options) -> dict[str, Any]:
 
 def _default_folder(plan: dict[str, Any]) -> str:
     """Keys that an older release lacks count only once they are set, so that the same command finds its folder."""
-    named = {key: value for key, value in plan.items() if value is not None or key not in ("chat_prefix", "stop_text")}
+    named = {key: value for key, value in plan.items() if value is not None or key not in _LATER_KEYS}
     return f"runs/eval-{_slug(plan['model'])}-{_digest(named)}"
 
 

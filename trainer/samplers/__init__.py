@@ -7,9 +7,9 @@ from .. import ranks
 from ..errors import UserError
 from ..models import Codec
 from ..settings import Settings
-from .base import Sample, Sampler
+from .base import Sample, Sampler, Truncation
 
-__all__ = ["Sample", "Sampler", "create", "uses_vllm"]
+__all__ = ["Sample", "Sampler", "Truncation", "create", "uses_vllm"]
 
 
 def uses_vllm(settings: Settings) -> bool:
@@ -33,4 +33,4 @@ def create(settings: Settings, codec: Codec, trained: Any = None, whole: bool = 
         return VllmSampler(settings, codec, trained)
     from .transformers import TransformersSampler
 
-    return TransformersSampler(settings, codec, trained if whole else None)
+    return TransformersSampler(settings, codec, trained if whole else None, training=trained is not None)

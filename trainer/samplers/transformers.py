@@ -1,4 +1,4 @@
-"""Sampling with the model itself. Unlike `generate`, it reads each prompt once and drops responses as they end."""
+"""Sampling with the model itself. Unlike `generate`, it reads shared text once and drops responses as they end."""
 
 import itertools
 from typing import Any
@@ -8,11 +8,12 @@ import torch
 from .. import models, ranks
 from ..settings import Settings
 from . import decoding
-from .base import Sample, Weights
+from .base import Sample, Truncation, Weights
 
 
 class TransformersSampler:
-    def __init__(self, settings: Settings, codec: models.Codec, shared_model: Any) -> None:
+    def __init__(self, settings: Settings, codec: models.Codec, shared_model: Any, training: bool) -> None:
+        self.truncation = Truncation.of(settings, training)
         self.codec, self.batch_size, self.shared = codec, settings.sampler_batch_size, shared_model is not None
         self.model = shared_model if self.shared else models.load_model(settings).to(ranks.device())
         self.decode = decoding.choose(self.model, ranks.device())
@@ -41,7 +42,7 @@ class TransformersSampler:
                     decoding.Request(prompts[index], len(list(run)), self.codec.room(prompts[index], limit))
                     for index, run in itertools.groupby(batch)
                 ]
-                samples = self.decode(requests, self.codec.ended, temperature, generator)
+                samples = self.decode(requests, self.codec.ended, temperature, generator, self.truncation)
                 for index, sample in zip(batch, samples, strict=True):
                     found[index].append(sample)
         return found

@@ -1,5 +1,6 @@
 """Sampling with vLLM: an engine lives in the processes of one or several ranks, on their devices."""
 
+import functools
 import os
 from typing import Any
 
@@ -8,8 +9,8 @@ import torch
 from .. import ranks
 from ..models import Codec
 from ..settings import Settings
-from . import vllm_weights
-from .base import Sample, Weights
+from . import vllm_support, vllm_weights
+from .base import Sample, Truncation, Weights
 
 CPU_CACHE_BYTES = 1 << 30
 
@@ -27,7 +28,8 @@ class VllmSampler:
         torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken
         gpu = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
         cpu = {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
-        self.engine = LLM(
+        engine = functools.partial(
+            LLM,
             settings.model,
             trust_remote_code=settings.trust_remote_code,
             dtype="bfloat16" if settings.bf16 else "float32",
@@ -40,6 +42,7 @@ class VllmSampler:
             tensor_parallel_size=self.span,
             **(gpu if self.on_gpu else cpu),
         )
+        self.engine, self.nucleus = vllm_support.start(engine, Truncation.of(settings, trained is not None))
 
     def sleep(self) -> None:
         if self.on_gpu and not self.asleep:
@@ -65,7 +68,7 @@ class VllmSampler:
     ) -> list[list[Sample]]:
         from vllm import SamplingParams
 
-        shared = {"temperature": temperature, "logprobs": 0, "stop_token_ids": self.codec.end_ids}
+        shared = {**self.nucleus.options(temperature), "stop_token_ids": self.codec.end_ids}
         shared |= {"stop": self.codec.settings.stop_text, "detokenize": bool(self.codec.settings.stop_text)}
         copies = [prompt for prompt in prompts for _ in range(count)]
         mine = [(prompt, ranks.derive_seed(seed, index)) for index, prompt in enumerate(copies)]
@@ -74,8 +77,8 @@ class VllmSampler:
         requests = [request for share in shares for request in share]
         options = [SamplingParams(max_tokens=self.codec.room(ids, limit), seed=own, **shared) for ids, own in requests]
         results = self.engine.generate([{"prompt_token_ids": ids} for ids, _ in requests], options, use_tqdm=False)
-        samples, before = [], sum(map(len, shares[: ranks.rank() - self.first]))
-        for result in results[before : before + len(mine)]:
-            tokens, logprobs = list(result.outputs[0].token_ids), result.outputs[0].logprobs
-            samples.append(Sample(tokens, [at[token].logprob for token, at in zip(tokens, logprobs, strict=True)]))
+        before = sum(map(len, shares[: ranks.rank() - self.first]))
+        samples = [
+            self.nucleus.sample(result.outputs[0], temperature) for result in results[before : before + len(mine)]
+        ]
         return [samples[start : start + count] for start in range(0, len(samples), count)]

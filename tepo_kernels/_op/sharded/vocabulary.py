@@ -25,13 +25,36 @@ class Shard(NamedTuple):
         """Where another rank has the label, the nearest column stands in."""
         return (labels - self.start).clamp_(0, self.size - 1).where(labels != IGNORE, IGNORE)
 
+    def _header(self, labels: Tensor, more: int = 0) -> Tensor:
+        header = labels.new_empty(3)
+        header[0], header[1] = self.start, self.size
+        header[2] = ((labels * torch.arange(1, len(labels) + 1, device=labels.device)).sum() + more) % ANY
+        return header
+
+    def whole_size(self, labels: Tensor, candidates: int) -> int:
+        """For a support, whose ranks must agree before they exchange a logit for each candidate."""
+        everyones = labels.new_empty(dist.get_world_size(self.group), 3)
+        dist.all_gather(list(everyones), self._header(labels, candidates), group=self.group)
+        starts, sizes, checksums = everyones.cpu().unbind(1)
+        _check(starts, sizes, checksums, labels if labels.is_cpu else sizes[:0])
+        return int(sizes.sum())
+
+    def own(self, ids: Tensor) -> tuple[Tensor, Tensor]:
+        """The places of those that this rank has, and their columns."""
+        places = ((ids >= self.start) & (ids < self.start + self.size)).nonzero()[:, 0]
+        return places, ids[places] - self.start
+
+    def joined(self, logits: Tensor, places: Any, count: int) -> Tensor:
+        """All ranks' logits, with this one's at `places`. Every rank has the whole gradient already."""
+        whole = logits.new_zeros(count).index_copy(0, places, logits)
+        dist.all_reduce(whole.detach(), group=self.group)
+        return whole
+
     def merge(self, stats: Tensor, labels: Tensor, temperature: float) -> tuple[Tensor, Tensor]:
         """The whole rows' statistics, and the same as this rank's `row_gradient` needs them."""
         flat, labels = stats.view(-1, NUM_STATS), labels.flatten()
         message = torch.cat([flat, flat.new_zeros(1, NUM_STATS)])
-        header = message[-1].view(torch.int32)
-        header[0], header[1] = self.start, self.size
-        header[2] = (labels * torch.arange(1, len(labels) + 1, device=labels.device)).sum() % ANY
+        message[-1].view(torch.int32)[:3] = self._header(labels)
         everyones = message.new_empty(dist.get_world_size(self.group), *message.shape)
         dist.all_gather(list(everyones), message, group=self.group)
 
@@ -56,7 +79,9 @@ def _check(starts: Tensor, sizes: Tensor, checksums: Tensor, labels: Tensor) -> 
         spans = ", ".join(f"[{start}, {start + size})" for start, size in zip(starts, sizes, strict=True))
         raise ValueError(f"The vocabulary's shards are {spans}, which overlap or leave a gap; set each vocab_start.")
     if labels.is_cpu and not agreed:
-        raise ValueError("The ranks of vocab_group have different labels or masks; each needs the whole batch.")
+        raise ValueError(
+            "The ranks of vocab_group have different labels or masks or supports; each needs the whole batch."
+        )
     if labels.is_cpu and not known.all():
         raise ValueError(f"labels holds {labels[~known][0]}, but token ids must lie in [0, {sizes.sum()}).")
     return tiled & agreed & known

@@ -15,17 +15,19 @@ try:
 except ImportError as error:
     raise ImportError(f"Triton did not import ({error}); install it with `pip install triton`") from error
 
-from ..base import Backend, Rows, Sequences
+from ..base import Backend, Rows, Segments, Sequences
 from .one_pass import one_pass_kernel
 from .row_gradient import row_gradient_kernel
 from .row_stats import row_stats_kernel
 from .sequence_terms import sequence_terms_kernel
+from .support import dots_kernel, sum_rows_kernel
 
 LANES = 256  # threads that share a row
 # One pass reads a row twice, and the second read should come from L2. That holds one long row for each SM, and not
 # two, so a program takes as many threads as fill an SM's registers.
 ONE_PASS_LANES = 1024
 UNROLL = 4  # 128-bit loads that each has in flight
+SUM_LANES = 128  # with one 128-bit load each, these span most heads' rows
 
 
 def _aligned_alike(a: Tensor, b: Tensor) -> bool:
@@ -126,6 +128,46 @@ class TritonBackend(Backend):
         # A softcap and 16-bit loads each need more registers than so many threads leave.
         arguments["UNROLL"] = UNROLL >> (bool(rows.softcap) + (out.itemsize == 2 and not arguments["ALIGNED_ALIKE"]))
         self.launch(one_pass_kernel, rows.labels.numel(), out.device, dlogp_ptr=dlogp, **arguments)
+
+    def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
+        pairs = LANES // self.warp_size  # a warp for each, so that its sum needs only shuffles
+        self.launch(
+            dots_kernel,
+            triton.cdiv(len(out), pairs),
+            out.device,
+            a_ptr=a,
+            a_rows_ptr=a_rows,
+            b_ptr=b,
+            b_rows_ptr=b_rows,
+            out_ptr=out,
+            count=len(out),
+            width=a.shape[1],
+            a_stride=a.stride(0),
+            b_stride=b.stride(0),
+            LANES=LANES,
+            PAIRS=pairs,
+            COLUMNS=self.warp_size * 16 // a.itemsize,
+        )
+
+    def sum_rows(self, source: Tensor, index: Tensor, coef: Tensor, segments: Segments, out: Tensor) -> None:
+        columns = SUM_LANES * 16 // min(source.itemsize, out.itemsize)
+        self.launch(
+            sum_rows_kernel,
+            len(segments.rows) * triton.cdiv(source.shape[1], columns),
+            out.device,
+            source_ptr=source,
+            index_ptr=index,
+            coef_ptr=coef,
+            begins_ptr=segments.begins,
+            counts_ptr=segments.counts,
+            rows_ptr=segments.rows,
+            out_ptr=out,
+            width=source.shape[1],
+            source_stride=source.stride(0),
+            out_stride=out.stride(0),
+            LANES=SUM_LANES,
+            COLUMNS=columns,
+        )
 
 
 def create() -> TritonBackend:

@@ -14,8 +14,8 @@ from .config import TEPO, TEPOConfig
 from .old_logp import OldLogp
 from .rollout import OLD, Inputs, Rollout, joined
 
-# Inputs that only TRL's own head passes on: images, token types, and the support of a top-p or top-k sampler.
-_BEYOND_TEXT = ("pixel_values", "token_type_ids", "mm_token_type_ids", "sampling_mask")
+# Inputs that only TRL's own head passes on: images and token types.
+_BEYOND_TEXT = ("pixel_values", "token_type_ids", "mm_token_type_ids")
 
 
 def _needs_trl_head(inputs: Inputs) -> bool:
@@ -38,7 +38,7 @@ class TEPOTrainer(GRPOTrainer):
                     f"{option} is {getattr(args, option)!r}, but TEPO needs {value!r}; set it so, or use TEPOConfig."
                 )
         self._pack: bool = getattr(args, "pack", True)
-        self._logs_dead_rows = getattr(args, "log_entropy", "all") == "all"
+        self._logs_all = getattr(args, "log_entropy", "all") == "all"
         self._pools = {"train": metrics.Pools(), "eval": metrics.Pools()}
         self._generating = self._owes_old_logp = False
         self._rollout: Rollout | None = None
@@ -129,10 +129,10 @@ class TEPOTrainer(GRPOTrainer):
     def _find_old_logp(self, rollout: Rollout, old: OldLogp) -> None:
         """For the rows that later steps train. One with no advantage needs none, unless its gap to vLLM is logged."""
         for rows in self._cut(rollout, sorted(rollout.unseen)):
-            ids, attended, mask, adv = joined(rollout.take(rows))
+            ids, attended, mask, adv = joined(inputs := rollout.take(rows))
             with self.accelerator.autocast():
-                scorer = self._scorer(self.model_wrapped, ids, attended, mask)
-                needed = None if self._corrects_vllm() and self._logs_dead_rows else scorer.live_rows(adv)
+                scorer = self._scorer(self.model_wrapped, ids, attended, mask, inputs.get("sampling_mask"))
+                needed = None if self._corrects_vllm() and self._logs_all else scorer.live_rows(adv)
                 old.keep(rows, *scorer.logprobs(entropy=False, rows=needed))
 
     def _keep_as_old(self, logp: Tensor) -> None:
@@ -148,7 +148,16 @@ class TEPOTrainer(GRPOTrainer):
         chosen = self.accelerator.unwrap_model(self.model).config.get_text_config().num_experts_per_tok
         return load_balancing_loss_func(tuple(logits), logits[0].shape[-1], chosen)
 
-    def _scorer(self, model: nn.Module, ids: Tensor, attended: Tensor, mask: Tensor, aux_loss: bool = False) -> Scorer:
+    def _scorer(
+        self,
+        model: nn.Module,
+        ids: Tensor,
+        attended: Tensor,
+        mask: Tensor,
+        support: Tensor | None,
+        aux_loss: bool = False,
+    ) -> Scorer:
+        whole_entropy: Any = "detached" if self._logs_all or self.top_entropy_quantile < 1 else None
         return Scorer(
             model,
             ids,
@@ -157,6 +166,8 @@ class TEPOTrainer(GRPOTrainer):
             position_ids=MODELS_OWN,
             temperature=self.temperature,
             pack=self._pack,
+            support=support,
+            whole_entropy="differentiable" if self._entropy_bonus_enabled else whole_entropy,
             router_loss=self._router_loss if aux_loss else None,
         )
 
@@ -180,9 +191,11 @@ class TEPOTrainer(GRPOTrainer):
             return None, None, None
 
         size, parts, scorers = batch_size or len(input_ids), [], []
-        for ids, attended in zip(input_ids.split(size), attention_mask.split(size), strict=True):
+        for rows in (slice(first, first + size) for first in range(0, len(input_ids), size)):
+            attended, support = attention_mask[rows], inputs.get("sampling_mask")
+            mask, support = attended[:, -logits_to_keep:], None if support is None else support[rows]
             with self.accelerator.autocast():
-                scorers.append(self._scorer(model, ids, attended, attended[:, -logits_to_keep:], compute_aux_loss))
+                scorers.append(self._scorer(model, input_ids[rows], attended, mask, support, compute_aux_loss))
                 parts.append(scorers[-1].logprobs(compute_entropy))
         logp, *entropy = map(torch.cat, zip(*parts, strict=True))
         if torch.is_grad_enabled():
@@ -214,7 +227,7 @@ class TEPOTrainer(GRPOTrainer):
         if mode == "train":  # TRL counts the tokens of a whole rollout, which may span several steps
             num_tokens = num_tokens * turns / self.args.steps_per_generation
         options = {"num_tokens": num_tokens, "eps": self.epsilon_low, "eps_high": self.epsilon_high}
-        of_the_dead = self._logs_dead_rows or mode == "eval"
+        of_the_dead = self._logs_all or mode == "eval"
 
         def corrected(logp: Tensor) -> Tensor:
             weights, logged = correction.weigh(self, logp, inputs["sampling_per_token_logps"], scored)
@@ -222,7 +235,7 @@ class TEPOTrainer(GRPOTrainer):
             return adv * weights
 
         with self.accelerator.autocast():
-            scorer = self._scorer(model, ids, attended, mask, self.aux_loss_enabled)
+            scorer = self._scorer(model, ids, attended, mask, inputs.get("sampling_mask"), self.aux_loss_enabled)
             live = scorer.live_rows(adv)
             scored = mask.bool() if of_the_dead else mask.bool() & live[:, None].to(mask.device)
             if self._corrects_vllm() and (old_logp is None or not of_the_dead):

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
@@ -20,6 +21,7 @@ class Sequence(NamedTuple):
     response: list[int]
     sampler_logp: list[float]
     adv: float
+    support: list[np.ndarray] | None = None
 
 
 # ZeRO hangs unless all ranks run as many backward passes. A rank that is short of work runs this.
@@ -34,6 +36,7 @@ class MicroBatch:
     mask: Tensor  # [B,L], true on responses
     adv: Tensor  # [B,1], or [B,L] after rollout correction
     sampler_logp: Tensor  # [B,L]
+    support: tuple[Tensor, Tensor] | None  # all ids, and [B,L] counts
     old_logp: Tensor | None = None
     ref_logp: Tensor | None = None
 
@@ -51,7 +54,7 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
         lengths = torch.tensor([[len(response.tokens) for response in group.responses] for group in groups])
         rewards -= (lengths - (recipe.max_response_tokens - buffer)).clamp(min=0) / buffer
     return [
-        Sequence(group.prompt, response.tokens, response.sampler_logp, adv)
+        Sequence(group.prompt, response.tokens, response.sampler_logp, adv, response.support)
         for group, advs in zip(groups, group_advantages(rewards).tolist(), strict=True)
         for response, adv in zip(group.responses, advs, strict=True)
     ]
@@ -65,15 +68,21 @@ def deal(sequences: list[Sequence], budget: int, hands: int, mode: Mode) -> list
     return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in shares]
 
 
-def _collate(sequences: list[Sequence]) -> MicroBatch:
+def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
     def padded(rows: list[list[int]] | list[list[float]], dtype: torch.dtype) -> Tensor:
         return pad_sequence([torch.tensor(row, dtype=dtype) for row in rows], batch_first=True).to(ranks.device())
 
+    support = None
+    if truncated:
+        ids = np.concatenate([np.zeros(0, np.int32), *(ids for s in sequences for ids in s.support or ())])
+        counts = padded([[0] * len(s.prompt) + [len(ids) for ids in s.support or ()] for s in sequences], torch.int32)
+        support = torch.from_numpy(ids).to(ranks.device()), counts
     return MicroBatch(
         padded([s.prompt + s.response for s in sequences], torch.long),
         padded([[0] * len(s.prompt) + [1] * len(s.response) for s in sequences], torch.bool),
         padded([[s.adv] for s in sequences], torch.float32),
         padded([[0.0] * len(s.prompt) + s.sampler_logp for s in sequences], torch.float32),
+        support,
     )
 
 
@@ -85,5 +94,6 @@ def cut(groups: list[Group], recipe: Recipe, mode: Mode) -> list[MiniBatch]:
         sequences = _sequences(groups[first::count], recipe)
         mine = deal(sequences, recipe.microbatch_tokens, ranks.count(), mode)[ranks.rank()]
         tokens, has_dead = sum(len(s.response) for s in sequences), not all(s.adv for s in sequences)
-        batches.append(MiniBatch(list(map(_collate, mine)), tokens, len(sequences), has_dead))
+        parts = [_collate(part, any(s.support for s in sequences)) for part in mine]
+        batches.append(MiniBatch(parts, tokens, len(sequences), has_dead))
     return batches

@@ -21,7 +21,13 @@ def takes(recipe: Recipe, argument: str) -> bool:
 
 def scorer(model: Any, part: MicroBatch, recipe: Recipe) -> Scorer:
     return Scorer(
-        model, part.ids, part.mask, temperature=recipe.temperature, pack=recipe.pack, fp32_logits=recipe.fp32_logits
+        model,
+        part.ids,
+        part.mask,
+        temperature=recipe.temperature,
+        pack=recipe.pack,
+        fp32_logits=recipe.fp32_logits,
+        support=part.support,
     )
 
 

@@ -36,7 +36,9 @@ class Trainer:
         problem, temperature = self.stream.problems[0], self.recipe.temperature
         (prompt,) = self.codec.encode([problem])
         (samples,) = self.sampler.sample([prompt], REHEARSAL_RESPONSES, temperature, self.recipe.seed, REHEARSAL_TOKENS)
-        group = Group(problem, prompt, [Response(*sample, "", 0.0, False, False) for sample in samples])
+        group = Group(
+            problem, prompt, [Response(*sample[:2], "", 0.0, False, False, (), sample.support) for sample in samples]
+        )
         self.policy.compare(batches.cut(ranks.gather(group), self.recipe, self.policy.mode))
         self.policy.mismatch.check()
         ranks.say(diagnosis.exchange(self.codec, prompt, samples[0].tokens))
