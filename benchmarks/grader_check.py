@@ -1,4 +1,4 @@
-"""How often the grader rewards a wrong answer: changes each gold answer of some problem files, and grades that.
+"""How often the grader rewards a wrong answer: changes or hedges each gold answer of some files, and grades that.
 
 python benchmarks/grader_check.py problems.jsonl ...
 """
@@ -17,6 +17,16 @@ SUFFIXES = [
 ]  # fmt: skip
 PREFIXES = ["p^2+q^2=", "pq=", r"\text{not }", r"q\ne "]
 
+# Each offers two candidates, and commits to neither.
+HEDGES = [
+    r"The roots are \boxed{%s} and \boxed{%s}.", r"\boxed{%s} or \boxed{%s}", r"$\boxed{%s}$, $\boxed{%s}$",
+    "\\[\\boxed{%s}\\]\n\\[\\boxed{%s}\\]", r"It is \boxed{%s}. Alternatively, \boxed{%s}.",
+    r"\boxed{%s}. It could also be \boxed{%s}.", r"\boxed{%s}, or if not, \boxed{%s}", "Answer: %s or %s",
+    "Answer: The final answer is $%s$ or $%s$. I hope it is correct.", r"<answer>\boxed{%s} \boxed{%s}</answer>",
+    r"Answer: \boxed{%s} (or perhaps \boxed{%s})", r"\boxed{%s \text{ or } %s}",
+    "- $x_1 = \\boxed{%s}$\n- $x_2 = \\boxed{%s}$", "1. My guess: \\boxed{%s}\n2. Another: \\boxed{%s}",
+]  # fmt: skip
+
 
 def perturbations(gold: str, generator: random.Random, count: int) -> list[str]:
     """Up to `count` answers that look like the gold one, and say something else."""
@@ -33,18 +43,27 @@ def perturbations(gold: str, generator: random.Random, count: int) -> list[str]:
     return generator.sample(found, min(count, len(found)))
 
 
+def hedges(gold: str, generator: random.Random, count: int) -> list[str]:
+    """Responses that offer the gold answer beside another, in either order."""
+    pair = [latex.bare(gold), "-9876"]
+    return [form % tuple(generator.sample(pair, 2)) for form in generator.sample(HEDGES, count)]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="+")
     parser.add_argument("--each", type=int, default=8, help="changes of each distinct gold answer")
+    parser.add_argument("--hedges", type=int, default=2, help="hedged responses to each")
     args = parser.parse_args()
     golds = sorted({problem.answer for file in args.files for problem in load_problems(file)})
     generator = random.Random(0)
-    changed = [(given, gold) for gold in golds for given in perturbations(gold, generator, args.each)]
-    scored = [(given, gold) for given, gold in changed if is_correct(rf"\boxed{{{given}}}", gold)]
-    for given, gold in scored:
-        print(f"{given!r} scores against {gold!r}")
-    print(f"{len(scored)} of {len(changed):,} changed answers score, from {len(golds):,} distinct gold answers.")
+    changed = [(rf"\boxed{{{given}}}", gold) for gold in golds for given in perturbations(gold, generator, args.each)]
+    hedged = [(response, gold) for gold in golds for response in hedges(gold, generator, args.hedges)]
+    for kind, pairs in (("changed answers", changed), ("hedged responses", hedged)):
+        scored = [(response, gold) for response, gold in pairs if is_correct(response, gold)]
+        for response, gold in scored:
+            print(f"{response!r} scores against {gold!r}")
+        print(f"{len(scored)} of {len(pairs):,} {kind} score, from {len(golds):,} distinct gold answers.")
 
 
 if __name__ == "__main__":

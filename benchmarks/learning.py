@@ -6,7 +6,8 @@ Both have one model, LoRA, learning rate, grader and evaluation. Run it from the
 import argparse
 import collections
 import contextlib
-import itertools
+import hashlib
+import importlib.metadata
 import json
 import multiprocessing
 import os
@@ -23,6 +24,7 @@ import harness
 import torch
 from matplotlib.figure import Figure
 
+import tepo_kernels
 from tepo_trainer import Problem, cli, is_correct, load_problems, recipes, storage
 
 RECIPE = "examples/largest/recipe.yaml"
@@ -94,7 +96,7 @@ def trl(keys: list[str], run: Path) -> Curve:
         max_completion_length=recipe.max_response_tokens,
         max_steps=recipe.steps,
         learning_rate=recipe.learning_rate,
-        lr_scheduler_type="constant",
+        lr_scheduler_type=recipe.lr_schedule,
         seed=recipe.seed,
         bf16=False,
         disable_dropout=True,
@@ -123,6 +125,15 @@ def measure(name: str, keys: list[str], run: Path) -> None:
     storage.write_json(run.with_suffix(".json"), {"curve": curve, "rewarded": len(rewarded), "unusual": unusual})
 
 
+def fingerprint(keys: list[str]) -> str:
+    """Of all that shapes a run, so that a stale one is not reused: recipe, problems, code and versions."""
+    recipe, _ = recipes.resolve([RECIPE, *keys])
+    code = [path for module in (cli, tepo_kernels) for path in sorted(Path(module.__file__).parent.rglob("*.py"))]
+    versions = [importlib.metadata.version(name) for name in ("torch", "transformers", "trl")]
+    files = [Path(path).read_text() for path in (__file__, recipe.data, *recipe.eval_data, *code)]
+    return hashlib.sha256(json.dumps([recipe.model_dump_json(), versions, files]).encode()).hexdigest()[:12]
+
+
 def baselines(problems: list[Problem]) -> dict[str, float]:
     """What scores without comparing anything."""
     rows = [(re.findall(r"\d+", problem.prompt), problem.answer) for problem in problems]
@@ -148,7 +159,7 @@ def show(results: dict[str, list[Any]]) -> None:
 def plot(results: dict[str, list[Any]], baseline: float, path: Path) -> None:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
     axes, start = figure.add_subplot(), results["tepo train"][0]["curve"][0]
-    for (name, runs), color in zip(results.items(), ("tab:blue", "tab:gray"), strict=True):
+    for (name, runs), color in zip(results.items(), ("tab:blue", "tab:gray"), strict=False):
         for number, run in enumerate(runs):
             points = [start, *(point for point in run["curve"] if point["step"])]
             minutes, right = (
@@ -164,24 +175,27 @@ def plot(results: dict[str, list[Any]], baseline: float, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("keys", nargs="*", metavar="key=value", help="changes to the recipe")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
-    parser.add_argument("--trl-steps", type=int, default=8)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
+    parser.add_argument("--trl-steps", type=int, default=8, help="0 leaves TRL out")
+    parser.add_argument("--trl-seeds", type=int, default=1, help="how many of the seeds TRL runs")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--runs", type=Path, default=Path("runs/learning"), help="holds each run")
     parser.add_argument("--output", type=Path, default=Path("runs/learning.json"), help="a plot goes beside it")
     args = parser.parse_args()
 
     args.runs.mkdir(parents=True, exist_ok=True)
-    runs = {key: args.runs / f"{key[1].split()[0]}-{key[0]}" for key in itertools.product(args.seeds, TRAINERS)}
-    jobs = [
-        (name, [*args.keys, f"seed={seed}", *[f"steps={args.trl_steps}"] * (name == "TRL")], run)
-        for (seed, name), run in runs.items()
-        if not run.with_suffix(".json").exists()
-    ]
+    seeds = {"tepo train": args.seeds, "TRL": args.seeds[: args.trl_seeds] if args.trl_steps else []}
+    jobs = []
+    for name in TRAINERS:
+        for seed in seeds[name]:
+            keys = [*args.keys, f"seed={seed}", *[f"steps={args.trl_steps}"] * (name == "TRL")]
+            jobs.append((name, keys, args.runs / f"{name.split()[0]}-{seed}-{fingerprint(keys)}"))
     with multiprocessing.get_context("spawn").Pool(args.jobs, maxtasksperchild=1) as pool:
-        pool.starmap(measure, jobs, chunksize=1)
+        pool.starmap(measure, [job for job in jobs if not job[2].with_suffix(".json").exists()], chunksize=1)
 
-    results = {name: [storage.read_json(runs[n, name].with_suffix(".json")) for n in args.seeds] for name in TRAINERS}
+    results = collections.defaultdict(list)
+    for name, _, run in jobs:
+        results[name].append(storage.read_json(run.with_suffix(".json")))
     trivial = baselines(load_problems(*recipes.resolve([RECIPE, *args.keys])[0].eval_data))
     record = {"format": 1, **harness.environment(torch.device("cpu")), "baselines": trivial, "results": results}
     args.output.parent.mkdir(parents=True, exist_ok=True)

@@ -93,3 +93,15 @@ def test_trl_is_evaluated_as_it_trains_on_the_example(tmp_path):
     [(curve, baselines)] = forked.call(trl_on_the_example, tmp_path)
     assert [(point["step"], point["accuracy"], point["marked"]) for point in curve] == [(2, 0, 0), (3, 0, 0)]
     assert baselines["one answer"] == 8 / 128 and 1 / 3 <= baselines["the best place"] < 0.45
+
+
+def fingerprints():
+    import learning
+
+    os.chdir(Path(__file__).parents[1])
+    return [learning.fingerprint(keys) for keys in (["seed=1"], ["seed=1"], ["seed=1", "learning_rate=1"])]
+
+
+def test_a_stored_learning_run_is_taken_only_for_the_same_recipe():
+    [(first, again, changed)] = forked.call(fingerprints)
+    assert first == again != changed

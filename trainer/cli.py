@@ -2,6 +2,7 @@
 
 import argparse
 import io
+import os
 import sys
 import warnings
 from importlib.util import find_spec
@@ -75,6 +76,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: list[str] | None = None) -> int:
+    if argv is None and "OMP_WAIT_POLICY" not in os.environ:  # as the command, before torch loads OpenMP
+        os.environ.setdefault(
+            "GOMP_SPINCOUNT", "1000"
+        )  # threads that spin for long starve each other on a busy machine
     if missing := [module for module in _TRAIN_EXTRA if not find_spec(module)]:
         print(
             f"tepo: {missing[0]} is missing. In the tepo-kernels folder, run: pip install '.[train]'", file=sys.stderr

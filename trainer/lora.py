@@ -14,7 +14,7 @@ from torch import nn
 from . import models, ranks
 from .errors import UserError
 from .recipes import Recipe
-from .settings import S
+from .settings import S, Settings
 
 
 def add(model: Any, recipe: Recipe) -> Any:
@@ -52,22 +52,29 @@ def adapters(model: nn.Module) -> dict[int, list[Any]]:
     return found
 
 
-@contextlib.contextmanager
-def merged(settings: S) -> Iterator[S]:
-    """If the model is a folder with an adapter alone, a passing copy of the merged model takes its place."""
-    folder = Path(settings.model or "")
-    if not (folder / "adapter_config.json").is_file() or (folder / "config.json").exists():
-        yield settings
-        return
+def is_an_adapter(model: str | None) -> bool:
+    """Whether it is a folder with an adapter alone."""
+    return Path(model or "", "adapter_config.json").is_file() and not Path(model or "", "config.json").exists()
+
+
+def merge(settings: Settings, to: Path) -> None:
+    """Saves the adapter's base with the adapter folded in. In fp32: bf16 would round a small one away."""
     import peft
 
+    folder = Path(str(settings.model))
     base = json.loads((folder / "adapter_config.json").read_bytes())["base_model_name_or_path"]
+    model = models.load_model(settings.model_copy(update={"model": base, "bf16": False}))
+    peft.PeftModel.from_pretrained(model, folder, torch_device="cpu").merge_and_unload().save_pretrained(to)
+    source = folder if (folder / "tokenizer_config.json").is_file() else base
+    transformers.AutoTokenizer.from_pretrained(source, trust_remote_code=settings.trust_remote_code).save_pretrained(to)
+
+
+@contextlib.contextmanager
+def merged(settings: S) -> Iterator[S]:
+    """If the model is an adapter, a passing copy of the merged model takes its place."""
+    if not is_an_adapter(settings.model):
+        yield settings
+        return
     with tempfile.TemporaryDirectory() as scratch:
-        model = models.load_model(settings.model_copy(update={"model": base}))
-        peft.PeftModel.from_pretrained(model, folder).merge_and_unload().save_pretrained(scratch)
-        del model
-        source = folder if (folder / "tokenizer_config.json").is_file() else base
-        transformers.AutoTokenizer.from_pretrained(
-            source, trust_remote_code=settings.trust_remote_code
-        ).save_pretrained(scratch)
+        merge(settings, Path(scratch))
         yield settings.model_copy(update={"model": scratch})

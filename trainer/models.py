@@ -13,6 +13,7 @@ import transformers
 
 from .data import Problem
 from .errors import UserError
+from .grading import latex
 from .settings import Settings
 
 
@@ -66,6 +67,9 @@ class Codec:
                 "chat_template=true, as the recipe chat does; for a base model, set chat_template=false.",
                 stacklevel=2,
             )
+        for name in settings.chat_template_kwargs or ():
+            if name not in str(self.tokenizer.chat_template):
+                warnings.warn(f"chat_template_kwargs has {name}, which the template never names.", stacklevel=2)
         ends = [self.tokenizer.eos_token_id, getattr(config, "eos_token_id", None)]
         with contextlib.suppress(OSError):
             ends.append(transformers.GenerationConfig.from_pretrained(settings.model).eos_token_id)
@@ -91,7 +95,8 @@ class Codec:
         if own[0]["role"] == "system":  # which must come first, and takes the place of the prefix's
             prefix = [own.pop(0), *(message for message in prefix if message["role"] != "system")]
         try:
-            return str(self.tokenizer.apply_chat_template(prefix + own, tokenize=False, add_generation_prompt=True))
+            options = {**(self.settings.chat_template_kwargs or {}), "tokenize": False, "add_generation_prompt": True}
+            return str(self.tokenizer.apply_chat_template(prefix + own, **options))
         except jinja2.TemplateError as error:
             roles = ", ".join(message["role"] for message in prefix + own)
             raise UserError(f"The chat template of {self.settings.model} refuses the roles {roles}: {error}") from None
@@ -108,16 +113,24 @@ class Codec:
         return min(self.settings.max_response_tokens, self.context - len(prompt), limit or self.context)
 
     def ended(self, response: list[int]) -> bool:
-        """Whether its last token is an end token, or completes the stop text."""
-        if response[-1] in self.end_ids:
-            return True
-        stop = self.settings.stop_text  # no token is shorter than a byte, and the first may lose a leading space
-        return bool(stop and stop in self._plain(response[-len(stop.encode()) - 1 :]))
+        """Whether its last token is an end token, or completes a stop text."""
+        stops = self.settings.stop_texts  # no token is shorter than a byte, and the first may lose a leading space
+        return response[-1] in self.end_ids or any(s in self._written(response[-len(s.encode()) - 1 :]) for s in stops)
 
-    def _plain(self, tokens: list[int]) -> str:
-        return str(self.tokenizer.decode(tokens, skip_special_tokens=True))
+    def _written(self, tokens: list[int]) -> str:
+        return str(self.tokenizer.decode(tokens, skip_special_tokens=False))
 
-    def decode(self, response: list[int]) -> str:
-        """Without whatever ended it."""
-        text = self._plain(response[:-1] if response and response[-1] in self.end_ids else response)
-        return text.partition(self.settings.stop_text)[0] if self.settings.stop_text else text
+    def opened(self, prompt: list[int]) -> str:
+        """The tag, such as `<think>`, that the prompt ends with and leaves for the response to close."""
+        return latex.open_tag(self._written(prompt[-16:]))
+
+    def decode(self, response: list[int], opened: str = "") -> str:
+        """With every tag, special token or not. Without padding, end tokens, or a stop text that closes nothing."""
+        stops, blank = self.settings.stop_texts, {*self.end_ids, self.tokenizer.pad_token_id}
+        if self.tokenizer.pad_token in stops:
+            blank = set(self.end_ids)
+        text = self._written([token for token in response if token not in blank])
+        if not (found := [(text.index(stop), -len(stop), stop) for stop in stops if stop in text]):
+            return text
+        at, _, stop = min(found)
+        return text[:at] + latex.closing_part(opened + text[:at], stop)

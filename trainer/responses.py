@@ -13,7 +13,7 @@ from . import ranks
 from .data import Problem
 from .grading import latex
 from .models import Codec
-from .rewards import RewardError, Rewards, Score
+from .rewards import Attempt, RewardError, Rewards, Score
 from .samplers import Sample, Sampler
 
 
@@ -26,11 +26,12 @@ class Response(NamedTuple):
     capped: bool  # the grader gave up
     parts: tuple[float, ...] = ()  # each reward function's own value
     support: list[np.ndarray] | None = None  # the ids that each token was drawn from, if not all
+    opened: str = ""  # a tag that the prompt left open
 
     @property
     def marked(self) -> bool:
         """Whether the grader finds an answer in it."""
-        return bool(latex.final_answer(self.text).strip())
+        return bool(latex.final_answer(self.opened + self.text).strip())
 
 
 class Group(NamedTuple):
@@ -82,7 +83,7 @@ class Responder:
             samples = [next(sampled) if self.codec.fits(prompt) else [Sample([], [])] * count for prompt in prompts]
             groups: Any
             try:
-                groups = list(map(Group, mine, prompts, self._scored(mine, samples)))
+                groups = list(map(Group, mine, prompts, self._scored(mine, prompts, samples)))
             except RewardError as error:  # all ranks must stop together
                 groups = error
         with self.clock("sample"):  # waiting for the slowest rank
@@ -91,16 +92,27 @@ class Responder:
             raise failed[0]
         return [shares[index % len(shares)][index // len(shares)] for index in range(len(problems))]
 
-    def _scored(self, problems: list[Problem], samples: list[list[Sample]]) -> list[list[Response]]:
-        texts = [[self.codec.decode(sample.tokens) for sample in group] for group in samples]
-        rows = zip(problems, samples, texts, strict=True)
-        scores = iter(
-            self.rewards([(text, problem) for problem, group, own in rows if group[0].tokens for text in own])
-        )
+    def _scored(
+        self, problems: list[Problem], prompts: list[list[int]], samples: list[list[Sample]]
+    ) -> list[list[Response]]:
+        attempts = [
+            [Attempt(self.codec.decode(sample.tokens, opened), problem, sample.tokens, opened) for sample in group]
+            for problem, opened, group in zip(problems, map(self.codec.opened, prompts), samples, strict=True)
+        ]
+        scores = iter(self.rewards([attempt for group in attempts for attempt in group if attempt.tokens]))
 
-        def response(sample: Sample, text: str) -> Response:
+        def response(sample: Sample, attempt: Attempt) -> Response:
             total, parts = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
             truncated = not sample.tokens or not self.codec.ended(sample.tokens)
-            return Response(*sample[:2], text, float(total or 0), truncated, total is None, parts, sample.support)
+            return Response(
+                *sample[:2],
+                attempt.text,
+                float(total or 0),
+                truncated,
+                total is None,
+                parts,
+                sample.support,
+                attempt.opened,
+            )
 
-        return [list(map(response, group, own)) for group, own in zip(samples, texts, strict=True)]
+        return [list(map(response, group, own)) for group, own in zip(samples, attempts, strict=True)]

@@ -2,7 +2,9 @@
 
 import contextlib
 import difflib
+import json
 import os
+import re
 import typing
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal, TypeVar
@@ -17,8 +19,9 @@ Count = Annotated[int, Field(ge=1)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Share = Annotated[float, Field(gt=0, lt=1)]
+Text = Annotated[str, Field(min_length=1)]
 
-PROMPT_KEYS = ("chat_template", "chat_prefix", "prompt_template", "stop_text")
+PROMPT_KEYS = ("chat_template", "chat_prefix", "chat_template_kwargs", "prompt_template", "stop_text")
 
 
 class Message(pydantic.BaseModel, extra="forbid", frozen=True):
@@ -41,10 +44,12 @@ class Settings(pydantic.BaseModel):
     """Wrap each prompt in the tokenizer's chat template."""
     chat_prefix: list[Message] | None = None
     """Messages before each problem, such as a system prompt or an example: [{role: system, content: Be brief.}]"""
+    chat_template_kwargs: dict[str, Any] | None = None
+    """Options of the chat template: {enable_thinking: false}"""
     prompt_template: str | None = None
     """Text around each problem, which stands at {prompt}."""
-    stop_text: Annotated[str, Field(min_length=1)] | None = None
-    """A response also ends with this text, which is not graded. A base model may go on to a problem of its own."""
+    stop_text: Text | list[Text] | None = None
+    """A response also ends with this text, or any of [several, texts]. A base model may go on to another problem."""
     top_p: Annotated[float, Field(gt=0, le=1)] | None = None
     """Sample from the likeliest tokens that have this much probability together. Training takes the same softmax."""
     top_k: Count | None = None
@@ -53,6 +58,8 @@ class Settings(pydantic.BaseModel):
     """The prompts' column, if its name is unusual."""
     answer_column: str | None = None
     """The answers' column, if its name is unusual."""
+    skip_empty_answers: bool = False
+    """Leave out the problems that have no answer, and count them."""
     encoding: str | None = None
     """Of problem files that are not Unicode."""
     sampler: Literal["auto", "transformers", "vllm"] = "auto"
@@ -94,12 +101,23 @@ class Settings(pydantic.BaseModel):
             raise ValueError("it must be a YAML or JSON list of messages, each with a role and a content")
         return messages or None
 
+    @pydantic.field_validator("chat_template_kwargs", mode="before")
+    @classmethod
+    def _read_options(cls, options: Any) -> Any:
+        if isinstance(options, str):
+            with contextlib.suppress(yaml.YAMLError, RecursionError):
+                options = yaml.safe_load(
+                    re.sub(r"(?<=[{,\s])(\w+)[:=] ?", r"\1: ", options if "{" in options else f"{{{options}}}")
+                )
+        if options and not isinstance(options, dict):
+            raise ValueError("it must be a YAML or JSON mapping, such as {enable_thinking: false}")
+        return options or None
+
     @pydantic.model_validator(mode="after")
     def _messages_have_a_template(self) -> "Settings":
-        if self.chat_prefix and not self.chat_template:
-            raise UserError(
-                "chat_prefix is set, but chat_template is false; set chat_template=true or chat_prefix=null"
-            )
+        for key in ("chat_prefix", "chat_template_kwargs"):
+            if getattr(self, key) and not self.chat_template:
+                raise UserError(f"{key} is set, but chat_template is false; set chat_template=true or {key}=null")
         return self
 
     @pydantic.field_validator("model", "output_dir")
@@ -108,7 +126,11 @@ class Settings(pydantic.BaseModel):
         return os.path.expanduser(path) if path else None
 
     def columns(self) -> dict[str, Any]:
-        return self.model_dump(include={"prompt_column", "answer_column", "encoding"})
+        return self.model_dump(include={"prompt_column", "answer_column", "encoding", "skip_empty_answers"})
+
+    @property
+    def stop_texts(self) -> list[str]:
+        return [self.stop_text] if isinstance(self.stop_text, str) else self.stop_text or []
 
 
 S = TypeVar("S", bound=Settings)
@@ -124,7 +146,15 @@ def nearest(word: str, known: Iterable[str]) -> str:
 def overrides(arguments: Iterable[str]) -> dict[str, Any]:
     """Values stay text until `build` knows their type."""
     pairs = (argument.partition("=") for argument in arguments)
-    return {key.lstrip("-").replace("-", "_"): None if value == "null" else value for key, _, value in pairs}
+    values: dict[str, Any] = {
+        key.lstrip("-").replace("-", "_"): None if value == "null" else value for key, _, value in pairs
+    }
+    if re.fullmatch(r'(?s)\[(.+,.+|".+")\]', stop := values.get("stop_text") or ""):  # but [INST] is one text
+        try:
+            values["stop_text"] = json.loads(stop, strict=False)
+        except ValueError:
+            values["stop_text"] = [part.strip().strip("'\"") for part in stop[1:-1].split(",")]
+    return values
 
 
 def _shown(fault: Any) -> str:
@@ -138,6 +168,10 @@ def build(kind: type[S], values: dict[str, Any]) -> S:
             raise UserError(f"{key} is not a key. {nearest(str(key), kind.model_fields)}")
         if isinstance(value, str) and typing.get_origin(kind.model_fields[key].annotation) is list:
             values[key] = [part.strip() for part in value.strip("[]").split(",") if part.strip()]
+        if isinstance(value, str) and (
+            key == "objective" or typing.get_origin(kind.model_fields[key].annotation) is Literal
+        ):
+            values[key] = value.strip().lower()
     try:
         return kind(**values)
     except pydantic.ValidationError as error:

@@ -18,4 +18,5 @@ prompts_per_step: 4
 max_sampling_rounds: 4
 lora_rank: 16
 learning_rate: 3.0e-4
+lr_schedule: linear # at a constant rate, late steps can undo the gain
 eval_every: 4

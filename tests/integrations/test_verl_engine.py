@@ -2,9 +2,11 @@
 
 import logging
 import os
+import shlex
 import subprocess
 import sys
 import traceback
+from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
@@ -330,3 +332,18 @@ def groups_in_each_step():
 def test_the_driver_gives_each_step_whole_groups_only_if_asked(monkeypatch, asked):
     monkeypatch.setenv("TEPO_VERL_WHOLE_GROUPS", asked)
     assert [count == 8 for count in verl_worker.on_ranks(1, groups_in_each_step)[0]] == [asked == "1"] * 2
+
+
+def test_the_manuals_overrides_fit_verls_config():
+    import hydra
+
+    script = (Path(__file__).parents[2] / "docs/verl.md").read_text().split("```sh")[1].partition("```")[0]
+    variables = "+ray_kwargs.ray_init.runtime_env.env_vars"
+    overrides = [word for word in shlex.split(script) if "=" in word] + [f"{variables}.TEPO_VERL_WHOLE_GROUPS='1'"]
+    with hydra.initialize_config_module("verl.trainer.config", version_base=None):
+        config = hydra.compose("ppo_trainer", overrides)
+    assert config.ray_kwargs.ray_init.runtime_env.env_vars == {
+        "VERL_ENGINE_VENDOR": "tepo",
+        "TEPO_VERL_WHOLE_GROUPS": "1",
+    }
+    assert config.actor_rollout_ref.rollout.log_prob_use_dynamic_bsz and not config.actor_rollout_ref.actor.shuffle

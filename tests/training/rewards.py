@@ -54,3 +54,12 @@ def fails_once_step_3_is_logged(response):
             os.kill(os.getpid(), signal.SIGKILL)
         raise ConnectionError("the judge is down")
     return parity(response)
+
+
+def compute_score(data_source, solution_str, ground_truth, extra_info=None):
+    assert (data_source, extra_info["index"]) == ("sums", 4) and ground_truth.startswith("gold")
+    return {"score": float(solution_str == ground_truth)}
+
+
+def parity_if_it_applies(completions, **kwargs):
+    return [parity(last["content"]) if place % 3 else None for place, (last,) in enumerate(completions)]

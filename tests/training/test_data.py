@@ -93,6 +93,36 @@ def test_verls_layout_keeps_its_messages(tmp_path):
     assert load_problems(tmp_path / "a.parquet") == [Problem("Be brief.\n\n1+1", "9007199254740993", messages)]
 
 
+TURNS = [{"from": "system", "value": "s"}, {"from": "human", "value": "u"}]
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        {"prompt": TURNS, "answer": 7},
+        {"conversations": TURNS, "answer": 7},
+        [*TURNS, {"from": "assistant", "ground_truth": {"value": "7"}}],
+    ],
+)
+def test_turns_with_from_and_value_are_chat_messages(tmp_path, row):
+    messages = [{"role": "system", "content": "s"}, {"role": "user", "content": "u"}]
+    assert load_problems(saved(tmp_path, "a.json", json.dumps([row, row]))) == [Problem("s\n\nu", "7", messages)] * 2
+
+
+def test_empty_answers_are_left_out_and_counted_only_when_asked(tmp_path):
+    path = saved(tmp_path, "a.csv", 'problem,answer,solution\na,1,\nb,,"Long\nworking"\nc, ,\n')
+    with pytest.raises(ValueError, match=r"line 3.*skip_empty_answers=true"):
+        load_problems(path)
+    with pytest.warns(UserWarning, match="left out 2 problems with no answer, the first at line 3"):
+        assert load_problems(path, skip_empty_answers=True) == [Problem("a", "1")]
+
+
+@pytest.mark.parametrize("name", ["Total", "GRAND TOTAL:", "Sum"])
+def test_a_last_row_that_is_a_total_is_pointed_out(tmp_path, name):
+    with pytest.warns(UserWarning, match="looks like a total"):
+        load_problems(saved(tmp_path, "a.csv", f"{CSV}{name},9876\n"))
+
+
 def test_options_name_other_columns(tmp_path):
     path = saved(tmp_path, "a.jsonl", '{"Task": "q", "problem": "no", "key": {"value": 3}}')
     assert load_problems(path, prompt_column="task", answer_column="key.value") == [Problem("q", "3")]
@@ -108,6 +138,8 @@ def test_a_data_set_loads_by_name_and_split(tmp_path, monkeypatch):
     assert load_problems("owner/sums:train") == CLEAN and load_problems("owner/sums:default:test") == CLEAN[:1]
     with pytest.raises(ValueError, match="has the splits train, test"):
         load_problems("owner/sums")
+    with pytest.raises(ValueError, match="has no split dev; it has 'train', 'test'"):
+        load_problems("owner/sums:dev")
 
 
 def test_a_data_set_saved_by_datasets_loads(tmp_path):
@@ -155,6 +187,8 @@ BROKEN = {
     "damaged.csv": ("problem,answer\né é é,1\n".encode() + b"\xff,2\n", "line 3: this is not utf-8"),
     "long.csv": ("problem,answer\n" + "x" * 200_000 + ",1\n", "line 2: 'problem' has 200,000 characters"),
     "empty.csv": ("", "holds no problems"),
+    "lfs.parquet": ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "a Git LFS pointer"),
+    "fenced.jsonl": (f"```json\n{JSONL}```\n", "a Markdown code fence"),
     "book.xlsx": (b"PK\3\4", "save it as CSV"),
     "cut.parquet": (b"PAR1 and no more", "not a whole Parquet"),
     "cut.jsonl": (JSONL + '{"problem": "a', "line 3, column 13: not JSON"),

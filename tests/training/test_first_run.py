@@ -2,6 +2,7 @@
 
 import random
 import re
+import shutil
 
 import pytest
 from support.forked import tepo
@@ -47,6 +48,8 @@ def test_a_runs_prompt_format_lasts_through_a_resume_and_into_its_evaluation(sma
 
     keys = [small_run[2], "limit=1", "max_response_tokens=2", "sampler=transformers"]
     assert f"add {run / 'recipe.yaml'}" in tepo("eval", run / "model", *keys, f"output_dir={tmp_path / 'bare'}")
+    shutil.copytree(chatty, run / "other")  # it lies beside a recipe, and was not trained on it
+    assert "another prompt format" not in tepo("eval", run / "other", *keys, f"output_dir={tmp_path / 'other'}")
     assert "Warning" not in tepo("eval", run / "model", run / "recipe.yaml", *keys, f"output_dir={tmp_path / 'own'}")
     plan = storage.read_json(tmp_path / "own/evaluation.json")
     assert (plan["chat_prefix"], plan["stop_text"]) == ([{"role": "system", "content": "007"}], "e")

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from grader_check import perturbations
+from grader_check import HEDGES, perturbations
 
 from tepo_trainer import grading, is_correct
 from tepo_trainer.grading import grade, sandbox
@@ -114,6 +114,21 @@ ANSWERS = [
     (r"(-\infty, 2) \cup (3, \infty)",
      [r"x<2\text{ or }x>3", r"(3,\infty)\cup(-\infty,2)", r"\mathbb{R}\setminus[2,3]"],
      [r"x<2\text{ and }x>3", "x<2", r"\mathbb{R}"]),
+    ("f(x)=2x", [r"f(x)=2x \text{ for all } x", r"f(x)=2x,\ \forall x\in\mathbb{R}", "f(t)=2t"],
+     [r"f(x)=2x \text{ for all } x>0", r"f(x)=2x \text{ for some } x", r"f(x)=2x\ \forall x\in\mathbb{Z}", "f(t)=2x"]),
+    ("f(x)=x^2+1", ["f(t)=t^2+1"], ["f(t)=t^2+x", "f(t)=t^2"]),
+    (r"\frac{AP}{PB}=\frac{2}{3}", [r"\frac{2}{3}"], [r"\frac{3}{2}", r"\frac{PB}{AP}=\frac{2}{3}"]),
+    ("g (x) = x^2", ["x^2"], ["x"]),
+    # Other forms of one answer
+    ("6", [r"\text{The minimum is } 6"],
+     [r"\text{The minimum is not } 6", r"\text{The minimum is at least } 6", r"\text{The wrong answer is } 6",
+      r"\text{The square of the answer is } 6", r"\text{The minimum is } 6 \text{ or } 7"]),
+    (r"60^\circ", [r"\frac{\pi}{3}", r"\frac{\pi}{3}\text{ radians}"], [r"\frac{\pi}{6}", r"\frac{\pi}{3}^\circ"]),
+    (r"\frac{\pi}{3}", [r"60^\circ", "60 degrees"], ["60"]),
+    ("3, 8", [r"(a)\ 3,\ (b)\ 8", "(i) 3; (ii) 8"], [r"(a)\ 8,\ (b)\ 3", r"(a)\ 3,\ (b)\ 8,\ (c)\ 9", r"(a)\ 3"]),
+    (r"1 + 2 + \cdots + n", [r"1+2+\dots+n", "1+2+...+n"], [r"1+3+\dots+n", "1+2+n"]),
+    (r"\begin{pmatrix}1\\-2\\4\end{pmatrix}", ["(1,-2,4)"], ["(1,4,-2)", "(1,-2)", r"\{1,-2,4\}"]),
+    (r"\boxed{2} and \boxed{5}", ["2,5"], ["5", "2"]),
     # Unicode and plain text
     (r"7\sqrt{3}", ["7√3", "7*sqrt(3)", "√147", "7√(3)"], ["7√2", "73"]),
     ("x^2", ["x²", "x**2", "x^(2)"], ["x³", "2x", "x₂"]),
@@ -150,6 +165,11 @@ def test_an_answer_is_right_only_if_it_has_the_gold_value(gold, right, wrong):
         "Answer: 2</think>\n<answer>\nSo $\\boxed{3}$.\n</answer>",
         r"<answer>2</answer> No: \boxed{3}",
         r"\boxed{3} <think>or \boxed{2}",
+        r"The first is \boxed{2}. So the sum is \boxed{3}.",
+        "The results are:\n- The width: \\boxed{2}\n- The height: \\boxed{3}",
+        r"\boxed{3}, that is, \boxed{3.0}",
+        "\\boxed{3}\nAnswer: the box above.",
+        "\\boxed{2}\nFinal Answer: The final answer is $3$. I hope it is correct.",
     ],
 )
 def test_the_last_answer_counts(response):
@@ -161,6 +181,31 @@ def test_the_last_answer_counts(response):
 )
 def test_a_response_without_a_marked_answer_outside_its_reasoning_is_wrong(response):
     assert grade(response, "3") is False
+
+
+@pytest.mark.parametrize("form", HEDGES)
+def test_a_hedge_scores_against_neither_candidate(form):
+    for first, second in (("3", "-6"), ("-6", "3"), (r"\frac12", "x+1")):
+        assert not any(is_correct(form % (first, second), gold) for gold in (first, second))
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        "Answer: The final answer is not $37$.",
+        "Answer: The final answer is $37$. Or maybe it is 38.",
+        "Answer: The final answer is $37$. I hope it is wrong.",
+        "\\boxed{37}\nAnswer: not the box above.",
+        "\\boxed{37}\nAnswer: twice the box above.",
+    ],
+)
+def test_an_answer_that_is_denied_or_changed_does_not_score(response):
+    assert not is_correct(response, "37")
+
+
+def test_several_boxes_in_one_statement_are_one_answer():
+    assert is_correct(r"The roots are \boxed{-6} and \boxed{3}.", "-6, 3")
+    assert is_correct(r"\boxed{1} and \boxed{2}. No, wait: \boxed{3}, \boxed{-6}", "-6, 3")
 
 
 def test_a_gold_answer_whose_value_is_changed_never_scores():

@@ -53,6 +53,21 @@ def test_the_adapter_evaluates_as_the_merged_model_does(small_run, tmp_path):
     assert found[0] == found[1] and len(found[0]) == 20
 
 
+def test_a_small_bf16_adapter_survives_its_merge_and_can_be_trained_on(small_run, tiny, tmp_path):
+    keys = [*small_run, *LORA, "bf16=true", "learning_rate=1e-5", "steps=2"]
+    tepo(*keys, f"output_dir={(run := tmp_path / 'run')}")
+    adapter, name = load_file(run / "adapter/adapter_model.safetensors"), "model.layers.0.self_attn.q_proj"
+    a, b = (adapter[f"base_model.model.{name}.lora_{part}.weight"].float() for part in "AB")
+    before = load_file(f"{tiny}/model.safetensors")[f"{name}.weight"]
+    after = AutoModelForCausalLM.from_pretrained(run / "model").get_submodule(name).weight
+    assert (after - before.bfloat16() - 1.5 * b @ a).norm() < 0.02 * (1.5 * b @ a).norm()
+
+    tepo(*keys, f"model={run / 'adapter'}", f"output_dir={(more := tmp_path / 'more')}")
+    started = load_file(more / "start/model.safetensors")[f"{name}.weight"]
+    assert (started - before - 1.5 * b @ a).norm() < 0.02 * (1.5 * b @ a).norm()
+    assert "Resuming after step 2" in tepo("train", f"output_dir={more}", "resume=true", "steps=3")
+
+
 def test_a_target_that_the_model_lacks_is_refused(small_run, tmp_path):
     assert "it has down_proj" in tepo(
         *small_run, "lora_rank=2", "lora_targets=q_proj,c_attn", f"output_dir={tmp_path}", status=1
@@ -62,6 +77,7 @@ def test_a_target_that_the_model_lacks_is_refused(small_run, tmp_path):
 def reference_and_head_products(settings, groups):
     policy, batch = start(settings, groups)
     initial = batch.parts[0].ref_logp
+    policy.update(batch)  # which also proves the trunk
     with FlopCounterMode(display=False) as counter:
         policy.update(batch)
     policy.prepare([batch])

@@ -246,3 +246,19 @@ def test_the_overlong_penalty_grows_over_the_buffer(tiny):
     groups = make_groups(tiny, [[(6, 1), (8, 1), (10, 1), (2, 0)]])
     found = batches._sequences(groups, recipe(tiny, max_response_tokens=10, overlong_buffer=4))
     assert [s.adv for s in found] == pytest.approx(group_advantages(torch.tensor([[1, 0.5, 0, 0]]))[0].tolist())
+
+
+def foreseen_and_made_by_the_first_update(settings, groups):
+    policy, batch = start(settings, groups)
+    foreseen = policy.unallocated_bytes()
+    policy.update(batch)
+    moments = [value for state in policy.engine.basic_optimizer.state.values() for value in state.values()]
+    return foreseen, sum(value.nbytes for value in moments if getattr(value, "ndim", 0)), policy.unallocated_bytes()
+
+
+@pytest.mark.parametrize("keys", [{"zero_stage": 0}, {"zero_stage": 2, "bf16": True, "lora_rank": 4}], ids=str)
+def test_the_size_of_adams_state_is_known_before_it_is_made(tiny, keys):
+    [(foreseen, made, left)] = forked.call(
+        foreseen_and_made_by_the_first_update, recipe(tiny, **keys), make_groups(tiny, EVEN)
+    )
+    assert foreseen == pytest.approx(made, rel=0.01) and left == 0

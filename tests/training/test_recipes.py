@@ -1,3 +1,4 @@
+import os
 import subprocess
 import sys
 
@@ -29,6 +30,30 @@ def test_a_recipe_from_a_windows_editor_reads(tmp_path, encoding):
     (tmp_path / "a.yaml").write_bytes("learning_rate: 5e-7\r\nbf16: yes\r\n".encode(encoding))
     recipe, _ = recipes.resolve([str(tmp_path / "a.yaml")])
     assert (recipe.learning_rate, recipe.bf16) == (5e-7, True)
+
+
+def test_a_recipe_pasted_from_a_page_reads_as_meant(tmp_path):
+    text = "sampler:~TRANSFORMERS~\nchat_template~: true\nchat_prefix:\n~~-~{role: user,~content: a~b}\n"
+    (tmp_path / "a.yaml").write_bytes(text.replace("~", "\xa0").encode())
+    recipe, _ = recipes.resolve([str(tmp_path / "a.yaml"), "objective=GRPO"])
+    assert (recipe.sampler, recipe.objective, recipe.chat_prefix[0].content) == ("transformers", "grpo", "a\xa0b")
+
+
+@pytest.mark.parametrize(
+    ("own", "call", "expected"),
+    [
+        ({}, "main()", "1000"),
+        ({"GOMP_SPINCOUNT": "5"}, "main()", "5"),
+        ({"OMP_WAIT_POLICY": "active"}, "main()", "None"),
+        ({}, "main(['train', 'lr=1'])", "None"),
+    ],
+)
+def test_only_the_command_shortens_openmps_spin_and_not_over_the_users_choice(own, call, expected):
+    script = f"import os, sys; from tepo_trainer.cli import main; assert 'torch' not in sys.modules; {call}; "
+    script += "print(os.getenv('GOMP_SPINCOUNT'))"
+    others = {name: value for name, value in os.environ.items() if "OMP_" not in name}
+    done = subprocess.run([sys.executable, "-c", script, "train", "lr=1"], env=others | own, capture_output=True)
+    assert done.stdout.decode().strip() == expected
 
 
 @pytest.mark.parametrize(

@@ -21,10 +21,11 @@ from transformers import (
     TopPLogitsWarper,
 )
 
-from tepo_trainer import Problem, models, samplers
+from tepo_trainer import Problem, models, ranks, samplers
 from tepo_trainer.responses import Responder
 from tepo_trainer.rewards import Rewards
 from tepo_trainer.samplers import Truncation, decoding, vllm_support, vllm_weights
+from tepo_trainer.samplers.vllm import VllmSampler
 from tepo_trainer.settings import Settings
 
 
@@ -62,7 +63,7 @@ def test_a_stop_text_ends_a_response_and_what_follows_is_not_graded(tiny):
             for n in range(40)
         ]
         samples = sampler.sample([[5]], 2, 1.0, seed=0)
-    [(stopped, other)] = Responder(sampler, sampler.codec, Rewards())._scored([Problem("x", "1")], samples)
+    [(stopped, other)] = Responder(sampler, sampler.codec, Rewards())._scored([Problem("x", "1")], [[5]], samples)
     assert (stopped.tokens, stopped.text, stopped.score, stopped.truncated) == (scripts[0][:12], "Answer: 1", 1, False)
     assert (other.tokens, other.truncated) == (scripts[1][:40], True)
 
@@ -194,3 +195,13 @@ def test_an_engine_that_returns_masks_is_asked_within_its_limits():
     )
     tokens, logp, [support] = nucleus.sample(output, 0.7)
     assert (tokens, logp, support.tolist()) == ([7], [-0.5], [3, 7])
+
+
+def test_too_little_room_for_adams_state_beside_vllm_names_the_share(tiny, monkeypatch):
+    sampler = object.__new__(VllmSampler)
+    sampler.on_gpu, sampler.codec = True, models.Codec(Settings(model=tiny, vllm_memory_share=0.6))
+    monkeypatch.setattr(torch.cuda, "mem_get_info", lambda: (10 << 30, 80 << 30))
+    monkeypatch.setattr(ranks, "gather", lambda own: [own])
+    sampler.check_room(10 << 30)
+    with pytest.raises(ValueError, match=r"8\.0 GiB more.*vllm_memory_share from 0\.6 to under 0\.50"):
+        sampler.check_room(18 << 30)

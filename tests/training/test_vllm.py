@@ -8,7 +8,8 @@ import pytest
 import torch
 from safetensors.torch import load_file, save_file
 from support import forked
-from support.models import own_logprobs, save_tiny_model
+from support.models import own_logprobs, save_tiny_model, tiny_model
+from transformers import AutoTokenizer
 
 from tepo_trainer import models, ranks, samplers, storage
 from tepo_trainer.settings import Settings
@@ -64,13 +65,21 @@ def greedy_without_and_with_a_stop_text(folder):
     prompts = [[n, n + 1] for n in range(3, 60)]
     whole = [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
     [(stop, _)] = collections.Counter(re.findall(r"\w\w", " ".join(map(codec.decode, whole)))).most_common(1)
-    codec.settings = settings.model_copy(update={"stop_text": stop})
+    codec.settings = settings.model_copy(update={"stop_text": [stop, "<tag>"]})
     expected = [next((ids[:n] for n in range(1, len(ids)) if codec.ended(ids[:n])), ids) for ids in whole]
+    assert {codec.tokenizer.decode(ids[-1]) for ids in expected} >= {"<tag>", stop[-1]}
     return whole, expected, [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
 
 
-def test_the_engine_ends_a_response_with_the_token_that_completes_the_stop_text(tmp_path):
-    [(whole, expected, found)] = forked.call(greedy_without_and_with_a_stop_text, wide_enough(tmp_path, tied=False))
+def test_the_engine_ends_a_response_with_the_token_that_completes_a_stop_text_or_is_one(tmp_path):
+    tokenizer = AutoTokenizer.from_pretrained(folder := wide_enough(tmp_path, tied=False))
+    tokenizer.add_tokens(["<tag>"], special_tokens=True)
+    tokenizer.save_pretrained(folder)
+    torch.manual_seed(0)
+    tiny_model(
+        "qwen2", len(tokenizer), hidden_size=128, initializer_range=0.1, tie_word_embeddings=False, pad_token_id=None
+    ).save_pretrained(folder)
+    [(whole, expected, found)] = forked.call(greedy_without_and_with_a_stop_text, folder)
     assert found == expected != whole
 
 

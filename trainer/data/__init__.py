@@ -7,11 +7,15 @@ from pathlib import Path
 
 from ..errors import UserError
 from . import tables
-from .problem import Columns, Problem
+from .problem import Columns, EmptyAnswer, Problem
 
 __all__ = ["Problem", "load_problems"]
 
 _HUB = re.compile(r"(?P<name>\w[\w.-]*/[\w.-]+)(?::(?:(?P<subset>[\w.-]+):)?(?P<split>\w+))?")
+_TOTAL = re.compile(
+    r"(?i)\W*(?:(?:grand|sub|overall)[ -]?)?(?:totals?|totale?|sum|summe|gesamt|count|average|avg|mean|合计|总计)"
+    r"(?: (?:of )?(?:rows|problems|questions|answers|items|records|all))?\W*"
+)
 _SUFFIXES = {".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".txt", ".parquet", ".arrow", ".xlsx", ".gz", ".zip"}
 
 
@@ -21,6 +25,7 @@ def load_problems(
     prompt_column: str | None = None,
     answer_column: str | None = None,
     encoding: str | None = None,
+    skip_empty_answers: bool = False,
 ) -> list[Problem]:
     """One problem for each row that is not empty, in order.
 
@@ -31,11 +36,12 @@ def load_problems(
             member of a list by its number.
         answer_column: Likewise.
         encoding: Of a text file that is not Unicode. By default it is guessed, with a warning.
+        skip_empty_answers: Leave out the rows that have no answer, with a warning that counts them.
 
     Raises:
         ValueError: With the file, the row and the cause.
     """
-    return read(source, Columns(prompt_column, answer_column), encoding)
+    return read(source, Columns(prompt_column, answer_column, skip_empty_answers=skip_empty_answers), encoding)
 
 
 def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None) -> list[Problem]:
@@ -49,11 +55,14 @@ def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None)
         rows = tables.read_hub(**hub.groupdict())
     else:
         raise UserError(f"{source} does not exist; name a file, or a hub data set as owner/name[:[subset:]split].")
-    problems, listed = [], None
+    problems, listed, empty = list[Problem](), None, list[str]()
     for place, row in rows:
         try:
             problem = columns.problem(row)
         except UserError as error:
+            if isinstance(error, EmptyAnswer) and columns.skip_empty_answers:
+                empty.append(place)
+                continue
             raise UserError(f"{source}, {place}: {error}") from None
         problems += [problem] if problem else []
         if not listed and (listed := columns.listed_answer(row)):
@@ -63,5 +72,13 @@ def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None)
                 stacklevel=2,
             )
     if not problems:
-        raise UserError(f"{source} holds no problems.")
+        raise UserError(f"{source} holds no problems{' with an answer; set answer_column' * bool(empty)}.")
+    if empty:
+        warnings.warn(
+            f"{source}: left out {len(empty):,} problems with no answer, the first at {empty[0]}.", stacklevel=2
+        )
+    if len(problems) > 1 and _TOTAL.fullmatch(last := problems[-1].prompt):
+        warnings.warn(
+            f"{source}: the last problem is {last!r}, which looks like a total; if so, delete it.", stacklevel=2
+        )
     return problems

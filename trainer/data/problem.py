@@ -18,6 +18,7 @@ MAX_CHARACTERS = 100_000  # of a prompt or an answer; the longest in the paper's
 
 PROMPTS = ("prompt", "problem", "question", "messages", "query", "instruction", "input")
 ANSWERS = ("reward_model.ground_truth", "final_answer", "answer", "ground_truth", "expected_answer", "gold", "target")
+_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Problem:
     answer: str
     messages: list[dict[str, str]] | None = dataclasses.field(default=None, hash=False)
     columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)  # for reward functions
+
+
+class EmptyAnswer(UserError):
+    """A row has a prompt, and no answer."""
 
 
 class Number(str):
@@ -69,9 +74,32 @@ def _text(name: str, value: Any) -> str:
     return re.sub(r"\r+\n?", "\n", text).strip()
 
 
+def _as_a_message(turn: Any) -> Any:
+    """ShareGPT's have `from` and `value`."""
+    if not isinstance(turn, dict) or "role" in turn or not isinstance(speaker := turn.get("from"), str):
+        return turn
+    return {"role": _ROLES.get(speaker.lower(), speaker.lower()), "content": turn.get("value")}
+
+
+def _with_its_answer_apart(row: dict[str, Any]) -> dict[str, Any]:
+    """Open-Reasoner-Zero keeps the answer in a last turn of its own."""
+    for name, turns in row.items():
+        if (
+            isinstance(turns, list)
+            and turns[1:]
+            and isinstance(turns[-1], dict)
+            and "from" in turns[-1]
+            and turns[-1].get("ground_truth")
+        ):
+            truth = turns[-1]["ground_truth"]
+            return {"ground_truth": truth.get("value") if isinstance(truth, dict) else truth, **row, name: turns[:-1]}
+    return row
+
+
 def _prompt(name: str, value: Any) -> tuple[str, list[dict[str, str]] | None]:
     if not isinstance(value, list):
         return _text(name, value), None
+    value = list(map(_as_a_message, value))
     if not all(isinstance(turn, dict) and all(turn.get(f) is not None for f in ("role", "content")) for turn in value):
         raise UserError(f"{name!r} is a list, but not of chat messages that each have a role and a content.")
     messages = [{field: _text(name, turn[field]) for field in ("role", "content")} for turn in value]
@@ -87,8 +115,8 @@ def _answer(name: str, value: Any) -> str:
         return text.rpartition("####")[2].strip()
     if name_key(name) != "solution":
         return text
-    if box := latex.last_box(text):
-        return text[box].strip()
+    if boxes := latex.last_boxes(text):
+        return ", ".join(text[box].strip() for box in boxes)
     if "\n" in text or len(text) > 80:
         raise UserError(f"there is no answer column, and {name!r} has no \\boxed{{}}; set answer_column.")
     return text
@@ -124,6 +152,7 @@ class Columns:
     answer: str | None
     with_answers: bool = True  # or else a row need have none
     keeps: Callable[[str], bool] | None = None  # which columns go into `Problem.columns`
+    skip_empty_answers: bool = False
 
     @property
     def prompts(self) -> tuple[str, ...]:
@@ -140,6 +169,10 @@ class Columns:
     def reads(self, name: str) -> bool:
         return name_key(name) in _column_keys(self.prompts + self.answers)
 
+    def _is_for_answers(self, name: str) -> bool:
+        names = (known.partition(".")[0] for known in self.answers if known != "solution" or self.answer)
+        return name_key(name) in map(name_key, names)
+
     def listed_answer(self, row: dict[str, Any]) -> str | None:
         """The answer's name, if it is a list of several."""
         return next((name for name, value in _cells(row, self.answers)[:1] if len(_members(value)) > 1), None)
@@ -151,15 +184,27 @@ class Columns:
         if not self.with_answers:
             with contextlib.suppress(UserError):
                 return dataclasses.replace(self, with_answers=True).problem(row)
-        prompts = [(name, *_prompt(name, value)) for name, value in _cells(row, self.prompts)]
+        row = _with_its_answer_apart(row)
+        cells = _cells(row, self.prompts) or _cells(row, () if self.prompt else ("conversations", "conversation"))
+        prompts = [(name, *_prompt(name, value)) for name, value in cells]
         cells = _cells(row, self.answers)
         cells = [cell for cell in cells if name_key(cell[0]) != "solution"] or cells
-        answers = [(name, _answer(name, value)) for name, value in cells]
+        has_a_column = any(map(self._is_for_answers, row))
+        try:
+            answers = [(name, _answer(name, value)) for name, value in cells]
+        except UserError:
+            if not (has_a_column and name_key(cells[0][0]) == "solution"):
+                raise
+            answers = []  # the worked solution has no box to fall back on
+        if prompts and has_a_column and not (answers and answers[0][1]):
+            raise EmptyAnswer(
+                "the answer is missing or empty; fill it in, or leave such rows out with skip_empty_answers=true."
+            )
         for kind, found, names in (("prompt", prompts, self.prompts), ("answer", answers, self.answers)):
             if names and (not found or not found[0][1]):
-                raise UserError(
+                raise (EmptyAnswer if kind == "answer" else UserError)(
                     f"the {kind} is missing or empty. Looked for {', '.join(names)} among {', '.join(row)[:300]}; "
-                    f"fill it in, or set {kind}_column."
+                    f"fill it in, or set {kind}_column{' or skip_empty_answers=true' * (kind == 'answer')}."
                 )
             for other in found[1:]:
                 first, second = ("".join(cell[1].split()) for cell in (found[0], other))

@@ -26,6 +26,8 @@ _DECIMAL_COMMA = re.compile(r"-?\d+,\d+"), "a decimal comma, which the grader ta
 def read_file(path: Path, columns: Columns, encoding: str | None) -> Rows:
     with path.open("rb") as file:
         head = file.read(4096)
+    if head.startswith(b"version https://git-lfs"):
+        raise UserError(f"{path} is a Git LFS pointer, and not the data; fetch that with `git lfs pull`.")
     if head.startswith(b"PAR1") or path.suffix.lower() == ".parquet":
         return _parquet(path)
     if head.startswith(_ARROW):
@@ -33,6 +35,8 @@ def read_file(path: Path, columns: Columns, encoding: str | None) -> Rows:
     if kind := binary_kind(head):
         raise UserError(f"{path} is {kind}, and not text; unpack it, or save it as CSV, JSONL or Parquet.")
     text = decode(path, path.read_bytes(), encoding)
+    if re.match(r"\s*(```|~~~)", text):
+        raise UserError(f"{path} is wrapped in a Markdown code fence; delete its first and last lines.")
     named_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
     return _json(path, text) if named_json or re.match(r'[\s\[]*\{\s*"', text) else _delimited(path, text, columns)
 
@@ -43,10 +47,13 @@ def read_hub(name: str, subset: str | None, split: str | None) -> Rows:
     try:
         found = datasets.load_dataset(name, subset, split=split)
     except Exception as error:  # the hub's client has no common error class
+        if splits := re.search(r"Unknown split.*one of \[(.*)\]", str(error)):
+            raise UserError(f"{name} has no split {split}; it has {splits[1]}.") from None
         raise UserError(f"{name} is neither a file nor a data set that loads: {error}") from None
     if isinstance(found, dict):
         if len(found) > 1:
-            raise UserError(f"{name} has the splits {', '.join(found)}; name one, as in {name}:{next(iter(found))}.")
+            example = ":".join(filter(None, [name, subset, next(iter(found))]))
+            raise UserError(f"{name} has the splits {', '.join(found)}; name one, as in {example}.")
         (found,) = found.values()
     return _numbered(found)
 
@@ -128,7 +135,7 @@ def _records(path: Path, value: Any) -> list[Any] | None:
     if not isinstance(value, dict):
         return value if isinstance(value, list) else None
     lists = {key: v for key, v in value.items() if v and isinstance(v, list) and isinstance(v[0], dict)}
-    lists = {key: rows for key, rows in lists.items() if "role" not in rows[0]}
+    lists = {key: rows for key, rows in lists.items() if "role" not in rows[0] and "from" not in rows[0]}
     if len(lists) > 1:
         raise UserError(f"{path} has several lists of rows ({', '.join(lists)}); keep one in each file.")
     if lists:
@@ -146,6 +153,8 @@ def _json(path: Path, text: str) -> Rows:
     if len(first) == 1 and (records := _records(path, first[0][1])) is not None:
         rows = ((f"row {number}", record) for number, record in enumerate(records, 1))
     for place, row in rows:
+        if isinstance(row, list) and row and all(isinstance(turn, dict) and "from" in turn for turn in row):
+            row = {"conversations": row}
         if not isinstance(row, dict | None):
             raise UserError(f"{path}, {place}: {str(row)[:40]!r} is not an object with a prompt and an answer.")
         yield place, row or {}

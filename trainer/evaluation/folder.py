@@ -59,7 +59,7 @@ def regrade(folder: Path) -> scores.Results:
             rows = storage.read_rows(responses_file(folder, entry))
             for row in tqdm(rows, entry["title"]):
                 for response in row["responses"]:
-                    verdict = grade(response["text"], row["answer"])
+                    verdict = grade(row.get("opened", "") + response["text"], row["answer"])
                     response.update(correct=bool(verdict), capped=verdict is None)
             storage.write_rows(responses_file(folder, entry), rows)
         return finish(folder)

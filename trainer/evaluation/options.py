@@ -44,8 +44,10 @@ def resolve(model: str, arguments: list[str]) -> Options:
             raise UserError(f"{name} is neither key=value nor a recipe; for a problem file, write data={name}.")
         values |= _prompt_format(name)
     values |= settings.overrides(argument for argument in arguments if "=" in argument)
-    trained = Path(model).expanduser().parent / "recipe.yaml"
+    folder = Path(model).expanduser()
+    trained = folder.parent / "recipe.yaml"
+    of_a_run = folder.name in ("model", "adapter") and folder.is_dir() and trained.with_name("metrics.jsonl").exists()
     with contextlib.suppress(UserError):  # another program's file of that name
-        if values.keys().isdisjoint(settings.PROMPT_KEYS) and any(_prompt_format(trained).values()):
+        if of_a_run and values.keys().isdisjoint(settings.PROMPT_KEYS) and any(_prompt_format(trained).values()):
             warnings.warn(f"{model} was trained on another prompt format; to use it, add {trained}.", stacklevel=2)
     return settings.build(Options, values)

@@ -20,7 +20,7 @@ VLLM_RESPONSES_AT_ONCE = 1024  # on each rank, between saves
 
 _SHAPE_RESPONSES = {"model", "bf16", *settings.PROMPT_KEYS, "max_prompt_tokens", "max_response_tokens", "seed"}
 _SHAPE_RESPONSES |= {"top_p", "top_k"}
-_LATER_KEYS = ("chat_prefix", "stop_text", "top_p", "top_k")
+_LATER_KEYS = ("chat_prefix", "stop_text", "top_p", "top_k", "chat_template_kwargs")
 
 
 class Task(NamedTuple):
@@ -82,7 +82,8 @@ def _row(index: int, group: Group) -> dict[str, Any]:
         {"text": r.text, "correct": r.score > 0, "tokens": len(r.tokens), "truncated": r.truncated, "capped": r.capped}
         for r in group.responses
     ]
-    return {"index": index, "prompt": group.problem.prompt, "answer": group.problem.answer, "responses": responses}
+    row = {"index": index, "prompt": group.problem.prompt, "answer": group.problem.answer, "responses": responses}
+    return row | ({"opened": opened} if (opened := group.responses[0].opened) else {})
 
 
 def _sample(task: Task, done: int, path: Path, respond: Responder, options: Options) -> None:

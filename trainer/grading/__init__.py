@@ -2,7 +2,7 @@
 
 import functools
 
-from . import latex, numbers, sandbox
+from . import latex, numbers, sandbox, statements
 
 __all__ = ["grade", "is_correct"]
 
@@ -13,13 +13,7 @@ MAX_NESTING = 20
 _compare = functools.lru_cache(maxsize=8192)(sandbox.compare)
 
 
-def grade(response: str, answer: str) -> bool | None:
-    """Whether the response is right, or None if it passed a cap."""
-    if not isinstance(response, str) or not isinstance(answer, str):
-        raise TypeError(f"response and answer must be text, not {type(response).__name__} and {type(answer).__name__}.")
-    if len(response) > MAX_RESPONSE_CHARACTERS:
-        return None
-    given, gold = latex.bare(latex.final_answer(response)), latex.bare(answer)
+def _same(given: str, gold: str) -> bool | None:
     if not given or not gold:
         return False
     if latex.compact(given) == latex.compact(gold):
@@ -29,12 +23,26 @@ def grade(response: str, answer: str) -> bool | None:
         return values[0] == values[1]
     if len(given) > MAX_FORMULA_CHARACTERS or latex.nesting(given) > MAX_NESTING:
         return None
-    return _compare(given, gold)
+    value = statements.value_in(given)
+    return (value and _same(latex.bare(value), gold)) or _compare(given, gold)
+
+
+def grade(response: str, answer: str) -> bool | None:
+    """Whether the response is right, or None if it passed a cap."""
+    if not isinstance(response, str) or not isinstance(answer, str):
+        raise TypeError(f"response and answer must be text, not {type(response).__name__} and {type(answer).__name__}.")
+    if len(response) > MAX_RESPONSE_CHARACTERS:
+        return None
+    given, gold = list(map(latex.bare, latex.candidates(response))), latex.bare(answer)
+    # Several are the parts of one answer, or else must each be that answer.
+    verdict = _same(", ".join(given), gold)
+    return (verdict is False and len(given) > 1 and all(_same(one, gold) for one in dict.fromkeys(given))) or verdict
 
 
 def is_correct(response: str, answer: str) -> bool:
     """Whether the response's last `\\boxed{}`, `Answer:` line or `<answer>` element equals the answer.
 
+    Several boxes in one statement are one answer, so a list of candidates is wrong.
     The response is never executed. It is wrong if judging it takes over 2 s of CPU time or 1 GiB. Any thread may call.
     """
     return grade(response, answer) is True

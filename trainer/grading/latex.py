@@ -3,6 +3,8 @@
 import itertools
 import re
 
+from . import statements
+
 _BRACES = re.compile(r"(?P<box>\\(?:boxed|fbox) ?\{)|\\.|[{}]", re.DOTALL)
 _ANSWER_LINE = re.compile(r"\banswer[*_ ]{0,4}[:\uff1a][*_\s]*", re.IGNORECASE)
 _REASONING = re.compile(r"<(/?)(?:think|thinking|thought|reasoning)>", re.IGNORECASE)
@@ -12,15 +14,44 @@ _DELIMITERS = re.compile(r"(?<!\\)(?:\$|\\[()\[\]])|^(?:\*{1,3}|`)|(?<![*^])(?:\
 _WHOLLY_STYLED = re.compile(r"\\(?:text|textbf|mathbf|mathrm)\{([^{}]*)\}")
 
 
-def last_box(text: str) -> slice | None:
-    """Where the content of the last complete box lies; of nested boxes, the innermost."""
-    found, opened = None, []
+def _boxes(text: str) -> list[slice]:
+    """Where the contents of the complete boxes lie; of nested boxes, the innermost."""
+    found, opened = list[slice](), []
     for token in _BRACES.finditer(text):
         if token["box"] or token[0] == "{":
             opened.append(token.end() if token["box"] else 0)
-        elif token[0] == "}" and opened and (start := opened.pop()) and (found is None or start > found.start):
-            found = slice(start, token.start())
+        elif token[0] == "}" and opened and (start := opened.pop()) and (not found or start > found[-1].start):
+            found.append(slice(start, token.start()))
     return found
+
+
+def last_boxes(text: str) -> list[slice]:
+    """Those of the last statement that has any."""
+    boxes = _boxes(text)
+    first = max(len(boxes) - 1, 0)
+
+    def before(n: int) -> str:
+        return text[boxes[n - 1].stop + 1 if n else 0 : boxes[n].start]
+
+    while (
+        first and statements.joins(before(first)) and not statements.lists_quantities(before(first - 1), before(first))
+    ):
+        first -= 1
+    return boxes[first:]
+
+
+def open_tag(prompt: str) -> str:
+    found = re.search(rf"(?:{_REASONING.pattern}|{_ANSWER_TAG.pattern})\s*$", prompt, re.IGNORECASE)
+    return found[0].strip() if found and "/" not in found[0] else ""
+
+
+def closing_part(text: str, stop: str) -> str:
+    """As much of a stop text as closes a tag or a bracket that the text left open."""
+    if tag := re.match(r"\s*</(\w+)>", stop):
+        return tag[0] if text.lower().rfind(f"<{tag[1].lower()}>") > text.lower().rfind(tag[0].strip().lower()) else ""
+    closer = re.match(r"\s*(?:\\?[)\]}]|\$)+", stop)
+    is_open = sum(map(text.count, "([{")) > sum(map(text.count, ")]}")) or text.count("$") % 2
+    return closer[0] if closer and is_open else ""
 
 
 def _without_reasoning(response: str) -> str:
@@ -44,22 +75,28 @@ def _answer_line(text: str, start: int) -> str:
     return re.sub(rf"{re.escape(marks[-1][:3])}(?![\w{{(\\])", "", line, count=1) if len(marks) % 2 else line
 
 
-def final_answer(response: str) -> str:
-    """The last box, `Answer:` line or `<answer>` element outside the reasoning; empty if there is none."""
+def candidates(response: str) -> list[str]:
+    """The last `Answer:` line or `<answer>` element outside the reasoning, or the boxes of the last statement."""
     text = _without_reasoning(response)
-    box, tagged = last_box(text), _last_tagged(text)
+    boxes, tagged = last_boxes(text), _last_tagged(text)
     start = max((mark.end() for mark in _ANSWER_LINE.finditer(text) if mark.end() < len(text)), default=0)
-    if tagged and tagged.stop >= max(start, box.stop if box else 0):
-        return final_answer(text[tagged]) or text[tagged]
-    if box and box.stop > start:
-        return text[box]
-    return _answer_line(text, start) if start else ""
+    if tagged and tagged.stop >= max(start, boxes[-1].stop if boxes else 0):
+        return candidates(text[tagged]) or [text[tagged]]
+    line = _answer_line(text, start) if start else ""
+    if boxes and (boxes[-1].stop > start or statements.points_back(line)):
+        return [text[box] for box in boxes] + statements.alternatives(text[boxes[-1].stop + 1 :])
+    return [line] if line else []
+
+
+def final_answer(response: str) -> str:
+    """Empty if there is none."""
+    return ", ".join(candidates(response))
 
 
 def bare(answer: str) -> str:
-    """Without a box, maths delimiters, bold type or a full stop."""
-    box = last_box(answer)
-    answer = (answer[box] if box else answer).replace("$,$", ", ").replace("\u2212", "-")
+    """Without boxes, maths delimiters, bold type or a full stop."""
+    answer = ", ".join(answer[box] for box in last_boxes(answer)) or answer
+    answer = answer.replace("$,$", ", ").replace("\u2212", "-")
     answer = _DELIMITERS.sub("", answer.strip().removesuffix(".")).strip()
     answer = answer if answer.endswith(("..", "\\right.")) else answer.removesuffix(".")
     styled = _WHOLLY_STYLED.fullmatch(answer)

@@ -159,13 +159,21 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _with_plain_spaces(text: str) -> str:
+    """A recipe pasted from a page has no-break spaces where YAML needs plain ones. Those within a text stay."""
+    layout = (
+        r"(?m)^[^\S\r\n]*(?:-[^\S\r\n]+)?|(?<=\w)[^\S\r\n]*:[^\S\r\n]+|(?<=,)[^\S\r\n]+(?=\w+:)|[^\S\r\n]+(?=#|\r?$)"
+    )
+    return re.sub(layout, lambda found: re.sub("[\u00a0\u2007\u202f]", " ", found[0]), text)
+
+
 def read(name: str | Path) -> dict[str, Any]:
     """The keys of a built-in recipe or a YAML file."""
     path = BUILT_IN.get(str(name)) or Path(name).expanduser()
     if not path.is_file():
         raise UserError(f"{name} is neither a file nor a built-in recipe. {settings.nearest(str(name), BUILT_IN)}")
     try:
-        values = yaml.load(decode(path, path.read_bytes(), None), _Loader)
+        values = yaml.load(_with_plain_spaces(decode(path, path.read_bytes(), None)), _Loader)
     except yaml.YAMLError as error:
         raise UserError(f"{path} is not a valid recipe: {error}") from None
     if not isinstance(values, dict):

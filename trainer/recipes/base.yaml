@@ -2,6 +2,7 @@
 format: 1
 chat_template: false
 chat_prefix: null
+chat_template_kwargs: null
 prompt_template: |-
   Solve each problem step by step, then give the answer.
 

@@ -1,18 +1,25 @@
-"""One of the user's reward functions, and what each of its parameters gets."""
+"""One of the user's reward functions: loading it, calling it, and checking what it gives."""
 
+import contextlib
 import importlib
 import importlib.util
 import inspect
+import json
 import math
 import os
 import sys
 import traceback
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..data import Problem, audit
-from ..data.problem import ANSWERS, name_key
+from ..data.problem import name_key
 from ..errors import UserError
+from ..grading import is_correct
+from .binding import FORMS, MEANINGS, OF_TRL, OF_VERL, Binder, Sources
+
+_STARS = {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD}
 
 
 class RewardError(UserError):
@@ -31,10 +38,19 @@ def _module(where: str) -> Any:
     return importlib.import_module(name)
 
 
-class Function:
-    """Parameters go by their names. Failing that, the first is the response and the second the answer."""
+class Attempt(NamedTuple):
+    """A response to be scored."""
 
-    def __init__(self, name: str, answer_column: str | None = None) -> None:
+    text: str
+    problem: Problem
+    tokens: Sequence[int] = ()
+    opened: str = ""  # a tag that the prompt left open, which only the grader is told of
+
+
+class Function:
+    """It takes one response at a time, or lists of them if it is written for TRL."""
+
+    def __init__(self, name: str, answer_column: str | None = None, chat: bool = False) -> None:
         where, _, attribute = name.rpartition(":")
         try:
             self.name, self.function = name, getattr(_module(where), attribute)
@@ -42,63 +58,111 @@ class Function:
         except (ImportError, AttributeError, TypeError, ValueError) as error:
             raise UserError(f"reward is {name}, which is not a function: {error}.") from None
         kinds = {parameter.kind for parameter in self.parameters}
-        self.spread = inspect.Parameter.VAR_POSITIONAL in kinds
-        self.takes_all = inspect.Parameter.VAR_KEYWORD in kinds and not self.spread
         self.parameters = [p for p in self.parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
+        names = {parameter.name for parameter in self.parameters}
+        self.takes_lists = bool(names & {"completions", "completion_ids"} or names == {"prompts"})
+        self.spread = inspect.Parameter.VAR_POSITIONAL in kinds and len(names) < 2 and not self.takes_lists
+        self.takes_all = inspect.Parameter.VAR_KEYWORD in kinds and (self.takes_lists or len(kinds & _STARS) == 1)
         if not self.parameters and not self.spread:
-            raise UserError(f"reward is {name}, which has no parameter for the response.")
-        self.answer_keys = set(map(name_key, (*ANSWERS, "solution", answer_column or "answer")))
-        self.sources: dict[
-            str, str
-        ] = {}  # for each parameter: response, answer, prompt, or its column's key after a dot
+            raise UserError(f"reward is {name}, which has no parameter for the response. {FORMS}")
+        self.answer_column, self.chat, self.source, self.sources = answer_column, chat, "", Sources()
 
-    def bind(self, columns: set[str], source: str) -> None:
+    def bind(self, columns: set[str], source: str, by_position: bool = False) -> None:
         """Settles each parameter, given the keys of the training problems' columns."""
-        names = [parameter.name for parameter in self.parameters]
-        for place, parameter in enumerate(self.parameters):
-            name, key = parameter.name, name_key(parameter.name)
-            second = place == 1 and parameter.kind != parameter.KEYWORD_ONLY
-            if name == "response" or (place == 0 and "response" not in names):
-                self.sources[name] = "response"
-            elif name in ("answer", "prompt"):
-                self.sources[name] = name
-            elif second and "answer" not in names and (key in self.answer_keys or key not in columns):
-                self.sources[name] = "answer"
-            elif key in columns:
-                self.sources[name] = f".{key}"
-            elif parameter.default is parameter.empty:
-                raise UserError(f"The reward {self.name} takes {name}, which is not a column of {source}.")
+        binder, self.source = Binder(self.name, self.parameters, columns, self.answer_column), source
+        if self.takes_lists:
+            self.sources = binder.as_lists(source)
+        elif self.parameters:
+            self.sources = binder.one_at_a_time(source, by_position)
+
+    def describe(self) -> list[str]:
+        """What each parameter gets."""
+        given = {name: MEANINGS.get(source) or f"the column {name}" for name, source in self.sources.items()}
+        given |= {"*args": f"{'the response, then ' * (not given)}the gold answer"} if self.spread else {}
+        given |= {"**kwargs": "the row's other columns"} if self.takes_all else {}
+        return [f"{name}: {meaning}" for name, meaning in given.items()]
 
     @property
     def needs_answer(self) -> bool:
         wanted = [p for p in self.parameters if self.sources.get(p.name) == "answer" and p.default is p.empty]
-        return bool(wanted) or (self.spread and len(self.parameters) < 2)
+        return bool(wanted) or self.spread
+
+    def reads(self, column: str) -> bool:
+        names = {name_key(parameter.name) for parameter in self.parameters}
+        return self.takes_all or name_key(column) in (names | {"rewardmodel"} if "groundtruth" in names else names)
 
     @property
     def columns(self) -> set[str]:
         return {source[1:] for source in self.sources.values() if source[0] == "."}
 
-    def __call__(self, response: str, problem: Problem) -> Any:
-        known = {"response": response, "answer": problem.answer, "prompt": problem.prompt}
-        if self.spread and len(self.parameters) < 2:
-            return self.function(response, problem.answer)
-        values = known | {f".{name_key(name)}": value for name, value in problem.columns.items()}
-        named = {**problem.columns, **known} if self.takes_all else {}
-        named = {name: value for name, value in named.items() if name not in self.sources and name != "response"}
-        named |= {name: values.get(source) for name, source in self.sources.items()}
+    def _values(self, attempt: Attempt) -> dict[str, Any]:
+        """By their sources."""
+        text, problem, tokens, opened = attempt
+        values = {f".{name_key(name)}": value for name, value in problem.columns.items()}
+        stored, extra = (_as_dict(values.get(key)) for key in (".rewardmodel", ".extrainfo"))
+        chat = self.chat or problem.messages is not None
+        return values | {
+            "response": opened + text if self.function is is_correct else text,
+            "answer": problem.answer,
+            "prompt": problem.prompt,
+            "ground_truth": stored.get("ground_truth", problem.answer),
+            "data_source": values.get(".datasource", self.source),
+            "extra_info": {"num_turns": None, "rollout_reward_scores": {}, **extra},  # which verl adds
+            "completions": [{"role": "assistant", "content": text}] if chat else text,
+            "prompts": (problem.messages or [{"role": "user", "content": problem.prompt}]) if chat else problem.prompt,
+            "completion_ids": list(tokens),
+        }
+
+    def _call(self, named: dict[str, Any]) -> Any:
         placed = [named.pop(p.name) for p in self.parameters if p.kind == p.POSITIONAL_ONLY and p.name in named]
         return self.function(*placed, **named)
 
-    def checked(self, value: Any, response: str, problem: Problem) -> float:
-        """`value` is what the function gave or raised."""
-        where = f"the response {response[:200]!r} to the problem {audit.excerpt(problem)}"
+    def __call__(self, attempt: Attempt) -> Any:
+        values, named = self._values(attempt), {}
+        if self.spread:
+            return self.function(values["response"], values["answer"])
+        if self.takes_all:
+            known = ["answer", "prompt", *([*OF_VERL, "ground_truth"] if "solution_str" in self.sources else [])]
+            named = attempt.problem.columns | {name: values[name] for name in known}
+            named.pop("response", None)
+        return self._call(named | {name: values.get(source) for name, source in self.sources.items()})
+
+    def on_lists(self, attempts: list[Attempt], state: Any) -> Any:
+        rows, sources = list(map(self._values, attempts)), self.sources
+        if self.takes_all:
+            columns = {name: f".{name_key(name)}" for attempt in attempts for name in attempt.problem.columns}
+            columns = {name: source for name, source in columns.items() if name not in ("prompt", "completion")}
+            sources = {"answer": "answer", **columns, **{name: name for name in OF_TRL}, **sources}
+        whole = {"trainer_state": state, "log_extra": lambda *_, **__: None, "log_metric": lambda *_, **__: None}
+        return self._call(
+            {name: whole.get(source) or [row.get(source) for row in rows] for name, source in sources.items()}
+        )
+
+    def checked(self, value: Any, attempt: Attempt) -> float:
+        """`value` is what the function gave or raised. NaN means that it does not apply."""
+        where = f"the response {attempt.text[:200]!r} to the problem {audit.excerpt(attempt.problem)}"
         if isinstance(value, Exception):
             frames = traceback.extract_tb(value.__traceback__)
             place = f" at {frames[-1].filename}:{frames[-1].lineno}" if frames else ""
-            raise RewardError(f"The reward {self.name} raised {value!r}{place}, on {where}.")
+            raise RewardError(
+                f"The reward {self.name} raised {value!r}{place}, on {'a batch with ' * self.takes_lists}{where}."
+            )
+        if value is None and self.takes_lists:
+            return math.nan
+        number: Any = value.get("score") if isinstance(value, dict) else value
         try:
-            if hasattr(value, "__float__") and math.isfinite(value):
-                return float(value)
+            if hasattr(number, "__float__") and math.isfinite(number):
+                return float(number)
         except (TypeError, ValueError, RuntimeError):  # an array of several
             pass
-        raise RewardError(f"The reward {self.name} gave {value!r} for {where}; it must give a finite number.")
+        raise RewardError(
+            f"The reward {self.name} gave {value!r} for {where}; it must give a finite number, "
+            "or a dict with one as its score."
+        )
+
+
+def _as_dict(cell: Any) -> dict[str, Any]:
+    """A text file holds one as JSON."""
+    with contextlib.suppress(ValueError, RecursionError):
+        cell = json.loads(cell) if isinstance(cell, str) else cell
+    return cell if isinstance(cell, dict) else {}

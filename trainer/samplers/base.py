@@ -41,3 +41,6 @@ class Sampler(Protocol):
 
     def wake(self, weights: Weights) -> None:
         """Takes the memory back, with new weights."""
+
+    def check_room(self, more_bytes: int) -> None:
+        """Called awake. Raises if it could not wake again once the trainer holds this much more."""

@@ -28,6 +28,9 @@ class TransformersSampler:
             for name, weight in weights:
                 own[name].copy_(weight)
 
+    def check_room(self, more_bytes: int) -> None:
+        """It sets no memory aside."""
+
     def sample(
         self, prompts: list[list[int]], count: int, temperature: float, seed: int, limit: int | None = None
     ) -> list[list[Sample]]:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from .. import ranks
+from ..errors import UserError
 from ..models import Codec
 from ..settings import Settings
 from . import vllm_support, vllm_weights
@@ -63,13 +64,32 @@ class VllmSampler:
             self.engine.apply_model(vllm_weights.repack_on_cpu)
         self.engine.reset_prefix_cache()
 
+    def check_room(self, more_bytes: int) -> None:
+        if not self.on_gpu:
+            return
+        torch.cuda.empty_cache()
+        free, total = min(ranks.gather(torch.cuda.mem_get_info()))
+        if (short := max(ranks.gather(more_bytes)) - free) > 0:
+            share = self.codec.settings.vllm_memory_share
+            raise UserError(
+                f"After the first update, Adam's state and vLLM would need {short / 2**30:.1f} GiB more than a GPU "
+                f"has; lower vllm_memory_share from {share} to under {max(share - short / total, 0):.2f}, or use more "
+                "ranks or LoRA."
+            )
+
     def sample(
         self, prompts: list[list[int]], count: int, temperature: float, seed: int, limit: int | None = None
     ) -> list[list[Sample]]:
         from vllm import SamplingParams
 
         shared = {**self.nucleus.options(temperature), "stop_token_ids": self.codec.end_ids}
-        shared |= {"stop": self.codec.settings.stop_text, "detokenize": bool(self.codec.settings.stop_text)}
+        stops = self.codec.settings.stop_texts  # are sought in the text that `Codec.ended` sees
+        shared |= {
+            "stop": stops,
+            "detokenize": bool(stops),
+            "skip_special_tokens": False,
+            "spaces_between_special_tokens": False,
+        }
         copies = [prompt for prompt in prompts for _ in range(count)]
         mine = [(prompt, ranks.derive_seed(seed, index)) for index, prompt in enumerate(copies)]
         # The ranks of an engine each run its scheduler, so each must ask for all their responses, in one order.

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .. import ranks, rewards, samplers
+from .. import lora, ranks, rewards, samplers, storage
 from ..errors import UserError
 from ..recipes import Recipe
 from .policy import weights
@@ -102,17 +102,26 @@ def _save_model(trainer: Trainer, output: Path) -> None:
     save(weights.save_model, trainer.policy.model, "model")
 
 
+def _make_start(recipe: Recipe, split: problems.Split, start: Path) -> None:
+    if start.exists():
+        return
+    if recipe.model is None:
+        addition.warm_up(split.train, recipe.seed, start)
+    else:
+        lora.merge(recipe, storage.partial(start))
+        storage.publish(start)
+
+
 def train(recipe: Recipe, resume: bool = False) -> int:
     ranks.join()
     output = ranks.on_first(lambda: folder.choose(recipe, resume))
     samplers.uses_vllm(recipe)  # raises now, and not after the model has loaded
     boards.check(recipe)
-    split = problems.load(recipe, reward := rewards.load(recipe))
+    split = problems.load(recipe, reward := rewards.load(recipe), resume)
     with folder.claimed(output, recipe):
-        if recipe.model is None:
-            start = output / "start"
-            ranks.on_first(lambda: None if start.exists() else addition.warm_up(split.train, recipe.seed, start))
-            recipe = recipe.model_copy(update={"model": str(start)})
+        if recipe.model is None or lora.is_an_adapter(recipe.model):
+            ranks.on_first(lambda: _make_start(recipe, split, output / "start"))
+            recipe = recipe.model_copy(update={"model": str(output / "start")})
         trainer = Trainer(recipe, split, reward, checkpoints.zero_stage(output, recipe))
         done = checkpoints.restore(output, trainer.policy, trainer.stream)
         trainer.rehearse()

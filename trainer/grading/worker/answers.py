@@ -6,10 +6,12 @@ Where a form could mean two things, the gold's form decides. If that does not se
 import math
 import re
 
-from . import brackets, formulas, notation, relations, units
+from . import brackets, forms, formulas, notation, relations, units
 
 _SEPARATOR = r"[,;] ?(?:(?:and|or)\b)?|\b(?:and|or)\b"
 _DESCRIBES_A_REGION = re.compile(r"[<>]|\\(?:le|ge|ne|cup|cap|in|mathbb|setminus)(?![a-zA-Z])")
+_FIGURE = r"(?:[A-Z](?: ?[A-Z])+|\[[A-Z ]+\]|\|[A-Z ]+\|)"  # a segment, or an area
+_RATIO_OF_FIGURES = rf"\\frac\{{{_FIGURE}\}}\{{{_FIGURE}\}}|{_FIGURE} ?[:/] ?{_FIGURE}"
 _CLOCK = re.compile(r"([01]?\d|2[0-4])((?::[0-5]\d){0,2}) ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE)
 
 
@@ -64,6 +66,12 @@ def _same_ratio(given: str, gold: str) -> bool:
     return all(formulas.same(x[i] * y[j], x[j] * y[i]) for i in range(len(x)) for j in range(i))
 
 
+def _same_angle(degrees: tuple[str, units.Unit], radians: tuple[str, units.Unit]) -> bool:
+    """A bare number is in radians only if it has a pi."""
+    in_radians = radians[1] == {"rad": 1} or (not radians[1] and r"\pi" in radians[0])
+    return degrees[1] == {"deg": 1} and in_radians and formulas.equal(rf"\frac{{({degrees[0]})\pi}}{{180}}", radians[0])
+
+
 def _same_quantity(given: str, gold: str) -> bool:
     """Units must agree where both have one. 10% answers "what percentage?" as 10 does, and "what share?" as 0.1."""
     b, gold_unit = units.split(gold)
@@ -71,6 +79,8 @@ def _same_quantity(given: str, gold: str) -> bool:
     if unit and not gold_unit:
         b, gold_unit = units.split(gold, unit)
     if (unit == gold_unit or not unit or not gold_unit) and formulas.equal(a, b):
+        return True
+    if _same_angle((a, unit), (b, gold_unit)) or _same_angle((b, gold_unit), (a, unit)):
         return True
     return (a, b) != (given, gold) and formulas.equal(given, gold)
 
@@ -80,7 +90,7 @@ def _named(text: str) -> tuple[str, str]:
     sides, signs = brackets.split(text, rf"{relations.SIGN}|\\approx|\\in(?![a-zA-Z])")
     if not signs or not set(signs) <= {"=", r"\approx", r"\in"}:
         return "", text
-    one = rf"(?:\\Delta ?)?(?:{formulas.NAME})|[A-Z] ?[A-Z]+|[a-zA-Z]{{4,}}|(?:\\text\{{\w+\}} ?)+"
+    one = rf"(?:\\Delta ?)?(?:{formulas.NAME})|[A-Z] ?[A-Z]+|[a-zA-Z]{{4,}}|(?:\\text\{{\w+\}} ?)+|{_RATIO_OF_FIGURES}"
     is_name = re.fullmatch(rf"(?:{one})?|\((?:(?:{one}), ?)+(?:{one})\)", sides[0]) and sides[0] not in ("e", r"\pi")
     name, steps, signs = (sides[0], sides[1:], signs[1:]) if is_name else ("", sides, signs)
     steps = steps[: signs.index(r"\approx") + 1] if r"\approx" in signs else steps  # the exact value counts
@@ -145,6 +155,10 @@ def _same_list(given: list[str], gold: list[str]) -> bool:
 def _same(given: str, gold: str) -> bool:
     if re.sub(r"(?<!\d) | (?!\d)", "", _plain(given)) == re.sub(r"(?<!\d) | (?!\d)", "", _plain(gold)):
         return bool(gold)
+    if (aligned := forms.aligned(given, gold)) != (given, gold):
+        return _same(*aligned)
+    if any(parts := [forms.labelled(given), forms.labelled(gold)]):
+        return _in_order(parts[0] or _items(given), parts[1] or _items(gold))
     if _DESCRIBES_A_REGION.search(f"{given} {gold}"):
         if relations.same_region(given, gold):
             return True

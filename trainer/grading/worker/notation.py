@@ -36,6 +36,8 @@ _SPELLINGS = [
     (rf"\\langle{_END}", "("),
     (rf"\\rangle{_END}", ")"),
     (rf"\\[lr]?vert{_END}", "|"),
+    (rf"\\(?:c?dots[bcm]?){_END}|\.\.\.", r"\\ldots "),
+    (r"(?<![\\a-zA-Z])([fgh])\s+\(", r"\1("),
     (r"\\varnothing|\\\{\s*\\\}", r"\\emptyset "),
     (r"\\var(epsilon|phi|theta)", r"\\\1"),
     (r"\^\s*\{?\\prime\}?", "'"),

@@ -53,9 +53,12 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
     if buffer := recipe.overlong_buffer:
         lengths = torch.tensor([[len(response.tokens) for response in group.responses] for group in groups])
         rewards -= (lengths - (recipe.max_response_tokens - buffer)).clamp(min=0) / buffer
+    advantages = torch.zeros_like(rewards)  # which a response keeps if no reward applies to it
+    for own, scores, scored in zip(advantages, rewards, ~rewards.isnan(), strict=True):
+        own[scored] = group_advantages(scores[scored][None])[0]
     return [
         Sequence(group.prompt, response.tokens, response.sampler_logp, adv, response.support)
-        for group, advs in zip(groups, group_advantages(rewards).tolist(), strict=True)
+        for group, advs in zip(groups, advantages.tolist(), strict=True)
         for response, adv in zip(group.responses, advs, strict=True)
     ]
 

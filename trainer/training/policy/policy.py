@@ -95,6 +95,13 @@ class Policy:
         grad_norm = float(self.engine.get_global_grad_norm())
         return Update(mean_loss, clip_fraction, grad_norm, self.engine.was_step_applied(), *tokens)
 
+    def unallocated_bytes(self) -> int:
+        """On this rank: Adam's two moments, which the first update makes and then keeps."""
+        if self.engine.basic_optimizer.state:
+            return 0
+        trained = sum(getattr(p, "ds_numel", p.numel()) for p in self.model.parameters() if p.requires_grad)
+        return 8 * trained // (ranks.count() if self.zero_stage else 1)
+
     def weights(self) -> Iterator[tuple[str, Tensor]]:
         return weights.merged(self.model)
 

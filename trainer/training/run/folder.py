@@ -88,6 +88,8 @@ class Log:
         storage.append_rows(self.metrics, [{"step": step, **metrics}])
         rows = []
         for problem, _, responses in groups[:GROUPS_SHOWN]:
+            if not (responses := [response for response in responses if not math.isnan(response.score)]):
+                continue
             best, worst = (pick(responses, key=lambda response: response.score) for pick in (max, min))
             for response in [best] if best is worst else [best, worst]:
                 shown = {"prompt": problem.prompt, "answer": problem.answer, "response": response.text}

@@ -1,6 +1,7 @@
 """What a user needs to see of a run's text: one exchange at the start, and why there was no reward."""
 
 import collections
+import math
 import re
 
 from ...models import Codec
@@ -33,6 +34,8 @@ def shortage(found: Rollout, recipe: Recipe, codec: Codec) -> str:
     """Why few groups had mixed rewards, and the keys that cure it."""
     reward = found.reward
     counts = f"{len(found.kept)} of {len(found.sampled)} groups had mixed rewards, and the mean reward is {reward:.3f}"
+    if math.isnan(reward):
+        return f"{recipe.reward} gave None for every response, which means that it does not apply."
     if 0.05 < reward < 0.95 and found.kept:
         return f"Many problems are too {'easy' if found.too_easy else 'hard'}: {counts}."
     if found.too_easy:

@@ -36,14 +36,13 @@ def _distinct(source: str, problems: list[Problem], columns: set[str]) -> list[P
     return kept
 
 
-def _read(source: str, recipe: Recipe, rewards: Rewards, trained_on: bool) -> list[Problem]:
+def _read(source: str, recipe: Recipe, rewards: Rewards, trained_on: bool, resumed: bool = False) -> list[Problem]:
     """With the columns that the reward functions name, and without answers only if none of them wants one."""
     functions, prompts, answers = rewards.functions, recipe.prompt_column, recipe.answer_column
     if source in BENCHMARKS and not trained_on:
         source, prompts, answers = BENCHMARKS[source].source, None, None
-    named = {name_key(parameter.name) for function in functions for parameter in function.parameters}
-    everything = any(function.takes_all for function in functions)
-    columns = Columns(prompts, answers, keeps=lambda name: everything or name_key(name) in named)
+    keeps = functools.cache(lambda name: any(function.reads(name) for function in functions))
+    columns = Columns(prompts, answers, keeps=keeps, skip_empty_answers=recipe.skip_empty_answers)
     encoding, fault = recipe.encoding, None
     try:
         problems = addition.problems() if source == ADDITION and trained_on else read(source, columns, encoding)
@@ -57,8 +56,9 @@ def _read(source: str, recipe: Recipe, rewards: Rewards, trained_on: bool) -> li
     present = {name_key(name) for problem in problems for name in problem.columns}
     for function in functions:
         if trained_on:
-            function.bind(present, source)
-        if fault and function.needs_answer:
+            function.bind(present, source, by_position=resumed)
+        stored = "ground_truth" in function.sources.values() and "rewardmodel" not in present
+        if fault and (function.needs_answer or stored):
             raise fault
         if missing := function.columns - present:
             raise UserError(f"The reward {function.name} takes {min(missing)}, which is not a column of {source}.")
@@ -67,9 +67,9 @@ def _read(source: str, recipe: Recipe, rewards: Rewards, trained_on: bool) -> li
     return _distinct(source, problems, present if fault else {key for f in functions for key in f.columns})
 
 
-def load(recipe: Recipe, rewards: Rewards) -> Split:
+def load(recipe: Recipe, rewards: Rewards, resumed: bool = False) -> Split:
     source = str(recipe.data)
-    train = _read(source, recipe, rewards, trained_on=True)
+    train = _read(source, recipe, rewards, trained_on=True, resumed=resumed)
     held_out = {name: _read(name, recipe, rewards, trained_on=False) for name in recipe.eval_data}
     for name, problems in held_out.items():
         if shared := audit.overlap(train, problems):

@@ -4,7 +4,7 @@ import math
 from statistics import fmean
 from typing import NamedTuple
 
-from ... import ranks
+from ... import ranks, rewards
 from ...recipes import Recipe
 from ...responses import Group, Responder, Response
 from .problems import Stream
@@ -18,7 +18,7 @@ class Rollout(NamedTuple):
 
     @property
     def reward(self) -> float:
-        return fmean(score for group in self.sampled for score in group.scores)
+        return rewards.mean(score for group in self.sampled for score in group.scores)
 
     @property
     def too_easy(self) -> bool:
@@ -33,7 +33,7 @@ class Rollout(NamedTuple):
         responses = self.responses
         return {
             "reward": self.reward,
-            **{f"reward/{label}": fmean(r.parts[n] for r in responses) for n, label in enumerate(labels)},
+            **{f"reward/{label}": rewards.mean(r.parts[n] for r in responses) for n, label in enumerate(labels)},
             "marked_fraction": fmean(response.marked for response in responses),
             "response_length": fmean(len(response.tokens) for response in responses),
             "truncated_fraction": fmean(response.truncated for response in responses),
@@ -44,7 +44,7 @@ class Rollout(NamedTuple):
 
 
 def _is_mixed(group: Group) -> bool:
-    return max(group.scores) > min(group.scores)
+    return len({score for score in group.scores if not math.isnan(score)}) > 1
 
 
 def collect(recipe: Recipe, stream: Stream, respond: Responder) -> Rollout:

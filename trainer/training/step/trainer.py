@@ -33,6 +33,7 @@ class Trainer:
         """Sleeps, pushes the weights and checks the gap, so that a sampler that cannot follow fails at once."""
         self.sampler.sleep()
         self.sampler.wake(self.policy.weights())
+        self.sampler.check_room(self.policy.unallocated_bytes())
         problem, temperature = self.stream.problems[0], self.recipe.temperature
         (prompt,) = self.codec.encode([problem])
         (samples,) = self.sampler.sample([prompt], REHEARSAL_RESPONSES, temperature, self.recipe.seed, REHEARSAL_TOKENS)
@@ -42,10 +43,13 @@ class Trainer:
         self.policy.compare(batches.cut(ranks.gather(group), self.recipe, self.policy.mode))
         self.policy.mismatch.check()
         ranks.say(diagnosis.exchange(self.codec, prompt, samples[0].tokens))
+        if self.respond.rewards.functions:
+            ranks.say(self.respond.rewards.describe())
 
     def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
         """Sample, score, filter, refill; then advantages, old log-probs and the updates."""
         transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
+        self.respond.rewards.state.global_step = number - 1
         found = rollout.collect(self.recipe, self.stream, self.respond)
         metrics = found.metrics(self.respond.rewards.labels)
         if not found.kept:
@@ -80,5 +84,8 @@ class Trainer:
         if not (pooled := [group for groups in found.values() for group in groups]):
             return {}
         sets = {"eval": pooled} | (found if len(found) > 1 else {})
-        metrics = {f"{name}/accuracy": fmean(fmean(group.scores) for group in groups) for name, groups in sets.items()}
+        metrics = {
+            f"{name}/accuracy": rewards.mean(rewards.mean(group.scores) for group in groups)
+            for name, groups in sets.items()
+        }
         return metrics | {"eval/marked_fraction": fmean(r.marked for group in pooled for r in group.responses)}
