@@ -93,7 +93,7 @@ def test_verls_layout_keeps_its_messages(tmp_path):
     assert load_problems(tmp_path / "a.parquet") == [Problem("Be brief.\n\n1+1", "9007199254740993", messages)]
 
 
-TURNS = [{"from": "system", "value": "s"}, {"from": "human", "value": "u"}]
+TURNS = [{"from": "system", "value": "s"}, {"from": "Human ", "value": "u"}]
 
 
 @pytest.mark.parametrize(
@@ -189,6 +189,7 @@ BROKEN = {
     "empty.csv": ("", "holds no problems"),
     "lfs.parquet": ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "a Git LFS pointer"),
     "fenced.jsonl": (f"```json\n{JSONL}```\n", "a Markdown code fence"),
+    "speaker.jsonl": ('{"prompt": [{"from": "humna", "value": "a"}], "answer": 1}', "line 1: a turn is from 'humna'"),
     "book.xlsx": (b"PK\3\4", "save it as CSV"),
     "cut.parquet": (b"PAR1 and no more", "not a whole Parquet"),
     "cut.jsonl": (JSONL + '{"problem": "a', "line 3, column 13: not JSON"),

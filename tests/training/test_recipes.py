@@ -95,6 +95,7 @@ def test_a_bad_key_or_value_is_refused_by_name(arguments, message, capsys):
         ("format: 2", "upgrade tepo-kernels"),
         ("seed: 1\nseed: 2", "sets seed twice"),
         ("a: [", "line 1"),
+        ("```yaml\nseed: 1\n```", "a Markdown code fence"),
         ("- a", "key: value"),
         ("", "key: value"),
     ],

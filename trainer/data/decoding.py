@@ -71,3 +71,8 @@ def decode(path: Path, data: bytes, encoding: str | None) -> str:
             stacklevel=2,
         )
     return text.lstrip("\ufeff")
+
+
+def refuse_a_fence(path: Path, text: str) -> None:
+    if text.lstrip().startswith(("```", "~~~")):
+        raise UserError(f"{path} is wrapped in a Markdown code fence; delete its first and last lines.")

@@ -19,6 +19,7 @@ MAX_CHARACTERS = 100_000  # of a prompt or an answer; the longest in the paper's
 PROMPTS = ("prompt", "problem", "question", "messages", "query", "instruction", "input")
 ANSWERS = ("reward_model.ground_truth", "final_answer", "answer", "ground_truth", "expected_answer", "gold", "target")
 _ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
+_ROLES |= {role: role for role in ("system", "user", "assistant", "tool")}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,7 +79,9 @@ def _as_a_message(turn: Any) -> Any:
     """ShareGPT's have `from` and `value`."""
     if not isinstance(turn, dict) or "role" in turn or not isinstance(speaker := turn.get("from"), str):
         return turn
-    return {"role": _ROLES.get(speaker.lower(), speaker.lower()), "content": turn.get("value")}
+    if name_key(speaker) not in _ROLES:  # a chat template might drop its turn in silence
+        raise UserError(f"a turn is from {speaker[:40]!r}, which is none of {', '.join(_ROLES)}.")
+    return {"role": _ROLES[name_key(speaker)], "content": turn.get("value")}
 
 
 def _with_its_answer_apart(row: dict[str, Any]) -> dict[str, Any]:

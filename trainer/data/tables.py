@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError
-from .decoding import binary_kind, decode
+from .decoding import binary_kind, decode, refuse_a_fence
 from .problem import Columns, Number
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
@@ -35,8 +35,7 @@ def read_file(path: Path, columns: Columns, encoding: str | None) -> Rows:
     if kind := binary_kind(head):
         raise UserError(f"{path} is {kind}, and not text; unpack it, or save it as CSV, JSONL or Parquet.")
     text = decode(path, path.read_bytes(), encoding)
-    if re.match(r"\s*(```|~~~)", text):
-        raise UserError(f"{path} is wrapped in a Markdown code fence; delete its first and last lines.")
+    refuse_a_fence(path, text)
     named_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
     return _json(path, text) if named_json or re.match(r'[\s\[]*\{\s*"', text) else _delimited(path, text, columns)
 
