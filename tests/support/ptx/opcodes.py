@@ -140,6 +140,18 @@ def _store(block: Block, space: str, kind: str, address: str, source: str | tupl
     region[where] = data
 
 
+@_opcode(r"ldmatrix\.sync\.aligned\.m8n8\.x[124]\.shared\.b16")
+def _load_matrices(block: Block, out: str | tuple[str, ...], address: str) -> None:
+    """Eight lanes name the 16-byte rows of each matrix, and every lane gets one word of it, in order."""
+    if (warp := block.on).size != WARP:
+        raise Fault("an ldmatrix that some of the warp does not reach")
+    block.on = warp[: 8 * len(_vector(out))]
+    region, where = block.locate("shared", address, 16)
+    block.on = warp
+    for register, words in zip(_vector(out), region[where].view(np.uint32).reshape(-1, WARP), strict=True):
+        block.put(register, words)
+
+
 @_opcode(r"shfl\.sync\.(bfly|idx)\.b32")
 def _shuffle(block: Block, mode: str, out: str, a: str, b: str, clamp: str, members: str) -> None:
     if (clamp, members) != ("31", "-1"):
