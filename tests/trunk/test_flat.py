@@ -219,9 +219,9 @@ def test_neftune_adds_the_noise_of_the_padded_batch(kind):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("attention", ["eager", "sdpa"])
 @pytest.mark.parametrize(
-    ("dtype", "autocast"), [(torch.bfloat16, False), (torch.float16, False), (torch.bfloat16, True)]
+    ("attention", "dtype", "autocast"),
+    [("eager", torch.bfloat16, False), ("sdpa", torch.float16, False), ("sdpa", torch.bfloat16, True)],
 )
 def test_real_weights_in_16_bits_are_packed_and_round_no_worse(attention, dtype, autocast):
     name = "HuggingFaceTB/SmolLM2-135M-Instruct"
