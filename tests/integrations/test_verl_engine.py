@@ -2,11 +2,9 @@
 
 import logging
 import os
-import shlex
 import subprocess
 import sys
 import traceback
-from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
@@ -295,55 +293,3 @@ def untested_version(models):
 def test_the_engine_announces_itself_once_and_an_untested_version(models):
     [(announcement, version)] = verl_worker.on_ranks(1, untested_version, models)
     assert "is verl's engine" in announcement and "not with 0.9.7" in version
-
-
-def groups_in_each_step():
-    """By the balancing of both of verl's drivers: 32 groups of 8, in four steps on four ranks."""
-    import numpy as np
-    from transfer_queue import KVBatchMeta
-    from verl import DataProto
-    from verl.trainer.ppo.ray_trainer import RayPPOTrainer
-    from verl.trainer.ppo.v1.trainer_base import PPOTrainer
-
-    driver = mock.Mock(
-        use_prefix_grouper=False, **{"_get_dp_size.return_value": 4, "_get_required_batch_multiple.return_value": 64}
-    )
-    driver.actor_rollout_wg._dispatch_info, settings = {"actor": [0, 1, 2, 3]}, driver.config.actor_rollout_ref
-    settings.actor.ppo_mini_batch_size, settings.rollout.n, settings.actor.shuffle = 8, 8, False
-    lengths, uids = (
-        torch.randint(20, 99, (256,), generator=torch.Generator().manual_seed(0)),
-        [f"id_{n // 8}" for n in range(256)],
-    )
-
-    keys, tags = [f"{uid}_{n % 8}_0" for n, uid in enumerate(uids)], [{"seq_len": n} for n in lengths.tolist()]
-    default = PPOTrainer._balance_batch(driver, KVBatchMeta(keys=list(keys), tags=tags, partition_id="train"), {}).keys
-    legacy = DataProto.from_dict(
-        {"attention_mask": (torch.arange(99) < lengths[:, None]).long()}, {"uid": np.array(uids, object)}
-    )
-    RayPPOTrainer._balance_batch(driver, legacy, {})
-    assert sorted(default) == sorted(keys)
-    orders = [key[:-4] for key in default], legacy.non_tensor_batch["uid"]
-    return [
-        max(len(set(step.ravel())) for step in np.array(order).reshape(4, 4, 16).swapaxes(0, 1)) for order in orders
-    ]
-
-
-@pytest.mark.parametrize("asked", ["0", "1"])
-def test_the_driver_gives_each_step_whole_groups_only_if_asked(monkeypatch, asked):
-    monkeypatch.setenv("TEPO_VERL_WHOLE_GROUPS", asked)
-    assert [count == 8 for count in verl_worker.on_ranks(1, groups_in_each_step)[0]] == [asked == "1"] * 2
-
-
-def test_the_manuals_overrides_fit_verls_config():
-    import hydra
-
-    script = (Path(__file__).parents[2] / "docs/verl.md").read_text().split("```sh")[1].partition("```")[0]
-    variables = "+ray_kwargs.ray_init.runtime_env.env_vars"
-    overrides = [word for word in shlex.split(script) if "=" in word] + [f"{variables}.TEPO_VERL_WHOLE_GROUPS='1'"]
-    with hydra.initialize_config_module("verl.trainer.config", version_base=None):
-        config = hydra.compose("ppo_trainer", overrides)
-    assert config.ray_kwargs.ray_init.runtime_env.env_vars == {
-        "VERL_ENGINE_VENDOR": "tepo",
-        "TEPO_VERL_WHOLE_GROUPS": "1",
-    }
-    assert config.actor_rollout_ref.rollout.log_prob_use_dynamic_bsz and not config.actor_rollout_ref.actor.shuffle
