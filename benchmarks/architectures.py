@@ -5,6 +5,7 @@ import collections
 import contextlib
 import warnings
 from typing import Any
+from unittest import mock
 
 import torch
 import transformers
@@ -106,6 +107,12 @@ def check_loss(model: Any) -> str:
     return f"exact; {'own' if 'head' in said else 'fused'} head, {mode.name.lower()} trunk{cause}"
 
 
+def _draw_one_of_two(logits: torch.Tensor, _: float, generator: torch.Generator, __: None) -> tuple[Any, ...]:
+    """So that a prompt's responses stay alike for a while, and part at different steps."""
+    tokens = torch.randint(50, 52, logits.shape[:1], generator=generator)
+    return tokens, logits.float().log_softmax(-1)[range(len(tokens)), tokens], None
+
+
 @torch.no_grad()
 def check_sampler(model: Any) -> str:
     try:
@@ -114,10 +121,10 @@ def check_sampler(model: Any) -> str:
         return "WRONG" if is_causal(model) else "refused; not causal"
     prompts = [[5, 6, 7, 8, 9, 10], [21, 22] if decoder.pads else [21, 22, 23, 24, 25, 26]]
     prompts = [[40 + n % 7 for n in range(decoding.WORTH_A_PASS)] + prompt for prompt in prompts]
-    requests = [decoding.Request(prompt, 1, room) for prompt, room in zip(prompts, (3, 7), strict=True)]
-    for prompt, (tokens, logp, _) in zip(
-        prompts, decoder(requests, lambda _: False, 1.0, torch.Generator().manual_seed(0)), strict=True
-    ):
+    requests = [decoding.Request(prompt, 3, room) for prompt, room in zip(prompts, (3, 7), strict=True)]
+    with mock.patch.object(decoding, "draw", _draw_one_of_two):
+        samples = decoder(requests, lambda _: False, 1.0, torch.Generator().manual_seed(0))
+    for prompt, (tokens, logp, _) in zip([prompts[0]] * 3 + [prompts[1]] * 3, samples, strict=True):
         if not (_own_logprobs(model, prompt, tokens) - torch.tensor(logp)).abs().max() < TOLERANCE:
             return "WRONG"
     return f"exact; {'with' if decoder.cached else 'without'} a cache"

@@ -1,4 +1,4 @@
-"""Time the sampling and evaluation of examples/largest, reading what the prompts start with once, and for each."""
+"""Time the sampling and evaluation of examples/largest, running what prompts and responses share once, and for each."""
 
 import functools
 
@@ -16,7 +16,7 @@ def main() -> None:
     codec, model = models.Codec(recipe), models.load_model(recipe).to(args.device)
     lora.add(model, recipe)
     prompts, sampler = codec.encode(load_problems(*recipe.eval_data)), TransformersSampler(recipe, codec, model, True)
-    decoders = {"once": sampler.decode, "for each prompt": sampler.decode._replace(shares=False)}
+    decoders = {"once": sampler.decode, "for each row": sampler.decode._replace(shares=False)}
 
     def sample(name: str, chosen: list[list[int]], count: int, temperature: float) -> None:
         sampler.decode = decoders[name]

@@ -183,6 +183,22 @@ def test_what_prompts_start_with_is_read_once(tmp_path, kind, ends, read):
             )
 
 
+@pytest.mark.parametrize("kind", ["qwen2", "gemma3_text", "lfm2"])
+def test_responses_run_as_one_until_they_differ(tmp_path, kind):
+    sampler = make(save_tiny_model(tmp_path, kind), max_response_tokens=6)
+    sampler.truncation, prompts = Truncation(top_k=2, keep_support=True), [[5, 6, 7], [8, 9, 10]]
+    with trunk_passes(sampler.model) as passes:
+        found = sampler.sample(prompts, 8, 1.0, seed=0)
+    rows = [(prompt, *sample) for prompt, samples in zip(prompts, found, strict=True) for sample in samples]
+    distinct = [len({(*prompt, *tokens[:n]) for prompt, tokens, *_ in rows if len(tokens) > n}) for n in range(1, 6)]
+    assert [one[0] for one in passes[1:]] == distinct and distinct[0] < distinct[2] < len(rows)
+    for prompt, tokens, logp, support in rows:
+        logits = sampler.model(torch.tensor([prompt + tokens])).logits[0, len(prompt) - 1 : -1].detach()
+        assert [sorted(ids) for ids in support] == logits.topk(2).indices.sort().values.tolist()
+        expected = logits[range(len(tokens)), tokens] - logits.topk(2).values.logsumexp(1)
+        assert logp == pytest.approx(expected.tolist(), abs=1e-4)
+
+
 def test_an_engine_that_returns_masks_is_asked_within_its_limits():
     """Only vLLM's second model runner does, which needs a GPU. It refuses a temperature or a top_k of 0."""
     create = mock.Mock(**{"return_value.llm_engine.model_config.get_vocab_size.return_value": 300})

@@ -34,7 +34,7 @@ class Decoder(NamedTuple):
     accepted: frozenset[str]  # by its forward
     cached: bool  # or else every step reads the whole text again
     pads: bool  # or else the prompts of a batch must be equally long
-    shares: bool = False  # reads what all prompts start with once
+    shares: bool = False  # reads once what all prompts start with, and what a prompt's responses start with
 
     def _forward(self, ids: Tensor, attended: Tensor, cache: Any, unread: int = 1) -> tuple[Tensor, Any]:
         """The next token's logits. With a cache, all of `ids` but the last `unread` have been read."""
@@ -66,6 +66,13 @@ class Decoder(NamedTuple):
             layer.keys, layer.values = (states.take_along_dim(columns, 2) for states in (layer.keys, layer.values))
         return self._forward(ids, attended, cache, ids.shape[1] - common)
 
+    def _branch(self, rows: dict[int, int], samples: list[Sample]) -> tuple[dict[int, int], list[int], list[int]]:
+        """Each response's next row, and each of those rows' last row and new token."""
+        found: dict[tuple[int, int, int], int] = {}
+        keys = {n: (row, samples[n].tokens[-1], 0 if self.shares else n) for n, row in rows.items()}
+        rows = {n: found.setdefault(key, len(found)) for n, key in keys.items()}
+        return rows, [row for row, _, _ in found], [token for _, token, _ in found]
+
     @torch.no_grad()
     def __call__(
         self,
@@ -80,31 +87,29 @@ class Decoder(NamedTuple):
         ids, attended = ids.clamp(min=0), (ids >= 0).long()
         logits, cache = self._read([request.prompt for request in requests], ids, attended)
 
-        source = torch.repeat_interleave(torch.tensor([request.copies for request in requests], device=device))
-        if self.cached:
-            cache.reorder_cache(source)
-        ids, attended, logits = ids[source], attended[source], logits[source]
-        room = [request.room for request in requests for _ in range(request.copies)]
-        active = list(range(len(source)))
-        samples = [
-            Sample([], [], [] if truncation and truncation.keep_support and temperature else None) for _ in source
-        ]
+        # Each response that still grows, and its row of the model's batch.
+        rows = dict(enumerate(row for row, request in enumerate(requests) for _ in range(request.copies)))
+        room = [requests[row].room for row in rows.values()]
+        samples = [Sample([], [], [] if truncation and truncation.keep_support and temperature else None) for _ in rows]
         for length in itertools.count(1):
-            tokens, logp, support = draw(logits, temperature, generator, truncation)
-            for row, token, value in zip(active, tokens.tolist(), logp.tolist(), strict=True):
-                samples[row].tokens.append(token)
-                samples[row].logp.append(value)
-            for row, drawn_from in zip(active, () if support is None else support.int().cpu().numpy(), strict=False):
-                if (kept := samples[row].support) is not None:
+            tokens, logp, support = draw(logits[list(rows.values())], temperature, generator, truncation)
+            for n, token, value in zip(rows, tokens.tolist(), logp.tolist(), strict=True):
+                samples[n].tokens.append(token)
+                samples[n].logp.append(value)
+            for n, drawn_from in zip(rows, () if support is None else support.int().cpu().numpy(), strict=False):
+                if (kept := samples[n].support) is not None:
                     kept.append(drawn_from[drawn_from >= 0])
-            places = [n for n, row in enumerate(active) if length < room[row] and not ended(samples[row].tokens)]
-            if not places:
+            going = {n: row for n, row in rows.items() if length < room[n] and not ended(samples[n].tokens)}
+            if not going:
                 break
-            going = torch.tensor(places, device=device)
-            if self.cached and len(going) < len(active):
-                cache.reorder_cache(going)
-            ids, active = torch.cat([ids, tokens[:, None]], 1)[going], [active[n] for n in places]
-            attended = torch.nn.functional.pad(attended[going], (0, 1), value=1)
+            rows, parents, newest = self._branch(going, samples)
+            if parents != list(range(len(ids))):
+                source = ids.new_tensor(parents)
+                ids, attended = ids[source], attended[source]
+                if self.cached:
+                    cache.reorder_cache(source)
+            ids = torch.cat([ids, ids.new_tensor(newest)[:, None]], 1)
+            attended = torch.nn.functional.pad(attended, (0, 1), value=1)
             logits, cache = self._forward(ids, attended, cache)
         return samples
 
