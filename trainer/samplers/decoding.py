@@ -92,7 +92,9 @@ class Decoder(NamedTuple):
         room = [requests[row].room for row in rows.values()]
         samples = [Sample([], [], [] if truncation and truncation.keep_support and temperature else None) for _ in rows]
         for length in itertools.count(1):
-            tokens, logp, support = draw(logits[list(rows.values())], temperature, generator, truncation)
+            if len(logits) < len(rows):  # otherwise each response has its own row, in order
+                logits = logits[list(rows.values())]
+            tokens, logp, support = draw(logits, temperature, generator, truncation)
             for n, token, value in zip(rows, tokens.tolist(), logp.tolist(), strict=True):
                 samples[n].tokens.append(token)
                 samples[n].logp.append(value)
