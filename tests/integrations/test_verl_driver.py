@@ -15,6 +15,7 @@ import torch
 import transformers
 import verl_worker
 from support import verl_script
+from support.models import tiny_model
 from support.verl_script import PROMPTS, RESPONSES, REWARDS
 
 pytestmark = pytest.mark.verl
@@ -58,6 +59,23 @@ def test_the_driver_gives_each_step_whole_groups_only_if_asked(monkeypatch, aske
     assert [count == 8 for count in verl_worker.on_ranks(1, groups_in_each_step)[0]] == [asked == "1"] * 2
 
 
+def manuals_overrides():
+    script = (ROOT / "docs/verl.md").read_text().split("```sh")[1].partition("```")[0]
+    return [word for word in shlex.split(script) if "=" in word] + [f"{VARIABLES}.TEPO_VERL_WHOLE_GROUPS='1'"]
+
+
+def test_the_manuals_overrides_fit_verls_config():
+    import hydra
+
+    with hydra.initialize_config_module("verl.trainer.config", version_base=None):
+        config = hydra.compose("ppo_trainer", manuals_overrides())
+    assert config.ray_kwargs.ray_init.runtime_env.env_vars == {
+        "VERL_ENGINE_VENDOR": "tepo",
+        "TEPO_VERL_WHOLE_GROUPS": "1",
+    }
+    assert config.actor_rollout_ref.rollout.log_prob_use_dynamic_bsz and not config.actor_rollout_ref.actor.shuffle
+
+
 def save_model(folder):
     words = tokenizers.Tokenizer(tokenizers.models.WordLevel({str(n): n for n in range(64)}, "0"))
     words.pre_tokenizer = tokenizers.pre_tokenizers.WhitespaceSplit()
@@ -65,10 +83,7 @@ def save_model(folder):
     tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="63", chat_template=template)
     tokenizer.save_pretrained(folder)
     torch.manual_seed(0)
-    config = transformers.LlamaConfig(
-        vocab_size=64, hidden_size=32, intermediate_size=64, num_hidden_layers=2, num_attention_heads=4
-    )
-    (model := transformers.LlamaForCausalLM(config)).save_pretrained(folder)
+    (model := tiny_model("llama", 64)).save_pretrained(folder)
     return model
 
 
@@ -93,9 +108,7 @@ def gradient_norm(model, groups):
 
 def launch(folder, scratch):
     """The manual's line, cut down to two CPU ranks and one rollout of two steps. Gives the log and the metrics."""
-    script = (ROOT / "docs/verl.md").read_text().split("```sh")[1].partition("```")[0]
     small = f"""
-        {VARIABLES}.TEPO_VERL_WHOLE_GROUPS='1'
         +ray_kwargs.ray_init={{address:local,num_gpus:2,object_store_memory:100000000,_temp_dir:{scratch}}}
         ray_kwargs.ray_init.num_cpus=16 transfer_queue.backend.SimpleStorage.num_data_storage_units=1
         trainer.device=cpu trainer.n_gpus_per_node=2 trainer.total_training_steps=1 trainer.val_before_train=false
@@ -112,9 +125,8 @@ def launch(folder, scratch):
     variables["VERL_USE_EXTERNAL_MODULES"] += ",support.scripted_rollout"
     variables |= {"PYTHONPATH": f"{ROOT}/tests:{ROOT}/benchmarks", "VERL_FILE_LOGGER_PATH": f"{folder}/metrics.jsonl"}
     variables["DIST_INIT_METHOD"] = f"file://{scratch}/store"
-    overrides = [word for word in shlex.split(script) if "=" in word] + small.split()
     done = subprocess.run(
-        [sys.executable, "-m", "support.verl_main", *overrides],
+        [sys.executable, "-m", "support.verl_main", *manuals_overrides(), *small.split()],
         env=os.environ | variables,
         cwd=folder,
         stdout=subprocess.PIPE,

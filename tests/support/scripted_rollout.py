@@ -1,4 +1,4 @@
-"""verl's rollout `scripted`, which answers from a script, and its reward. Every process of the run imports this."""
+"""verl's rollout `scripted`, which answers from a script. Every process of the run imports this."""
 
 import collections
 
