@@ -8,7 +8,9 @@ import importlib
 import inspect
 import json
 
-from tepo_kernels.integrations.trl import TEPOConfig
+import trl
+
+from tepo_kernels import __main__ as check
 from tepo_trainer import cli, recipes
 from tepo_trainer.evaluation.options import Options
 
@@ -24,15 +26,35 @@ def _keys(defaults):
     return [[name, "KEYWORD_ONLY", repr(value)] for name, value in defaults.items()]
 
 
+def _is_a_trl_config(value):
+    return isinstance(value, type) and issubclass(value, (trl.GRPOConfig, trl.RLOOConfig))
+
+
+def _own_options(config):
+    """The options that one of our configs adds to TRL's, or gives another default."""
+    base = trl.GRPOConfig if issubclass(config, trl.GRPOConfig) else trl.RLOOConfig
+    inherited = {field.name: field.default for field in dataclasses.fields(base)}
+    return {
+        field.name: field.default
+        for field in dataclasses.fields(config)
+        if field.name not in inherited or field.default != inherited[field.name]
+    }
+
+
 def current():
     """For each name, its parameters or keys as [name, kind, default]."""
     found = {}
     for module in map(importlib.import_module, ["tepo_trainer", *(f"tepo_kernels{name}" for name in MODULES)]):
         for name in getattr(module, "__all__", ["tepo_loss", "token_logprobs"]):
-            if (value := getattr(module, name)) is not TEPOConfig:  # whose other fields are TRL's
+            value = getattr(module, name)
+            if _is_a_trl_config(value):
+                # TEPO needs this loss_type whatever TRL's default becomes.
+                pinned = {"loss_type": value.loss_type} if name == "TEPOConfig" else {}
+                found[name] = _keys(pinned | _own_options(value))
+            else:
                 found[f"{module.__name__}.{name}"] = _parameters(value)
-    own = {f.name: f.default for f in dataclasses.fields(TEPOConfig) if f.name in TEPOConfig.__annotations__}
-    found["TEPOConfig"] = _keys(own)
+    flags = vars(check._arguments(["--device=cpu"]))
+    found["python -m tepo_kernels"] = _keys({name: value and str(value) for name, value in flags.items()})
     for command, kind in {"train": recipes.Recipe, "eval": Options}.items():
         found[f"tepo {command}"] = _keys(kind.model_construct().model_dump())
     found["tepo report"] = _keys({"--output": str(cli._parser().parse_args(["report", "run", "--output", "a"]).output)})

@@ -12,7 +12,7 @@ from support.forked import tepo
 from support.models import save_tiny_model
 
 RUNS = {
-    "one-rank": (1, ["zero_stage=2", "warmup_steps=1", "mismatch_low=0.5", "stop_text=[a,b]"]),
+    "one-rank": (1, ["zero_stage=2", "warmup_steps=1", "mismatch_low=0.5", "stop_text=[a,b]", "fp32_logits=true"]),
     "zero-3": (2, ["zero_stage=3"]),
     "lora": (1, ["lora_rank=2", "lora_alpha=16"]),
 }
