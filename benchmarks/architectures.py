@@ -102,8 +102,9 @@ def check_loss(model: Any) -> str:
     said = [part for part in ("head", "trunk") if any(f"The {part} cannot" in str(w.message) for w in caught)]
     if not (found - expected).norm() < TOLERANCE * expected.norm():
         return "warned; not causal" if said and not is_causal(model) else "WRONG"
-    mode = trunk.mode(model, ids.device)
-    cause = "" if mode.shares else f" ({trunk.describe(model, ids.device)['trunk'].partition('since ')[2]})"
+    prepared = trunk.prepare(model, ids.device)
+    mode = prepared.mode
+    cause = "" if mode.shares_prefixes else f" ({prepared.reason})"
     return f"exact; {'own' if 'head' in said else 'fused'} head, {mode.name.lower()} trunk{cause}"
 
 

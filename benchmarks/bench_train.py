@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import harness
+import numpy as np
 import torch
 import trainers
 import transformers
@@ -17,9 +18,8 @@ from turns import Timings, interleaved, show
 from workloads import GROUP, Rollout
 
 from tepo_kernels import trunk
-from tepo_kernels.trunk import layout
-from tepo_kernels.trunk.attention.kernels import Kernels
-from tepo_kernels.trunk.attention.segments import Reach
+from tepo_kernels.trunk.passes.flat import buckets, segments, varlen
+from tepo_kernels.trunk.plan import layout
 from tepo_trainer.models import byte_tokenizer
 from tepo_trainer.samplers import Truncation, decoding
 
@@ -30,8 +30,11 @@ def passes(model: Any, given: dict[str, tuple[Rollout, bool]], args: argparse.Na
     """Forward plus backward of each rollout, packed or not. A first run compares gradients and counts tokens."""
 
     def run(batch: workloads.Batch, pack: bool) -> tuple[int, torch.Tensor]:
-        scorer = trunk.Scorer(model, batch.ids, batch.mask, attention_mask=batch.attended, pack=pack)
-        gradient = torch.autograd.grad(scorer.loss(None, batch.adv), list(model.parameters()), allow_unused=True)[0]
+        scorer = trunk.Scorer(
+            trunk.prepare(model, args.device, pack=pack), trunk.Batch(batch.ids, batch.mask, batch.attended)
+        )
+        loss = trunk.tepo_loss(scorer, trunk.HeadOptions(), trunk.TepoInputs(None, batch.adv))
+        gradient = torch.autograd.grad(loss, list(model.parameters()), allow_unused=True)[0]
         return scorer.tokens_run, gradient
 
     runs = {name: functools.partial(run, rows.padded(args.device), pack) for name, (rows, pack) in given.items()}
@@ -96,12 +99,22 @@ def planning(args: argparse.Namespace) -> Cases:
     model.to(args.device)
 
     def plan(ids: torch.Tensor) -> None:
-        planner = trunk.Planner(list(ids.numpy()), trunk.Mode.FLAT)
-        for part in planner.cut(range(len(ids)), 4 * length):
+        (parts,) = trunk.plan_step(
+            list(map(trunk.Row, ids.numpy())), trunk.Mode.FLAT, trunk.MaxTokens(4 * length)
+        ).microbatches
+        for part in parts:
             columns = torch.arange(length).expand(len(part), -1)
-            rows, trained = layout.Rows(ids[part], columns >= 0, columns), columns >= length // 4
-            grown = layout.lean(rows, trained, trunk.Mode.FLAT, rows.are_sequences(trained)).tree
-            Kernels(grown)._plan(Reach(), torch.empty(0, device=args.device), in_one_call=args.device.type != "cpu")
+            rows = layout.Rows(ids[part], columns >= 0, columns)
+            trained = columns >= length // 4
+            tree = layout.packed(rows, trained, trunk.Mode.FLAT, rows.can_drop_padding(trained)).tree
+            for one_round in segments.rounds(tree, segments.Reach(), max_keys=1 << 17):
+                if args.device.type == "cpu":
+                    buckets.Buckets(one_round, None, torch.empty(0), on_gpu=False)
+                else:
+                    varlen.Varlen(one_round, None, args.device)
+
+    def cut_in_four(rows: list[trunk.Row]) -> None:
+        trunk.plan_step(rows, trunk.Mode.FLAT, trunk.LikeRows(len(rows) // 4))
 
     ids = torch.randint(300, 6000, (5120, length))
     ids[:, : length // 4] = ids[::GROUP, : length // 4].repeat_interleave(GROUP, 0)
@@ -109,6 +122,13 @@ def planning(args: argparse.Namespace) -> Cases:
     with torch.no_grad():
         one = harness.seconds(lambda: model.base_model(ids[:1].to(args.device)), args.device)
     yield f"rows of {length:,} tokens", found | {"SmolLM2 forward on 512, from one": [(512 * one, None)]}
+
+    many = workloads.groups(64 if args.quick else 3200, args.prompt, args.median)
+    rows = [
+        trunk.Row(np.array(prompt + response)) for prompt, response in zip(many.prompts, many.responses, strict=True)
+    ]
+    runs = {f"cutting {n:,} rows": functools.partial(cut_in_four, rows[:n]) for n in (len(rows) // 10, len(rows))}
+    yield "four micro-batches", interleaved(runs, args)
 
 
 def hybrids(args: argparse.Namespace) -> Cases:

@@ -19,7 +19,7 @@ from turns import Timings, interleaved, show
 from workloads import GROUP, Rollout
 
 from tepo_kernels import group_advantages
-from tepo_kernels.trunk import Mode, Planner
+from tepo_kernels.trunk import MaxTokens, Mode, Row, ZeroAdvantage, plan_step
 
 
 def rows_of(given: Rollout, adv: torch.Tensor) -> list[verl_worker.Row]:
@@ -29,6 +29,9 @@ def rows_of(given: Rollout, adv: torch.Tensor) -> list[verl_worker.Row]:
         ids = {"prompts": torch.tensor(prompt), "responses": torch.tensor(response)}
         rows.append({**ids, "response_mask": ones, "advantages": own * ones})
     return rows
+
+
+UNLIMITED = MaxTokens(1 << 40)
 
 
 def race(folder: str, args: argparse.Namespace) -> dict[str, Timings]:
@@ -75,6 +78,10 @@ def together(shares: list[list[int]]) -> float:
     return statistics.fmean(sum(a // GROUP == b // GROUP for b in share) for share in shares for a in share)
 
 
+def distinct_tokens(rows: list[list[int]]) -> int:
+    return plan_step(list(map(Row, rows)), Mode.FLAT, UNLIMITED).tokens
+
+
 def scattering() -> list[dict[str, Any]]:
     """Four groups a rank in each step, of which 40% are unanimous. Tokens are those that get a graph."""
     from tepo_kernels.integrations.verl.driver import order
@@ -85,7 +92,6 @@ def scattering() -> list[dict[str, Any]]:
         given = workloads.groups(4 * ranks * steps, 64, 64)
         rows = [(p + r)[:-1] for p, r in zip(given.prompts, given.responses, strict=True)]
         live, size = [n // GROUP % 5 not in (1, 3) for n in range(len(rows))], 4 * GROUP
-        whole = Planner(rows, Mode.FLAT)
         theirs = verl_worker.as_the_driver_deals([len(row) + 1 for row in rows], ranks)
         hooked = order([n // GROUP for n in range(len(rows))], size * ranks, ranks)
         hooked = [hooked[rank * size * steps : (rank + 1) * size * steps] for rank in range(ranks)]
@@ -97,13 +103,14 @@ def scattering() -> list[dict[str, Any]]:
                 step = [share[start : start + size] for share in by_rank]
                 if exchanged:
                     members = [row for share in step for row in share]
-                    planner = Planner([rows[row] for row in members], Mode.FLAT, [live[row] for row in members])
-                    step = [[members[place] for place in share] for share in planner.deal(ranks)]
+                    planned = [Row(rows[row], live[row]) for row in members]
+                    plan = plan_step(planned, Mode.FLAT, UNLIMITED, ZeroAdvantage.SCORE, ranks)
+                    step = [[members[place] for place in share] for (share,) in plan.microbatches]
                 step = [[row for row in share if live[row]] for share in step]
-                loads = list(map(whole.tokens, step))
+                loads = [distinct_tokens([rows[row] for row in share]) for share in step]
                 shares, tokens = shares + step, tokens + sum(loads)
                 busiest.append(max(loads) / statistics.fmean(loads))
-            figures = together(shares), max(busiest), tokens / whole.tokens(itertools.compress(itertools.count(), live))
+            figures = together(shares), max(busiest), tokens / distinct_tokens(list(itertools.compress(rows, live)))
             print(f"{ranks:>5}{steps:>6}  {name:34}{figures[0]:>9.1f}{figures[1]:>9.2f}{figures[2]:>8.2f}", flush=True)
             found.append({"ranks": ranks, "steps": steps, "deal": name, "together, busiest, tokens": figures})
     return found

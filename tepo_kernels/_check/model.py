@@ -13,7 +13,7 @@ import transformers
 from torch import Tensor
 
 from .. import trunk
-from ..trunk import Scorer
+from .._compat import transformers_internals
 from .memory import watch_memory
 
 GROUP, SIGMA = 8, 0.6
@@ -84,15 +84,15 @@ def report(args: argparse.Namespace) -> bool:
     """Prints it, and says whether the gradients agree."""
     model = _load(args)
     ids, attended, mask, adv = _batch(args, model.config.get_text_config())
-    attention = model.config._attn_implementation
+    attention = transformers_internals.attention_implementation(model.config)
     print(f"{args.model}: {type(model).__name__}, {model.num_parameters() / 1e6:,.0f}M parameters")
     print(f"{args.dtype}, {attention} attention, {'with' if args.checkpointing else 'no'} checkpointing")
     print(f"{args.groups} x {GROUP} rows: prompts of {args.prompt} tokens, responses of about {args.response}\n")
 
     def update(pack: bool) -> int:
-        scorer = Scorer(model, ids, mask, attention_mask=attended, pack=pack)
+        scorer = trunk.Scorer(trunk.prepare(model, args.device, pack=pack), trunk.Batch(ids, mask, attended))
         # N is 1, so that fp16 needs no loss scale.
-        scorer.loss(None, adv, num_tokens=1).backward()
+        trunk.tepo_loss(scorer, trunk.HeadOptions(), trunk.TepoInputs(None, adv, num_tokens=1)).backward()
         return scorer.tokens_run
 
     tokens, errors, found = {}, {}, {True: list[Measurement](), False: list[Measurement]()}
@@ -101,13 +101,13 @@ def report(args: argparse.Namespace) -> bool:
         tokens[False] = update(False)
         expected = [None if p.grad is None else p.grad.cpu() for p in model.parameters()]
         model.zero_grad()
-        with trunk.Rounding(model).otherwise():
+        with trunk.RoundingNoise(trunk.prepare(model, args.device, pack=False).lm).added():
             update(False)
         errors["noise"] = _error(model, expected)
         model.zero_grad()
         tokens[True] = update(True)
         errors["shared"] = _error(model, expected)
-        for part, how in trunk.describe(model, args.device).items():
+        for part, how in trunk.prepare(model, args.device).describe().items():
             print(f"{part + ':':11}{how}")
         agrees = errors["shared"] <= 3 * errors["noise"] + 1e-4
         verdict = f"{'ok' if agrees else 'MISMATCH'}, {errors['shared']:.1e} from the padded one"

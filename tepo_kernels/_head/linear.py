@@ -1,16 +1,17 @@
 """`linear_tepo_loss` and `linear_token_logprobs`: the entry points that start from hidden states."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
-from .._op import inputs, shapes
+from .._op import inputs, keywords, shapes
 from .._op.loss import from_logprobs
 from .._op.primitives import eager_only, stats_dtype
 from .._op.shapes import shape
 from .._op.sharded.vocabulary import ANY, Shard
-from .._op.stats import collect_stats
+from .._op.stats import TepoStats, collect_stats
 from .._op.support import Candidates, Support, SupportLike, read
 from .._op.support.forms import Restriction
 from .._op.support.logits import spread
@@ -119,6 +120,36 @@ def _with_an_advantage(objective: Objective, backend: str | None) -> Tensor:
     return sequence_terms(sizes.adv.new_zeros(sizes.mask.shape), sizes, backend)[0] != 0
 
 
+@overload
+def linear_token_logprobs(
+    hidden: Tensor,
+    weight: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    return_entropy: Literal[False] = False,
+    **options: Unpack[keywords.LinearTokenLogprobs],
+) -> Tensor: ...
+@overload
+def linear_token_logprobs(
+    hidden: Tensor,
+    weight: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    return_entropy: Literal[True],
+    **options: Unpack[keywords.LinearTokenLogprobs],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def linear_token_logprobs(
+    hidden: Tensor,
+    weight: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    return_entropy: bool,
+    **options: Unpack[keywords.LinearTokenLogprobs],
+) -> Tensor | tuple[Tensor, Tensor]: ...
 @eager_only
 def linear_token_logprobs(
     hidden: Tensor,
@@ -137,7 +168,7 @@ def linear_token_logprobs(
     vocab_start: int | None = None,
     fp32_logits: bool = False,
     support: SupportLike | None = None,
-) -> Any:
+) -> Tensor | tuple[Tensor, Tensor]:
     """`token_logprobs(logit_scale * F.linear(hidden, weight, bias), ...)`, within `max_logits_bytes` of logits."""
     hidden, weight, bias, shard = sharded.local(hidden, weight, bias, vocab_group, vocab_start)
     shapes.check_positions("hidden", hidden, "labels", labels)
@@ -156,9 +187,45 @@ def linear_token_logprobs(
     labels = inputs.token_ids(labels, mask, ANY if shard else len(weight))
     support = None if support is None else read(support, "labels", labels)
     logp, entropy = _logprobs(hidden, weight, bias, labels, options, shard, support)
-    return (logp, entropy) if return_entropy else logp
+    return logp if entropy is None else (logp, entropy)
 
 
+@overload
+def linear_tepo_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    return_stats: Literal[False] = False,
+    **options: Unpack[keywords.LinearTepoLoss],
+) -> Tensor: ...
+@overload
+def linear_tepo_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    return_stats: Literal[True],
+    **options: Unpack[keywords.LinearTepoLoss],
+) -> tuple[Tensor, TepoStats]: ...
+@overload
+def linear_tepo_loss(
+    hidden: Tensor,
+    weight: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    return_stats: bool,
+    **options: Unpack[keywords.LinearTepoLoss],
+) -> Tensor | tuple[Tensor, TepoStats]: ...
 @eager_only
 def linear_tepo_loss(
     hidden: Tensor,
@@ -184,7 +251,7 @@ def linear_tepo_loss(
     sequence_group: Any = None,
     fp32_logits: bool = False,
     support: SupportLike | None = None,
-) -> Any:
+) -> Tensor | tuple[Tensor, TepoStats]:
     """`tepo_loss(logit_scale * F.linear(hidden, weight, bias), ...)`, holding at most `max_logits_bytes` of logits.
 
     A live token costs three matrix products, a clipped one one, and a masked one none. Without stats, a sequence with

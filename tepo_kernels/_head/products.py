@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
+from .._compat import torch_internals
 from .._op.primitives import stats_dtype
 
 TILE_COLUMNS = 2048
@@ -14,7 +15,7 @@ TILE_COLUMNS = 2048
 @functools.cache
 def _cpu_multiplies_bf16() -> bool:
     if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
-        return torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported()
+        return torch_internals.cpu_has_bf16_instructions()
     return False
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._compat import torch_internals
 from ..backends.base import ENTROPY, LOGP, Rows
 from . import primitives
 from .terms import Objective, loss_and_divisor, sequence_terms
@@ -40,7 +41,7 @@ def final(grad: Tensor, *sources: Tensor | None) -> Tensor:
 
 def saved_tensors_are_hooked() -> bool:
     """True under activation checkpointing or offloading, where autograd stops noticing writes to saved tensors."""
-    return torch._C._autograd._top_saved_tensors_default_hooks(False) is not None
+    return torch_internals.saved_tensor_hooks() is not None
 
 
 def column(stats: Tensor, index: int) -> Tensor:

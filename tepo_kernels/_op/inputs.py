@@ -1,4 +1,4 @@
-"""The door. Before any kernel runs, arguments take one straight way: shapes, then values, then one layout."""
+"""Before any kernel runs, this module checks the arguments' shapes, then their values, and gives them one layout."""
 
 import torch
 from torch import Tensor

@@ -1,18 +1,19 @@
 """`tepo_loss` and `token_logprobs`: the entry points that start from logits."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal, overload
 
 import torch
 from torch import Tensor
+from typing_extensions import Unpack
 
 from ..backends.base import IGNORE
-from . import inputs, shapes
+from . import inputs, keywords, shapes
 from .autograd import Options, TepoLoss, TokenLogprobs, saved_tensors_are_hooked
 from .one_pass import OnePassLogprobs, check_on_policy
 from .primitives import eager_only, stats_dtype
 from .sharded import sequences, vocabulary
-from .stats import collect_stats
+from .stats import TepoStats, collect_stats
 from .support import SupportLike, read
 from .support import logits as restricted
 from .terms import Objective
@@ -50,6 +51,33 @@ def from_logprobs(
     return (loss, collect_stats(logp, entropy, terms, objective)) if return_stats else loss
 
 
+@overload
+def token_logprobs(
+    logits: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    return_entropy: Literal[False] = False,
+    **options: Unpack[keywords.TokenLogprobs],
+) -> Tensor: ...
+@overload
+def token_logprobs(
+    logits: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    return_entropy: Literal[True],
+    **options: Unpack[keywords.TokenLogprobs],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def token_logprobs(
+    logits: Tensor,
+    labels: Tensor,
+    mask: Tensor | None = None,
+    *,
+    return_entropy: bool,
+    **options: Unpack[keywords.TokenLogprobs],
+) -> Tensor | tuple[Tensor, Tensor]: ...
 def token_logprobs(
     logits: Tensor,
     labels: Tensor,
@@ -62,7 +90,7 @@ def token_logprobs(
     vocab_group: Any = None,
     vocab_start: int | None = None,
     support: SupportLike | None = None,
-) -> Any:
+) -> Tensor | tuple[Tensor, Tensor]:
     """The log-prob of each label, or `(logp, entropy)`, from one read of the logits. Both are differentiable.
 
     Results have the labels' shape, are fp32 (fp64 for fp64 logits), and are 0 where masked. The arguments are those of
@@ -76,9 +104,42 @@ def token_logprobs(
     if support is not None:
         link = _on_a_support(support, "labels", labels, shard)
     logp, entropy = _gather(link, logits, labels, options)
-    return (logp, entropy) if return_entropy else logp
+    return logp if entropy is None else (logp, entropy)
 
 
+@overload
+def tepo_loss(
+    logits: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    return_stats: Literal[False] = False,
+    **options: Unpack[keywords.TepoLoss],
+) -> Tensor: ...
+@overload
+def tepo_loss(
+    logits: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    return_stats: Literal[True],
+    **options: Unpack[keywords.TepoLoss],
+) -> tuple[Tensor, TepoStats]: ...
+@overload
+def tepo_loss(
+    logits: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    mask: Tensor,
+    labels: Tensor | None = None,
+    *,
+    return_stats: bool,
+    **options: Unpack[keywords.TepoLoss],
+) -> Tensor | tuple[Tensor, TepoStats]: ...
 def tepo_loss(
     logits: Tensor,
     old_logp: Tensor | None,
@@ -100,7 +161,7 @@ def tepo_loss(
     vocab_start: int | None = None,
     sequence_group: Any = None,
     support: SupportLike | None = None,
-) -> Any:
+) -> Tensor | tuple[Tensor, TepoStats]:
     """The TEPO loss: each sequence's clipped geometric-mean ratio times its advantage, averaged over tokens.
 
     Args:

@@ -18,7 +18,7 @@ def check_on_policy(old_logp: Tensor | None, return_stats: bool) -> None:
 
 
 def stand_ins(labels: Tensor, vocab: int, dtype: torch.dtype) -> Tensor:
-    """Any log-probs give a ratio of 1. A GPU's labels were not checked at the door, so a wild one gives NaN here."""
+    """Any log-probs give a ratio of 1. A GPU's labels were not checked on the host, so a wild one gives NaN here."""
     zeros = labels.new_zeros(labels.shape, dtype=dtype)
     return zeros if labels.is_cpu else zeros.masked_fill_(labels.clamp(0, vocab - 1) != labels, torch.nan)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import backends
+from .._compat.deepspeed_internals import is_partitioned
 
 NEEDS_TOKEN_IDS = (
     "logits has a vocabulary axis, so the sampled token ids are needed, but labels is None and mask is a plain 0/1 "
@@ -24,7 +25,7 @@ def shape(tensor: Tensor) -> list[int]:
 def check_tensor(name: str, value: object, device: torch.device | None = None) -> None:
     if not isinstance(value, Tensor):
         raise TypeError(f"{name} is a {type(value).__name__}, but must be a torch.Tensor.")
-    if type(value) is not Tensor and (hasattr(value, "placements") or (hasattr(value, "ds_id") and not value.numel())):
+    if type(value) is not Tensor and (hasattr(value, "placements") or (is_partitioned(value) and not value.numel())):
         raise TypeError(
             f"{name} is sharded, but the kernels need the whole tensor. Under FSDP2 or ZeRO-3, make this call inside "
             "the forward of the module that owns it, as tepo_kernels.integrations.transformers does; or pass "

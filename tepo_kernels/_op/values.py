@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .._compat import torch_internals
 from ..backends.base import IGNORE
 from .primitives import opaque
 from .shapes import NEEDS_TOKEN_IDS
@@ -10,7 +11,7 @@ from .shapes import NEEDS_TOKEN_IDS
 
 def _require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
     if not holds.is_cpu:
-        torch._assert_async(holds.all(), f"{name} {rule}")
+        torch_internals.assert_on_device(holds.all(), f"{name} {rule}")
     elif not holds.all():
         raise ValueError(f"{name} holds {values[~holds][0].item()}, but {rule}")
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from .._compat import torch_internals
 from .base import Segments
 from .native import DTYPES, NativeBackend, find_library, struct
 
@@ -33,7 +34,7 @@ def _torch_openmp() -> int | None:
     """The entry to the OpenMP runtime that torch has already loaded: a lookup searches a library's dependencies."""
     if not torch.backends.openmp.is_available():
         return None
-    entry = getattr(ctypes.CDLL(torch._C.__file__), "GOMP_parallel", None)
+    entry = getattr(ctypes.CDLL(torch_internals.native_library_path()), "GOMP_parallel", None)
     return entry and ctypes.cast(entry, c_void_p).value
 
 

@@ -1,16 +1,54 @@
-"""The TEPO loss and log-probs straight from a transformers causal language model, which never builds its logits."""
+"""These functions take a transformers causal language model, and run it without padding, repeats or logits."""
 
-from typing import Any
+from typing import Any, Literal, overload
 
+import torch
+import torch.distributed as dist
 from torch import Tensor, nn
+from typing_extensions import Unpack
 
+from .. import trunk
 from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
+from .._op import keywords, shapes
+from .._op.stats import TepoStats
 from .._op.support import SupportLike
-from ..trunk import Scorer
 
-__all__ = ["causal_lm_logprobs", "causal_lm_tepo_loss"]
+__all__ = ["causal_lm_logprobs", "causal_lm_microbatches", "causal_lm_tepo_loss"]
 
 
+def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool) -> trunk.Scorer:
+    prepared = trunk.prepare(model, batch.device, pack=pack)
+    trunk.refuse_media_placeholders(prepared, batch)
+    return trunk.Scorer(prepared, batch)
+
+
+@overload
+def causal_lm_logprobs(
+    model: nn.Module,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: Literal[False] = False,
+    **options: Unpack[keywords.CausalLmLogprobs],
+) -> Tensor: ...
+@overload
+def causal_lm_logprobs(
+    model: nn.Module,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: Literal[True],
+    **options: Unpack[keywords.CausalLmLogprobs],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def causal_lm_logprobs(
+    model: nn.Module,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: bool,
+    **options: Unpack[keywords.CausalLmLogprobs],
+) -> Tensor | tuple[Tensor, Tensor]: ...
 def causal_lm_logprobs(
     model: nn.Module,
     input_ids: Tensor,
@@ -25,25 +63,50 @@ def causal_lm_logprobs(
     pack: bool = True,
     fp32_logits: bool = False,
     support: SupportLike | None = None,
-) -> Any:
-    """Each response token's log-prob, or `(logp, entropy)`, shaped like the mask. See `causal_lm_tepo_loss`."""
-    scorer = Scorer(
-        model,
-        input_ids,
-        response_mask,
-        attention_mask=attention_mask,
-        position_ids=position_ids,
-        max_logits_bytes=max_logits_bytes,
-        temperature=temperature,
-        backend=backend,
-        pack=pack,
-        fp32_logits=fp32_logits,
-        support=support,
-    )
-    found = scorer.logprobs(return_entropy)
-    return tuple(found) if return_entropy else found[0]
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Returns each response token's log-prob, or `(logp, entropy)`, shaped like the mask and 0 where it is 0.
+
+    Both are differentiable, so any loss can be built on them. The arguments are those of `causal_lm_tepo_loss`.
+    """
+    batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
+    options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
+    logp, entropy = trunk.logprobs(_scorer(model, batch, pack), options, return_entropy)
+    return logp if entropy is None else (logp, entropy)
 
 
+@overload
+def causal_lm_tepo_loss(
+    model: nn.Module,
+    input_ids: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    response_mask: Tensor,
+    *,
+    return_stats: Literal[False] = False,
+    **options: Unpack[keywords.CausalLmTepoLoss],
+) -> Tensor: ...
+@overload
+def causal_lm_tepo_loss(
+    model: nn.Module,
+    input_ids: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    response_mask: Tensor,
+    *,
+    return_stats: Literal[True],
+    **options: Unpack[keywords.CausalLmTepoLoss],
+) -> tuple[Tensor, TepoStats]: ...
+@overload
+def causal_lm_tepo_loss(
+    model: nn.Module,
+    input_ids: Tensor,
+    old_logp: Tensor | None,
+    adv: Tensor,
+    response_mask: Tensor,
+    *,
+    return_stats: bool,
+    **options: Unpack[keywords.CausalLmTepoLoss],
+) -> Tensor | tuple[Tensor, TepoStats]: ...
 def causal_lm_tepo_loss(
     model: nn.Module,
     input_ids: Tensor,
@@ -63,8 +126,8 @@ def causal_lm_tepo_loss(
     pack: bool = True,
     fp32_logits: bool = False,
     support: SupportLike | None = None,
-) -> Any:
-    """`linear_tepo_loss` on a model, with the head's bias, scale and softcap read from it.
+) -> Tensor | tuple[Tensor, TepoStats]:
+    """Returns the TEPO loss of a model, as `linear_tepo_loss` does for hidden states and a head.
 
     Args:
         model: A causal language model, bare or inside PEFT, DDP, FSDP or a DeepSpeed engine. If its head is more than
@@ -79,19 +142,62 @@ def causal_lm_tepo_loss(
         fp32_logits: A 16-bit head gives fp32 logits, which are never rounded. It needs the fused head.
         support: As in `tepo_loss`. It lines up with `response_mask`.
     """
-    scorer = Scorer(
-        model,
-        input_ids,
-        response_mask,
-        attention_mask=attention_mask,
-        position_ids=position_ids,
-        max_logits_bytes=max_logits_bytes,
-        temperature=temperature,
-        backend=backend,
-        pack=pack,
-        fp32_logits=fp32_logits,
-        support=support,
+    batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
+    scorer = _scorer(model, batch, pack)
+    options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
+    inputs = trunk.TepoInputs(old_logp, adv, num_tokens, eps, eps_high)
+    if return_stats:
+        return trunk.tepo_loss_and_stats(scorer, options, inputs)
+    return trunk.tepo_loss(scorer, options, inputs)
+
+
+def causal_lm_microbatches(
+    model: nn.Module,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    max_tokens: int,
+    attention_mask: Tensor | None = None,
+    adv: Tensor | None = None,
+    group: Any = None,
+) -> list[Tensor]:
+    """Cuts the rows of an optimiser step into micro-batches, and keeps rows with a common prefix together.
+
+    Args:
+        model: The model as you will pass it to the other functions. How it can be packed decides what a row costs.
+        input_ids: [B,L] prompts and responses. They and the masks may still be on the CPU.
+        response_mask: [B,L], or [B,T] for the last T tokens: 1 on the tokens to train.
+        max_tokens: A micro-batch runs at most this many tokens, unless it is one row that is longer. Padding does not
+            count, and a shared prefix counts once.
+        attention_mask: [B,L], 0 on padding.
+        adv: [B], [B,1] or [B,T] advantages. Rows whose advantage is zero are then left out. Do not pass them if your
+            loss has a KL or an entropy term, since those rows then have a gradient too.
+        group: A process group, such as `torch.distributed.group.WORLD`. All its ranks then get equally many
+            micro-batches. A rank that is short of rows gets empty ones, which the other functions accept.
+
+    Returns:
+        One tensor of row indices, on the CPU, for each micro-batch.
+    """
+    if shapes.number("max_tokens", max_tokens) < 1:
+        raise ValueError(f"max_tokens is {max_tokens}, but must be at least 1.")
+    batch = trunk.Batch(input_ids, response_mask, attention_mask)
+    has_advantage = batch.all_rows if adv is None else batch.rows_with_an_advantage(adv)
+
+    device = next(model.parameters()).device if input_ids.is_cpu else input_ids.device
+    prepared = trunk.prepare(model, device)
+    trunk.confirm(prepared, batch.cpu_ids, batch.attended, device)
+
+    def largest_on_any_rank(count: int) -> int:
+        shared = torch.tensor([count], device=device)
+        dist.all_reduce(shared, dist.ReduceOp.MAX, group)
+        return int(shared)
+
+    plan = trunk.plan_step(
+        batch.rows_to_plan(prepared.mode, has_advantage),
+        prepared.mode,
+        trunk.MaxTokens(max_tokens),
+        trunk.ZeroAdvantage.SKIP,
+        agree_on_count=None if group is None else largest_on_any_rank,
     )
-    return (scorer.loss_and_stats if return_stats else scorer.loss)(
-        old_logp, adv, num_tokens, eps=eps, eps_high=eps_high
-    )
+    (parts,) = plan.microbatches
+    return [torch.tensor(sorted(part), dtype=torch.long, device="cpu") for part in parts if part or group is not None]

@@ -1,30 +1,52 @@
-"""A model and rows in, log-probs or the loss out, without the work that cannot change them.
+"""The trunk runs a model without its padding, its repeated prefixes, and the responses whose advantage is zero.
 
-The adapters and the trainer use these names and no others. They are not public.
+The adapters and the trainer use the names below and no others. None of them is public. One update goes like this:
 
-    scorer        the door: which rows need a graph, and which head
-    microbatches  which rows run together
-    proof         what a model allows, found by `trial`
-    batch         picks a `layout` of the rows, whose distinct prefixes `tree` finds
-    forward       runs it, with `attention` on a flat row, or sharing the `positionwise` modules
+1. `prepare` finds out how the model may run (`model/`).
+2. `plan_step` decides which rows run together (`plan/`).
+3. A `Scorer` lays out one `Batch` (`arrange`), runs it through the model (`passes/`), and gives the hidden states to
+   a head (`heads`). `scores` and `tepo` choose that head, and shape its result.
 """
 
-from .attention import without_cudnn
-from .causal_lm import MODELS_OWN, note_cast_to_fp32
-from .layout import Mode
-from .microbatches import Planner
-from .proof import describe, mode
+from .batch import Batch
+from .caveats import refuse_media_placeholders
+from .heads import EntropyOver, HeadOptions, Logprobs
+from .model.cache import prepare
+from .model.modes import confirm
+from .model.prepared import PreparedModel
+from .model.rounding import RoundingNoise
+from .passes.flat import without_cudnn
+from .passes.patches import replaced
+from .plan.mode import Mode, most_cautious
+from .plan.step import LikeRows, MaxTokens, Row, StepPlan, ZeroAdvantage, plan_step
 from .scorer import Scorer
-from .trial import Rounding
+from .scores import logprobs, logprobs_for_a_loss
+from .tepo import TepoInputs, tepo_loss, tepo_loss_and_stats
 
 __all__ = [
-    "MODELS_OWN",
+    "Batch",
+    "EntropyOver",
+    "HeadOptions",
+    "LikeRows",
+    "Logprobs",
+    "MaxTokens",
     "Mode",
-    "Planner",
-    "Rounding",
+    "PreparedModel",
+    "RoundingNoise",
+    "Row",
     "Scorer",
-    "describe",
-    "mode",
-    "note_cast_to_fp32",
+    "StepPlan",
+    "TepoInputs",
+    "ZeroAdvantage",
+    "confirm",
+    "logprobs",
+    "logprobs_for_a_loss",
+    "most_cautious",
+    "plan_step",
+    "prepare",
+    "refuse_media_placeholders",
+    "replaced",
+    "tepo_loss",
+    "tepo_loss_and_stats",
     "without_cudnn",
 ]

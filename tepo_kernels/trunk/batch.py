@@ -1,100 +1,112 @@
-"""A [B,L] batch, run in the leanest layout that is exact for it and for its model."""
-
-import contextlib
-import math
-from contextlib import AbstractContextManager
-from typing import Any
+"""A batch holds a caller's [B,L] rows. It checks them once, and keeps copies on the CPU for planning."""
 
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from . import forward, layout, proof
-from .causal_lm import MODELS_OWN, CausalLM
-from .layout import Layout, Mode, Rows
-from .patches import replaced
+from .._op import shapes
+from .._op.support import Support, SupportLike, read
+from .._op.support.logits import spread
+from .._op.values import boolean_mask
+from .plan.mode import Mode
+from .plan.step import Row
 
-_NOTHING = layout.whole(torch.ones(1, 2) > 0, torch.zeros(1, 2) > 0)
+
+def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
+    shapes.check_tensor("input_ids", input_ids)
+    shapes.check_tensor("response_mask", response_mask, input_ids.device)
+    ids_shape = shapes.shape(input_ids)
+    mask_shape = shapes.shape(response_mask)
+    are_matrices = len(ids_shape) == len(mask_shape) == 2
+    if not (are_matrices and ids_shape[0] == mask_shape[0] and ids_shape[1] >= mask_shape[1]):
+        raise ValueError(
+            f"response_mask is {mask_shape} but input_ids is {ids_shape}; for input_ids [B,L], pass it as [B,L], "
+            "or as [B,T] for the last T tokens."
+        )
+    if ids_shape == mask_shape and response_mask[:, :1].any():
+        raise ValueError("response_mask includes the first token, which nothing predicts; start with a prompt.")
+    return boolean_mask(response_mask.detach())
 
 
 class Batch:
-    @torch.compiler.disable
+    """The arguments are those of `causal_lm_tepo_loss`, and `own_positions`.
+
+    Without `position_ids`, the positions count each row's attended tokens. With `own_positions`, they are instead
+    whatever the model makes of the padded batch when it is given none, which is how TRL calls it.
+
+    Wherever a method takes or returns `rows`, that is a [B] mask on the CPU.
+    """
+
     def __init__(
-        self, lm: CausalLM, input_ids: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None, pack: bool
+        self,
+        input_ids: Tensor,
+        response_mask: Tensor,
+        attention_mask: Tensor | None = None,
+        position_ids: Tensor | None = None,
+        support: SupportLike | None = None,
+        own_positions: bool = False,
     ) -> None:
-        self.lm, self.input_ids, self.attention_mask, self.position_ids = lm, input_ids, attention_mask, position_ids
-        self.tokens_run = 0
-        shape = input_ids.shape
-        # A mask for each pair of tokens, or positions on several axes, are the model's business.
-        plain_mask = attention_mask is None or getattr(attention_mask, "shape", None) == shape
-        plain_positions = not isinstance(position_ids, Tensor) or position_ids.shape in (shape, (1, shape[1]))
-        self.plain = plain_mask and plain_positions
-        attended = attention_mask.bool().cpu() if plain_mask and attention_mask is not None else torch.ones(shape) > 0
-        self.rows = Rows(input_ids.cpu(), attended, None)
-        self.verdict = proof.Verdict(forward.Parts([]), Mode.WHOLE, Mode.WHOLE)
-        if pack:
-            self.verdict = proof.verdict(lm, input_ids.device)
-            proof.confirm(lm, self.verdict, self.rows.ids, attended, input_ids.device)
-        if self.mode is not Mode.WHOLE:
-            self.rows = self.rows._replace(positions=self._positions())
+        self.mask = _checked_mask(input_ids, response_mask)  # [B,T]
+        self.input_ids = input_ids
+        self.attention_mask = attention_mask
+        self.position_ids = position_ids
+        self.own_positions = own_positions
+        self.support = None if support is None else read(support, "response_mask", self.mask)
+        self.device = input_ids.device
 
-    @property
-    def mode(self) -> Mode:
-        return self.verdict.mode if self.plain else Mode.WHOLE
+        self.prompt_width = input_ids.shape[1] - self.mask.shape[1]
+        self.labels = input_ids[:, self.prompt_width :]  # [B,T]
+        self.cpu_ids = input_ids.cpu()
+        self.cpu_mask = self.mask.cpu()
+        self.all_rows = self.cpu_mask.new_ones(len(input_ids))
 
-    def _positions(self) -> Tensor | None:
-        shape, counts_padding = self.rows.ids.shape, self.verdict.counts_padding
-        if isinstance(self.position_ids, Tensor):
-            return self.position_ids.cpu().expand(shape)
-        if self.position_ids is None or counts_padding is False:
-            return self.rows.attended.cumsum(1) - 1
-        return torch.arange(shape[1]).expand(shape) if counts_padding else None
+        has_a_padding_mask = isinstance(attention_mask, Tensor) and attention_mask.shape == input_ids.shape
+        if attention_mask is not None and has_a_padding_mask:
+            self.attended = attention_mask.bool().cpu()
+        else:
+            self.attended = torch.ones_like(self.cpu_ids, dtype=torch.bool)
 
-    @torch.compiler.disable
-    def _layout(self, trained: Tensor, every_token: bool) -> tuple[Layout, dict[str, Any]]:
-        rows, device, mode = self.rows, self.input_ids.device, self.mode
-        wanted = rows.attended if every_token else None
-        if self.verdict.agreed is not Mode.WHOLE and not (trained if wanted is None else trained | wanted).any():
-            # Every parameter still gets a gradient, and every rank its pass.
-            return _NOTHING, {
-                "input_ids": self.input_ids.new_zeros(1, 2),
-                "attention_mask": _NOTHING.attended.to(device),
-            }
-        if mode is Mode.WHOLE:
-            inputs = self.lm.inputs(self.input_ids, self.attention_mask, self.position_ids)
-            return layout.whole(rows.attended, trained), inputs
+        # A mask for each pair of tokens, or positions on several axes, mean something that only the model knows.
+        position_shapes = (input_ids.shape, (1, input_ids.shape[1]))
+        has_plain_positions = position_ids is None or position_ids.shape in position_shapes
+        self.can_be_rearranged = has_plain_positions and (attention_mask is None or has_a_padding_mask)
 
-        aligned = rows.are_sequences(trained)
-        found = layout.lean(rows, trained, Mode.PADDED if mode is Mode.FLAT and not aligned else mode, aligned, wanted)
-        positions: Any = MODELS_OWN  # which is best where rows start at 0 and nothing else is asked for
-        if rows.positions is not None:
-            taken = rows.positions.take(found.tokens).clamp(min=0)
-            asked = isinstance(self.position_ids, Tensor) or (self.position_ids is None and not aligned)
-            if found.mode is Mode.FLAT or taken[:, 0].any() or (asked and self.lm.takes("position_ids")):
-                positions = taken.to(device)
-        # Given a mask, even one of ones, transformers does not read sequence boundaries into the positions.
-        mask = None if self.attention_mask is None and not aligned else found.attended.to(device, torch.long)
-        return found, self.lm.inputs(rows.ids.take(found.tokens).to(device), mask, positions)
+    def rows_with_an_advantage(self, adv: Tensor) -> Tensor:
+        """Returns the rows in which some trained token has an advantage other than zero."""
+        if not self.has_one_for_each_token(adv):
+            adv = adv.reshape(len(self.mask), 1)
+        return ((adv != 0) & self.mask).any(1).cpu()
 
-    def _noise_as_in(self, found: Layout) -> AbstractContextManager[None]:
-        """NEFTune scales its noise by the width of the batch."""
-        for module in self.lm.inner.modules() if self.lm.inner.training else ():
-            if alpha := vars(module).get("neftune_noise_alpha"):
-                alpha *= math.sqrt(found.tokens.shape[1] / self.input_ids.shape[1])
-                return replaced(vars(module), "neftune_noise_alpha", alpha)
-        return contextlib.nullcontext()
+    def has_one_for_each_token(self, adv: Tensor) -> bool:
+        return shapes.adv_is_per_token(adv, self.mask, len(self.mask))
 
-    def run(self, trained: Tensor, head: forward.Head) -> forward.Outcome:
-        """For the tokens that `trained`, a [B,L] mask on the CPU, marks. A router's loss takes all attended ones."""
-        found, inputs = self._layout(trained, every_token=head.from_routers is not None)
-        try:
-            with self._noise_as_in(found):
-                outcome = forward.run(self.lm, found, inputs, head, self.verdict.parts)
-        except torch._dynamo.exc.Unsupported:
-            if not found.mode.shares:
-                raise
-            outcome = forward.Outcome(None, None, "its layers are compiled with fullgraph=True")
-        if outcome.refusal:
-            self.verdict.fall_back(Mode.PADDED, outcome.refusal)
-            return self.run(trained, head)
-        self.tokens_run += found.size
-        return outcome
+    def scored(self, rows: Tensor) -> Tensor:
+        """Returns a [B,L] mask, on the CPU, of the trained tokens of these rows."""
+        return F.pad(self.cpu_mask & rows[:, None], (self.prompt_width, 0))
+
+    def rows_to_plan(self, mode: Mode, has_advantage: Tensor) -> list[Row]:
+        """Returns the rows as `plan_step` takes them, each with the ids that it would send through the model.
+
+        Those are its attended tokens before its last trained one, or all its columns if the batch runs whole.
+        """
+        needed = torch.ones_like(self.attended)
+        if mode is not Mode.WHOLE:
+            scored = self.scored(self.all_rows)
+            precedes_a_trained_token = scored.cumsum(1) < scored.sum(1, keepdim=True)
+            needed = self.attended & precedes_a_trained_token
+        columns = zip(self.cpu_ids.numpy(), needed.numpy(), has_advantage.tolist(), strict=True)
+        return [Row(ids[keep], advantage) for ids, keep, advantage in columns]
+
+    def token_index(self, rows: Tensor) -> Tensor:
+        """Returns where the trained tokens of these rows are in a flattened [B,T] tensor."""
+        return (self.cpu_mask & rows[:, None]).flatten().nonzero()[:, 0].to(self.device)
+
+    def labels_at(self, token_index: Tensor) -> Tensor:
+        return self.labels.flatten()[token_index]
+
+    def support_at(self, token_index: Tensor) -> Support | None:
+        return None if self.support is None else self.support.take(token_index)
+
+    def spread(self, values: Tensor, token_index: Tensor) -> Tensor:
+        """Returns a [B,T] tensor with these values at `token_index`, and 0 elsewhere."""
+        return spread(values, token_index, self.labels)

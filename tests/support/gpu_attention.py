@@ -11,11 +11,11 @@ from unittest import mock
 import torch
 import torch.nn.functional as F
 from torch.nn.attention import bias
-from torch.nn.attention.varlen import varlen_attn
 
-from tepo_kernels.trunk.attention import buckets, kernels, varlen
+from tepo_kernels.trunk.passes.flat import buckets, kernels, varlen
 
 aten = torch.ops.aten
+varlen_attn = varlen.varlen_attn  # torch 2.9 has none.
 UPPER_LEFT, LOWER_RIGHT = 1, 2
 
 
@@ -84,6 +84,7 @@ class Gpu:
 
     def varlen(self, q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, debug, **named):
         self.calls.append("varlen")
+        assert not torch.backends.cuda.cudnn_sdp_enabled(), "cuDNN would align the mask to the upper left"
         out, lse = torch.empty_like(q), torch.empty(q.shape[1], len(q))
         for i, j in self._sequences(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, named["window_size_right"]):
             how = named.get("scale"), len(k[j]) - len(q[i]), named["window_size_left"]

@@ -8,7 +8,7 @@ from unittest import mock
 import torch
 import torch.nn.functional as F
 
-from tepo_kernels import reference
+from tepo_kernels import reference, trunk
 from tepo_kernels._head.autograd import LinearTepoLoss
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 
@@ -90,12 +90,23 @@ def assert_as_one_at_a_time(model, tolerance=5e-5, batch=None, **options):
     assert relative_error(gradient(model, loss), gradient(model, expected)) < tolerance
 
 
+def observer(hook):
+    """Marks a hook as one of torch's own profiling hooks, which do not make a model go through its trials again."""
+    hook.__module__ = "torch.utils.observer"
+    return hook
+
+
+def prepared(model):
+    return trunk.prepare(model, torch.device("cpu"))
+
+
 @contextlib.contextmanager
 def trunk_passes(model):
     """The tokens of each pass, and whether it has a graph."""
     passes = []
     embedding = model.get_input_embeddings()
-    with embedding.register_forward_pre_hook(lambda _, ids: passes.append((ids[0].numel(), torch.is_grad_enabled()))):
+    note = observer(lambda _, ids: passes.append((ids[0].numel(), torch.is_grad_enabled())))
+    with embedding.register_forward_pre_hook(note):
         yield passes
 
 
@@ -113,7 +124,7 @@ def watch_tokens(model):
     tokens, name = [], re.compile(r"(up_proj|w3|c_fc|fc1|h_to_4h|experts)$")
     module = [module for path, module in model.named_modules() if name.search(path)][-1]
     note = torch.compiler.disable(lambda _, args: tokens.append(args[0].shape[:-1].numel()))
-    module.register_forward_pre_hook(note)
+    module.register_forward_pre_hook(observer(note))
     return tokens
 
 

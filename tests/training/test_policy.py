@@ -9,6 +9,7 @@ import torch
 from support import forked
 from support.batches import relative_error
 from support.models import own_logprobs, save_tiny_model
+from support.rollouts import observer
 from torch.nn.utils import parameters_to_vector
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM
@@ -173,7 +174,9 @@ def trunk_tokens(settings, groups):
     ranks.join()
     policy, seen = Policy(settings), []
     policy.compare(batches.cut(groups, settings, policy.mode))  # the first batch is also checked
-    policy.model.model.norm.register_forward_hook(lambda _, __, out: seen.append((out.shape[1], out.requires_grad)))
+    policy.model.model.norm.register_forward_hook(
+        observer(lambda _, __, out: seen.append((out.shape[1], out.requires_grad)))
+    )
     policy.prepare(cut := batches.cut(groups, settings, policy.mode))
     assert sum(policy.update(batch).tokens_run for batch in cut) == sum(count for count, graph in seen if graph)
     return seen
@@ -216,10 +219,11 @@ def test_a_non_finite_update_on_one_rank_is_skipped_on_all(tiny, stage, what, bf
 def layer_passes(settings, groups):
     policy, batch = start(settings, groups)
     passes = []
-    policy.compare([batch])  # the first batch is also checked
-    policy.model.model.layers[0].input_layernorm.register_forward_pre_hook(lambda *_: passes.append(1))
+    policy.model.model.layers[0].input_layernorm.register_forward_pre_hook(
+        lambda *_: passes.append(torch.is_grad_enabled())
+    )
     policy.update(batch)
-    return len(passes) / len(batch.parts)
+    return sum(passes) / len(batch.parts)
 
 
 def test_gradient_checkpointing_recomputes_the_layers(tiny):
@@ -236,9 +240,9 @@ def test_gradient_checkpointing_leaves_dropout_off(tmp_path):
 @pytest.mark.parametrize("mode", Mode)
 def test_every_rank_gets_as_many_micro_batches_and_nothing_is_lost(mode):
     sequences = [batches.Sequence([n // 4] * 9, [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(30)]
-    for budget, hands in itertools.product((10, 50, 1000), (1, 3, 40)):
-        shares = batches.deal(sequences, budget, hands, mode)
-        assert len(shares) == hands and len(set(map(len, shares))) == 1
+    for budget, world_size in itertools.product((10, 50, 1000), (1, 3, 40)):
+        shares = batches.assign_to_ranks(sequences, budget, world_size, mode)
+        assert len(shares) == world_size and len(set(map(len, shares))) == 1
         assert sorted(s for share in shares for part in share for s in part if s.response) == sorted(sequences)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 from unittest import mock
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,10 +12,10 @@ from support.gpu_attention import gpu
 from support.models import tiny_model
 from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout, true_loss, watch_tokens
 
-from tepo_kernels.trunk import tree
-from tepo_kernels.trunk.attention import kernels, segments
-from tepo_kernels.trunk.attention.segments import Reach
-from tepo_kernels.trunk.copies import copies
+from tepo_kernels.trunk.passes.copies import copies
+from tepo_kernels.trunk.passes.flat import buckets, kernels, segments, varlen
+from tepo_kernels.trunk.passes.flat.segments import Reach
+from tepo_kernels.trunk.plan import tree
 from tepo_trainer.samplers import decoding
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot")
@@ -102,11 +103,27 @@ def test_each_gpu_gets_its_best_kernel_and_no_mask_as_large_as_a_row(reach, mach
 
 @pytest.mark.parametrize("on_gpu", [False, True])
 def test_very_many_rows_behind_one_prefix_take_their_keys_in_rounds(monkeypatch, on_gpu):
-    monkeypatch.setattr(segments, "FEW_KEYS", 0)
+    monkeypatch.setattr(kernels, "ROUND_BYTES", 0)
     rows = family(150, [1] * 40)
-    assert len(segments.rounds(tree.grow(rows), Reach())) == 2
+    assert len(segments.rounds(tree.grow(rows), Reach(), max_keys=0)) > 2
     with gpu() if on_gpu else contextlib.nullcontext():
         assert_exact(Reach(), FP16, rows=rows)
+
+
+def test_a_round_is_sized_by_the_key_gradients_of_every_query_head():
+    """These are the heads of Qwen2.5-7B, with 512 short rows behind a prompt of 2,000 tokens."""
+    grown = tree.grow([np.array([1] * 2000 + [2 + n] * 8) for n in range(512)])
+    query, key = (torch.empty(len(grown.first), heads, 128, dtype=BF16) for heads in (28, 4))
+    keys_of_each_call = []
+
+    def count_keys(query, key, *args, scale=None, window_size=None, enable_gqa=False):
+        keys_of_each_call.append(len(key))
+        return query
+
+    with gpu(), mock.patch.object(varlen, "varlen_attn", count_keys):
+        kernels.Kernels(grown).attend(query, key, key, Reach(), None, 0.0)
+    assert sum(keys_of_each_call) == 512 * 2008
+    assert 200 << 20 < max(keys_of_each_call) * 2 * 28 * 128 * 2 <= 256 << 20
 
 
 @pytest.mark.parametrize("machine", [None, {}, {"torch_version": "2.9"}], ids=str)
@@ -135,8 +152,9 @@ def test_the_gradients_of_copies_are_summed_in_fp32():
 def test_buckets_are_few_and_their_keys_in_proportion_to_the_tokens(rows, median):
     lengths = (median * (0.6 * torch.randn(rows)).exp()).long().add(1).tolist()
     grown = tree.grow([np.array([n // 8] * 16 + [n] * length) for n, length in enumerate(lengths)])
-    (plan,) = kernels.Kernels(grown)._plan(Reach(), torch.empty(0), in_one_call=False)
-    assert len(plan.calls) <= 12 and sum(plan.keys.sizes) < 1.25 * (sum(lengths) + 16 * rows)
+    (one_round,) = segments.rounds(grown, Reach(), max_keys=1 << 20)
+    plan = buckets.Buckets(one_round, None, torch.empty(0), on_gpu=False)
+    assert len(plan.masks) <= 12 and sum(plan.keys.sizes) < 1.25 * (sum(lengths) + 16 * rows)
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "gemma3_text"])

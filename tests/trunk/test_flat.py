@@ -16,6 +16,7 @@ from support.rollouts import (
     gradient,
     loss_of,
     one_at_a_time,
+    prepared,
     rollout,
     true_loss,
     trunk_passes,
@@ -164,8 +165,8 @@ def test_left_padding_spoils_sharing_only_where_the_model_counts_it(kind, shares
     model, batch = tiny_model(kind).to(dtype), rollout(TREE)
     if kind == "gpt2":
         model.transformer.wpe.weight.data *= 0.1
-    scorer = trunk.Scorer(model, batch.ids, batch.mask, attention_mask=batch.attended, position_ids=trunk.MODELS_OWN)
-    scorer.loss(None, batch.adv)
+    scorer = trunk.Scorer(prepared(model), trunk.Batch(batch.ids, batch.mask, batch.attended, own_positions=True))
+    trunk.tepo_loss(scorer, trunk.HeadOptions(), trunk.TepoInputs(None, batch.adv))
     assert scorer.tokens_run == distinct_prefixes(TREE) + 3 * (not shares)
 
 
@@ -190,7 +191,7 @@ def test_a_token_that_no_made_up_row_holds_is_found_in_the_first_batch():
 
     model, batch = tiny_model(), rollout([*TREE[:2], ([73, 9], [8, 7, 6], 1.0)])
     model.model.embed_tokens.register_forward_hook(after_a_trigger)
-    assert trunk.mode(model, batch.ids.device) is trunk.Mode.FLAT
+    assert trunk.prepare(model, batch.ids.device).mode is trunk.Mode.FLAT
     with pytest.warns(UserWarning, match="on the first batch"):
         found = gradient(model, loss_of(model, batch))
     assert relative_error(found, gradient(model, true_loss(model, batch))) < 5e-5
@@ -209,13 +210,12 @@ def test_a_model_is_tried_again_once_its_modules_change():
 
 @pytest.mark.parametrize("kind", ["qwen2", "lfm2"])
 def test_neftune_adds_the_noise_of_the_padded_batch(kind):
-    loss_of(model := tiny_model(kind))
-    activate_neftune(model.train(), 5.0)
+    activate_neftune(model := tiny_model(kind).train(), 5.0)
     noise, embedding = [], model.get_input_embeddings()
     embedding.register_forward_hook(lambda _, ids, out: noise.append(float((out - embedding.weight[ids]).abs().max())))
     with torch.no_grad():
         loss_of(model)
-    assert noise == [pytest.approx(5 / (15 * 32) ** 0.5, rel=0.02)] and embedding.neftune_noise_alpha == 5
+    assert noise[-1] == pytest.approx(5 / (15 * 32) ** 0.5, rel=0.02) and embedding.neftune_noise_alpha == 5
 
 
 @pytest.mark.slow

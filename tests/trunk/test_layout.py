@@ -5,8 +5,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tepo_kernels.trunk import Mode, layout
-from tepo_kernels.trunk.attention.segments import Reach, rounds
+from tepo_kernels.trunk import Mode
+from tepo_kernels.trunk.passes.flat.segments import Reach, rounds
+from tepo_kernels.trunk.plan import layout
 
 # A row is its left padding, its prompt, and its response's tokens: each with an id, and trained, attended or neither.
 RESPONSES = st.lists(st.tuples(st.integers(1, 3), st.sampled_from(["trained", "trained", "tool", "hole"])), max_size=60)
@@ -32,24 +33,24 @@ def contexts(ids, attended, trained):
 def test_every_trained_token_is_predicted_from_exactly_its_own_context(rows):
     ids, attended, trained = tensors(rows)
     expected, batch = contexts(ids, attended, trained), layout.Rows(ids, attended, attended.cumsum(1) - 1)
-    assert batch.are_sequences(trained)
+    assert batch.can_drop_padding(trained)
 
-    flat = layout.lean(batch, trained, Mode.FLAT, aligned=True)
-    (segments,), tokens = rounds(flat.tree, Reach()), ids.take(flat.tokens[0])
-    seen = [s.keys[: column + 1] for s in segments for column in range(s.skipped, s.width)]
-    assert [tokens[seen[scorer]].tolist() for scorer in flat.scorers] == expected
+    flat = layout.packed(batch, trained, Mode.FLAT, drop_padding=True)
+    (segments,), tokens = rounds(flat.tree, Reach(), 10**6), ids.take(flat.tokens[0])
+    seen = [s.keys[: column + 1] for s in segments for column in range(s.context, s.width)]
+    assert [tokens[seen[place]].tolist() for place in flat.predictors] == expected
     assert [(len(keys) - 1, keys[-1]) for keys in seen] == list(
-        zip(batch.positions.take(flat.tokens[0]).tolist(), range(flat.size), strict=True)
+        zip(batch.positions.take(flat.tokens[0]).tolist(), range(flat.tokens_run), strict=True)
     )
-    assert flat.size == len({tuple(context[: n + 1]) for context in expected for n in range(len(context))})
+    assert flat.tokens_run == len({tuple(context[: n + 1]) for context in expected for n in range(len(context))})
 
     for mode in (Mode.SHARED, Mode.PADDED):
-        padded = layout.lean(batch, trained, mode, aligned=True)
+        padded = layout.packed(batch, trained, mode, drop_padding=True)
         table, width = ids.take(padded.tokens), padded.tokens.shape[1]
-        assert [table[scorer // width, : scorer % width + 1].tolist() for scorer in padded.scorers] == expected
+        assert [table[place // width, : place % width + 1].tolist() for place in padded.predictors] == expected
         if padded.tree:
             assert (
-                padded.size == flat.size
+                padded.tokens_run == flat.tokens_run
                 and table.numpy().take(padded.tree.first[padded.tree.node]).tolist() == table.tolist()
             )
 
@@ -57,7 +58,7 @@ def test_every_trained_token_is_predicted_from_exactly_its_own_context(rows):
 def test_equal_prompts_at_other_positions_are_not_shared():
     ids, attended, trained = tensors([(pad, [1, 2], [(3, "trained")]) for pad in (0, 1, 1)])
     rows = layout.Rows(ids, attended, torch.arange(4).expand(3, 4))
-    assert layout.lean(rows, trained, Mode.FLAT, aligned=True).tokens.tolist() == [[0, 1, 5, 6]]
+    assert layout.packed(rows, trained, Mode.FLAT, drop_padding=True).tokens.tolist() == [[0, 1, 5, 6]]
 
 
 @pytest.mark.parametrize(
@@ -66,4 +67,4 @@ def test_equal_prompts_at_other_positions_are_not_shared():
 )
 def test_a_row_that_is_not_one_sequence_keeps_its_padding(attended, positions):
     rows = layout.Rows(torch.ones(1, 4), torch.tensor([attended]) > 0, torch.tensor([positions]))
-    assert not rows.are_sequences(torch.arange(4)[None] >= 2)
+    assert not rows.can_drop_padding(torch.arange(4)[None] >= 2)

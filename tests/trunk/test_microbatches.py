@@ -1,79 +1,113 @@
-"""Rows are dealt and cut by the tokens that run. No model takes part."""
+"""Rows are assigned to ranks and cut into micro-batches by the tokens that run. No model takes part."""
 
 import itertools
+import math
 import random
 from statistics import fmean
+from unittest import mock
 
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tepo_kernels.trunk import Mode, Planner
+from tepo_kernels.trunk import LikeRows, MaxTokens, Mode, Row, ZeroAdvantage, plan_step
+from tepo_kernels.trunk.plan.costs import SortedRows
 
 
 def distinct(rows):
-    return len({tuple(row[: n + 1]) for row in rows for n in range(len(row))})
+    return len({tuple(row.tokens[: n + 1]) for row in rows for n in range(len(row.tokens))})
 
 
-def groups(count, system=0, prompt=40, median=40, seed=0):
-    """Shuffled rows, and the group of each."""
-    generator, rows = random.Random(seed), []
+def tokens_of_a_pass(rows, mode):
+    padded = len(rows) * max((len(row.tokens) for row in rows), default=0)
+    if mode is Mode.FLAT:
+        return distinct(rows)
+    if mode is Mode.SHARED:
+        return max(min(int(distinct(rows) / 0.9), padded), padded // 4)
+    return padded
+
+
+def groups(count, system=0, prompt=40, median=40, unanimous=0.0):
+    """Returns shuffled rows, and the group of each."""
+    generator = random.Random(0)
+    rows = []
     for group, member in itertools.product(range(count), range(8)):
         length = 1 + int(median * generator.lognormvariate(0, 0.6))
-        rows.append(([1] * system + [2 + group] * prompt + [member] * length, group))
+        tokens = [1] * system + [2 + group] * prompt + [member] * length
+        rows.append((Row(tokens, has_advantage=(group * unanimous) % 1 >= unanimous), group))
     generator.shuffle(rows)
     return zip(*rows, strict=True)
 
 
-ROWS = st.lists(st.tuples(st.lists(st.integers(0, 1), max_size=9), st.booleans()), min_size=1, max_size=12)
+ROWS = st.lists(st.builds(Row, st.lists(st.integers(0, 1), max_size=9), st.booleans()), max_size=12)
 
 
-@given(ROWS, st.sampled_from(Mode), st.integers(1, 30), st.integers(1, 5))
-def test_every_row_runs_once_and_each_pass_keeps_the_budget(cases, mode, budget, hands):
-    rows, live = zip(*cases, strict=True)
-    planner = Planner(rows, mode, live)
-    shares = [planner.cut(share, budget) for share in planner.deal(hands)]
-    assert len(shares) == hands and sorted(row for share in shares for part in share for row in part) == [
-        *range(len(rows))
-    ]
-    for part, alive in itertools.product(itertools.chain(*shares), (True, False)):
-        own = [row for row in part if (live[row] or mode is Mode.WHOLE) == alive]
-        padded = len(own) * max((len(rows[row]) for row in own), default=0)
-        true = distinct([rows[row] for row in own])
-        assert planner.tokens(own) == {Mode.FLAT: true, Mode.SHARED: max(true, padded // 4)}.get(mode, padded)
-        assert len(own) == 1 or planner.tokens(own) <= budget
+@given(ROWS, st.sampled_from(Mode), st.sampled_from(ZeroAdvantage), st.integers(1, 30), st.integers(1, 5))
+def test_every_row_runs_once_and_each_pass_keeps_the_budget(rows, mode, zero_advantage, budget, world_size):
+    plan = plan_step(rows, mode, MaxTokens(budget), zero_advantage, world_size)
+    parts = list(itertools.chain(*plan.microbatches))
+    expected = [n for n, row in enumerate(rows) if row.has_advantage or zero_advantage is not ZeroAdvantage.SKIP]
+    assert sorted(itertools.chain(*parts)) == expected
+    assert len(plan.microbatches) == world_size and len(set(map(len, plan.microbatches))) == 1
+
+    has_two_passes = zero_advantage is ZeroAdvantage.SCORE and mode is not Mode.WHOLE
+    total = 0
+    for part, with_a_graph in itertools.product(parts, (True, False)):
+        own = [rows[n] for n in part if (rows[n].has_advantage or not has_two_passes) == with_a_graph]
+        assert len(own) == 1 or tokens_of_a_pass(own, mode) <= budget
+        total += tokens_of_a_pass(own, mode)
+    assert plan.tokens == total
 
 
-@given(ROWS, st.sampled_from(Mode), st.integers(1, 12))
-def test_a_given_count_is_met_with_no_empty_micro_batch_while_rows_last(cases, mode, count):
-    rows, live = zip(*cases, strict=True)
-    planner, everyone = Planner(rows, mode, live), range(len(rows))
-    parts = planner.stretch(planner.cut(everyone, planner.even_budget(everyone, count), at_most=count), count)
-    assert len(parts) == count and sum(map(bool, parts)) == min(count, len(rows))
-    assert sorted(itertools.chain(*parts)) == list(everyone)
+@given(ROWS.filter(len), st.sampled_from(Mode), st.integers(1, 12))
+def test_an_agreed_count_is_met_with_no_empty_micro_batch_while_rows_last(rows, mode, size):
+    asked = []
+
+    def agree_on_count(count):
+        asked.append(count)
+        return 7 + len(rows) // size
+
+    (parts,) = plan_step(rows, mode, LikeRows(size), ZeroAdvantage.SCORE, agree_on_count=agree_on_count).microbatches
+    assert asked[0] <= math.ceil(len(rows) / size)
+    assert len(parts) == 7 + len(rows) // size and sum(map(bool, parts)) == min(len(parts), len(rows))
+    assert sorted(itertools.chain(*parts)) == list(range(len(rows)))
 
 
 @pytest.mark.parametrize("system", [0, 500])
-def test_micro_batches_are_full_and_keep_groups_whole(system):
-    rows, _ = groups(24, system)
-    planner, budget = Planner(rows, Mode.FLAT), 2000 + system
-    parts = planner.cut(range(len(rows)), budget)
-    assert len(parts) <= (distinct(rows) - system) / 2000 + 2
-    assert sum(map(planner.tokens, parts)) <= distinct(rows) + (len(parts) - 1) * system + 40
+@pytest.mark.parametrize(("count", "budget"), [(24, 2000), (120, 12_000)])
+def test_micro_batches_are_full_and_keep_groups_whole(system, count, budget):
+    rows, _ = groups(count, system)
+    plan = plan_step(rows, Mode.FLAT, MaxTokens(budget + system))
+    (parts,) = plan.microbatches
+    assert len(parts) <= (distinct(rows) - system) / budget + 2
+    assert plan.tokens <= distinct(rows) + (len(parts) - 1) * system + 40
 
 
-@pytest.mark.parametrize("hands", [2, 8, 64])
-@pytest.mark.parametrize(("each", "system", "dead"), [(3, 0, 0), (4, 0, 0), (4, 0, 0.4), (4, 200, 0.4)])
-def test_ranks_are_level_and_groups_stay_together(hands, each, system, dead):
-    rows, group = groups(hands * each, system)
-    live = [(n * dead) % 1 >= dead for n in group]
-    planner = Planner(rows, Mode.FLAT, live)
-    shares = planner.deal(hands)
+@pytest.mark.parametrize("world_size", [2, 8, 64])
+@pytest.mark.parametrize(("each", "system", "unanimous"), [(3, 0, 0), (4, 0, 0), (4, 0, 0.4), (4, 200, 0.4)])
+def test_ranks_are_level_and_groups_stay_together(world_size, each, system, unanimous):
+    rows, group = groups(world_size * each, system, unanimous=unanimous)
+    plan = plan_step(rows, Mode.FLAT, MaxTokens(10**6), ZeroAdvantage.SCORE, world_size)
+    shares = [share for (share,) in plan.microbatches]
     together = fmean(sum(group[other] == group[row] for other in share) for share in shares for row in share)
-    loads = [planner.tokens([row for row in share if live[row]]) for share in shares]
+    loads = [distinct([rows[n] for n in share if rows[n].has_advantage]) for share in shares]
     assert together >= 7 and max(loads) <= 1.1 * fmean(loads)
 
 
 def test_one_group_is_cut_rather_than_leave_a_rank_idle():
     rows, _ = groups(1)
-    assert all(Planner(rows, Mode.FLAT).deal(4))
+    assert all(share for (share,) in plan_step(rows, Mode.FLAT, MaxTokens(10**6), world_size=4).microbatches)
+
+
+@pytest.mark.parametrize("mode", [Mode.FLAT, Mode.PADDED])
+@pytest.mark.parametrize("world_size", [1, 4])
+def test_the_work_of_planning_a_few_large_micro_batches_grows_with_the_rows(mode, world_size):
+    """It counts the rows whose tokens are added up, which needs no clock."""
+
+    def rows_visited(count):
+        rows, _ = groups(count, prompt=4, median=4)
+        with mock.patch.object(SortedRows, "links", autospec=True, side_effect=SortedRows.links) as links:
+            plan_step(rows, mode, LikeRows(len(rows) // 4 // world_size), world_size=world_size)
+        return sum(len(call.args[1]) for call in links.call_args_list)
+
+    assert rows_visited(1280) < 13 * rows_visited(128)

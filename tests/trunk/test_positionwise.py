@@ -46,14 +46,14 @@ def test_their_weights_multiply_each_distinct_prefix_once(kind, reason):
     counts = counter.get_flop_counts()["Global"]
     head = 2 * model.get_output_embeddings().weight.numel() * int(rollout([row for row in TREE if row[2]]).mask.sum())
     products = counts.get(torch.ops.aten.mm, 0) + counts.get(torch.ops.aten.addmm, 0) - head
-    assert tokens == [distinct_prefixes(TREE)] and reason in trunk.describe(model, CPU)["trunk"]
+    assert tokens == [distinct_prefixes(TREE)] and reason in trunk.prepare(model, CPU).describe()["trunk"]
     assert kind == "gpt_oss" or 1 <= products / (2 * sum(inputs) * distinct_prefixes(TREE)) < 1.05
 
 
 def test_a_leak_is_found_in_bf16_even_while_its_weights_are_zero():
     model = tiny_model("lfm2").bfloat16()
     nn.init.zeros_(model.model.layers[0].conv.out_proj.weight)
-    assert "mixes tokens" in trunk.describe(model, CPU)["trunk"]
+    assert "mixes tokens" in trunk.prepare(model, CPU).describe()["trunk"]
 
 
 class Around(nn.Module):
@@ -111,7 +111,7 @@ def test_rows_that_affect_each_other_run_as_they_came(function, reason):
 
 def test_a_config_that_asks_for_router_logits_does_no_harm():
     assert_as_one_at_a_time(model := tiny_model("gpt_oss", output_router_logits=True), batch=rollout(TREE))
-    assert trunk.mode(model, CPU) is trunk.Mode.SHARED
+    assert trunk.prepare(model, CPU).mode is trunk.Mode.SHARED
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

@@ -6,7 +6,7 @@ import pytest
 from support.models import save_tiny_model
 
 from tepo_kernels.__main__ import main
-from tepo_kernels.trunk import copies
+from tepo_kernels.trunk.passes import copies
 
 SMALL = ["--prompt=12", "--response=5", "--repeats=1"]
 

@@ -196,7 +196,7 @@ def check(setup, kind, shares, rank=0):
 
     expected = [distinct_prefixes(rows) or 2 for rows in (first, second)]  # an empty pass takes two
     assert tokens[:2] == expected and set(tokens) == set(expected)
-    assert fused.call_count == 1 and trunk.mode(model, torch.device("cpu")) == MODELS[kind]
+    assert fused.call_count == 1 and trunk.prepare(model, torch.device("cpu")).mode == MODELS[kind]
     assert relative_error(whole_gradient(model), whole_gradient(plain)) < BOUNDS[setup.rounds_to]
 
 

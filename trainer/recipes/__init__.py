@@ -91,7 +91,9 @@ class Recipe(Settings):
     microbatch_tokens: Count = 4096
     """Through the trunk in one forward pass. A longer sequence goes alone."""
     pack: bool = True
-    """Keep padding, repeated prefixes and responses with no advantage out of the trunk."""
+    """Skip padding, repeated prefixes, and responses whose advantage is zero."""
+    max_logits_bytes: Count = 5 << 29  # the kernels' own default, which only torch could import
+    """Hold at most this many bytes of logits. Those that do not fit are computed twice."""
     fp32_logits: bool = False
     """With bf16, the trainer does not round its logits to it."""
     gradient_checkpointing: bool = False

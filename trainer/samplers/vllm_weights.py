@@ -1,9 +1,10 @@
 """Hands a transformers model's weights to a vLLM engine, which knows them by their names in a checkpoint."""
 
 from typing import Any
-from unittest import mock
 
 from transformers.core_model_loading import revert_weight_conversion
+
+from tepo_kernels.trunk import replaced
 
 from .. import models
 from ..errors import UserError
@@ -19,7 +20,8 @@ def as_in_a_checkpoint(model: Any, weights: Weights) -> Weights:
 def push(engine: Any, weights: Weights) -> None:
     """vLLM only logs a weight that it did not get, although sleep has discarded it."""
     (model,) = engine.apply_model(lambda model: model)
-    load, missing = model.load_weights, {name for name, _ in model.named_parameters()}
+    load = model.load_weights
+    missing = {name for name, _ in model.named_parameters()}
 
     def noting(weights: Weights) -> Any:
         loaded = load(weights)
@@ -27,7 +29,7 @@ def push(engine: Any, weights: Weights) -> None:
         return loaded
 
     try:
-        with mock.patch.object(model, "load_weights", noting):
+        with replaced(vars(model), "load_weights", noting):
             engine.collective_rpc("reload_weights", kwargs={"weights_iterator": iter(weights)})
     except (KeyError, ValueError) as error:
         raise UserError(f"vLLM refuses the trainer's weights ({str(error)[:300]}); set sampler=transformers.") from None

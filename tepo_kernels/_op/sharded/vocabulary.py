@@ -1,18 +1,18 @@
 """A vocabulary that is split over ranks. Each runs the usual kernels, and one all-gather merges their statistics."""
 
 import math
-import sys
 from typing import Any, NamedTuple
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ..._compat import torch_internals
 from ...backends.base import ENTROPY, IGNORE, LOGP, NUM_STATS
 from .. import primitives
 from ..autograd import Options, TokenLogprobs, column
 
-ANY = 2**31 - 1  # the vocabulary's size at the door: the true one is known only after the gather
+ANY = 2**31 - 1  # the vocabulary's size for the input checks: the true one is known only after the gather
 
 
 class Shard(NamedTuple):
@@ -128,21 +128,12 @@ class _Logprobs(torch.autograd.Function):
         return *TokenLogprobs.backward(ctx, *upstream), None
 
 
-def _held_by_fsdp(tensor: Tensor) -> bool:
-    """FSDP2's weights are laid out like a split vocabulary, but each of its ranks has a batch of its own."""
-    registry = getattr(sys.modules.get("torch.distributed._composable_state"), "_module_state_mapping", {})
-    states = [state() for state in registry.values()]
-    groups = [
-        g for s in states for g in getattr(s, "_fsdp_param_groups", None) or [getattr(s, "_fsdp_param_group", None)]
-    ]
-    return any(held.sharded_param is tensor for group in groups if group for held in group.fsdp_params)
-
-
 @primitives.eager_only
 def _of_dtensor(name: str, tensor: Any, axis: int) -> tuple[Tensor, Shard | None]:
     split = [index for index, placement in enumerate(tensor.placements) if not placement.is_replicate()]
-    if _held_by_fsdp(tensor):
-        return tensor, None  # for the door to refuse
+    if torch_internals.is_fsdp2_parameter(tensor):
+        # It is laid out like a split vocabulary, but each rank has a batch of its own. The input checks refuse it.
+        return tensor, None
     if not split:
         return tensor.to_local(), None
     if len(split) > 1 or not tensor.placements[split[0]].is_shard(axis % tensor.dim()):

@@ -1,6 +1,15 @@
-"""TRL's `GRPOTrainer`, set to TEPO and running on the shared trunk and the fused head."""
+"""These are TRL's trainers on the packed trunk and the fused head. They keep TRL's loss, gradients and logs."""
 
-from .config import TEPOConfig
-from .trainer import TEPOTrainer
+from .config import PackedGRPOConfig, PackedRLOOConfig, TEPOConfig
+from .grpo import PackedGRPOTrainer
+from .rloo import PackedRLOOTrainer
+from .tepo import TEPOTrainer
 
-__all__ = ["TEPOConfig", "TEPOTrainer"]
+__all__ = [
+    "PackedGRPOConfig",
+    "PackedGRPOTrainer",
+    "PackedRLOOConfig",
+    "PackedRLOOTrainer",
+    "TEPOConfig",
+    "TEPOTrainer",
+]

@@ -1,73 +1,90 @@
-"""A rollout as one table of rows, from which micro-batches are cut anew.
+"""A rollout holds the rows that TRL generated at one time, as one table from which micro-batches are cut anew."""
 
-TRL shuffles a rollout into micro-batches of equally many rows, and runs one at each turn. The gradient of an optimiser
-step depends only on which rows its turns hold, so rows may move freely among those.
-"""
+import functools
+from collections.abc import Iterable
+from typing import Any
 
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
-
-import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
-from trl.trainer.utils import permute_sequence_dict
 
-from ...trunk import Mode, Planner
+from ... import trunk
 
-Inputs = dict[str, Any]
-OLD = "old_per_token_logps"
+Inputs = dict[str, Any]  # a micro-batch, as TRL's loss takes it
 
-
-class Joined(NamedTuple):
-    ids: Tensor  # [B,L], prompts and completions
-    attended: Tensor  # [B,L]
-    mask: Tensor  # [B,T], the completions' trained tokens
-    adv: Tensor  # [B,1] or [B,T]
+# Only TRL's own forward pass hands these inputs to the model.
+_INPUTS_BEYOND_TEXT = ("pixel_values", "token_type_ids", "mm_token_type_ids")
 
 
-def joined(inputs: Inputs) -> Joined:
-    ids, attended = (torch.cat([inputs[f"prompt_{x}"], inputs[f"completion_{x}"]], 1) for x in ("ids", "mask"))
-    mask = inputs["completion_mask"] * inputs.get("tool_mask", 1)
-    return Joined(ids, attended, mask, inputs["advantages"].view(len(ids), -1))
+def has_more_than_text(inputs: Inputs) -> bool:
+    return any(inputs.get(name) is not None for name in _INPUTS_BEYOND_TEXT)
 
 
-def _column(name: str, parts: list[Any]) -> Any:
-    """TRL trims each micro-batch to its own longest completion."""
-    if isinstance(parts[0], list):
-        return [value for part in parts for value in part]
-    if not isinstance(parts[0], Tensor) or not parts[0].dim():
-        return parts[0]
-    if parts[0].dim() > 1:
-        width, fill = max(part.shape[1] for part in parts), -1 if name == "sampling_mask" else 0
-        parts = [F.pad(part, (0, 0) * (part.dim() - 2) + (0, width - part.shape[1]), value=fill) for part in parts]
-    return torch.cat(parts)
+def trained_tokens(inputs: Inputs) -> Tensor:
+    """Returns a [B,T] mask of the completions without their padding and their tools' outputs."""
+    return (inputs["completion_mask"] * inputs.get("tool_mask", 1)).bool()
+
+
+def as_a_batch(inputs: Inputs) -> trunk.Batch:
+    return trunk.Batch(
+        input_ids=torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], 1),
+        response_mask=trained_tokens(inputs),
+        attention_mask=torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], 1),
+        support=inputs.get("sampling_mask"),
+        own_positions=True,
+    )
+
+
+def _has_one_entry_for_each_row(value: Any) -> bool:
+    return isinstance(value, Tensor) and value.dim() > 0
+
+
+def _join(name: str, parts: list[Tensor]) -> Tensor:
+    """Joins one column of TRL's micro-batches, each of which TRL has trimmed to its own longest completion."""
+    if parts[0].dim() == 1:
+        return torch.cat(parts)
+    width = max(part.shape[1] for part in parts)
+    fill = -1 if name == "sampling_mask" else 0
+    later_axes = (0, 0) * (parts[0].dim() - 2)
+    return torch.cat([F.pad(part, (*later_axes, 0, width - part.shape[1]), value=fill) for part in parts])
 
 
 class Rollout:
+    """`batches` are TRL's own micro-batches, which have equally many rows. Rows are numbered through all of them."""
+
     def __init__(self, batches: list[Inputs]) -> None:
-        self.batches, self.size = batches, len(batches[0]["prompt_ids"])
-        self.table = {name: _column(name, [batch[name] for batch in batches]) for name in batches[0]}
-        self.unseen = set(range(len(batches)))  # TRL's micro-batches whose turn has not come
+        self.batches = batches
+        self.rows_per_batch = len(batches[0]["prompt_ids"])
+        self.width = max(batch["completion_ids"].shape[1] for batch in batches)
 
     def rows_of(self, batches: Iterable[int]) -> list[int]:
-        return [batch * self.size + row for batch in batches for row in range(self.size)]
+        return [batch * self.rows_per_batch + row for batch in batches for row in range(self.rows_per_batch)]
 
     def take(self, rows: list[int]) -> Inputs:
-        return dict(permute_sequence_dict(self.table, torch.tensor(rows)))
+        """Returns a micro-batch of these rows. If they form one of TRL's own, it is a shallow copy of that one."""
+        batch = rows[0] // self.rows_per_batch
+        if rows == self.rows_of([batch]):
+            return dict(self.batches[batch])
+        scalars = {name: value for name, value in self.batches[0].items() if isinstance(value, Tensor | int | float)}
+        return scalars | {name: column[rows] for name, column in self._columns.items()}
 
-    def cut(self, batches: list[int], mode: Mode, drops: bool, agree: Callable[[int], int]) -> list[list[int]]:
-        """The rows of these micro-batches of TRL's, in as many or fewer, with relatives together.
+    @functools.cached_property
+    def _columns(self) -> dict[str, Tensor]:
+        names = [name for name, value in self.batches[0].items() if _has_one_entry_for_each_row(value)]
+        return {name: _join(name, [batch[name] for batch in self.batches]) for name in names}
 
-        None runs more tokens than the largest would if each kept its number of rows, which bounds the memory.
-        `drops` says that rows with no advantage get no graph. `agree` turns this rank's count into that of all.
-        """
-        rows = self.rows_of(batches)
-        ids, attended, mask, adv = (tensor.cpu() for tensor in joined(self.take(rows)))
-        live = ((adv != 0) & mask.bool()).any(1).tolist() if drops else None
-        tokens: list[np.ndarray] = [
-            row[keep][:-1] for row, keep in zip(ids.numpy(), attended.bool().numpy(), strict=True)
-        ]
-        planner, everyone = Planner(tokens, mode, live), range(len(rows))
-        parts = planner.cut(everyone, planner.even_budget(everyone, len(batches)), at_most=len(batches))
-        return [[rows[place] for place in part] for part in planner.stretch(parts, agree(len(parts)))]
+
+class TokenTable:
+    """Holds one number for each completion token of a rollout. Rows that were never written hold NaN."""
+
+    def __init__(self, rollout: Rollout) -> None:
+        shape = (len(rollout.batches) * rollout.rows_per_batch, rollout.width)
+        self._values = rollout.batches[0]["completion_ids"].new_full(shape, torch.nan, dtype=torch.float32)
+
+    def write(self, rows: list[int], values: Tensor, was_scored: Tensor) -> None:
+        """Stores [B,T] values for those of the rows that the [B] mask `was_scored` marks."""
+        padded = F.pad(values.detach().to(self._values), (0, self._values.shape[1] - values.shape[1]))
+        self._values[rows] = padded.where(was_scored[:, None].to(padded.device), torch.nan)
+
+    def read(self, rows: list[int], width: int) -> Tensor:
+        return self._values[rows, :width]

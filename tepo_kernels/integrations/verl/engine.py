@@ -1,14 +1,14 @@
-"""verl's FSDP engine, with its log-probs and entropy from our trunk and fused head. The loss stays verl's."""
+"""This is verl's FSDP engine, with its log-probs and entropy from our trunk and fused head. The loss stays verl's."""
 
+import contextlib
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 import verl
 from tensordict import TensorDict
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 from verl.utils import tensordict_utils as tu
 from verl.utils.device import get_device_id, get_device_name
 from verl.utils.py_functional import append_to_dict
@@ -16,12 +16,33 @@ from verl.workers.engine.base import EngineRegistry
 from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
 from ... import __version__, trunk
-from . import limits, losses, notices, schedule
+from ...trunk import ZeroAdvantage
+from . import internals, limits, losses, notices, schedule, settings
 from .exchange import Ranks
-from .rows import jagged, read, split
-from .schedule import MicroBatch
+from .rows import Row, as_a_batch, as_verl_lays_out, jagged, read_rows, split
+from .schedule import MicroBatch, Schedule
 
 TESTED = "0.9.1"
+
+_RowOutputs = dict[int, dict[str, np.ndarray]]  # for each row's key: its "log_probs", and perhaps its "entropy"
+
+
+class _Call(NamedTuple):
+    """Holds what is the same for all micro-batches in one call of the engine."""
+
+    loss_function: Any
+    forward_only: bool
+    with_entropy: bool
+    zero_advantage: ZeroAdvantage
+    head_options: trunk.HeadOptions
+    ranks: Ranks
+
+
+class _MicroBatchResult(NamedTuple):
+    loss: float
+    metrics: dict[str, Any]
+    model_output: dict[str, Tensor]
+    tokens_run: int
 
 
 @EngineRegistry.register("language_model", ["fsdp", "fsdp2"], ["cuda", "cpu"], vendor="tepo")
@@ -30,103 +51,122 @@ class TEPOEngine(FSDPEngineWithLMHead):
         notices.warn(f"version {__version__} is verl's engine, since VERL_ENGINE_VENDOR=tepo.")
         if verl.__version__ != TESTED:
             notices.warn(f"this engine was tested with verl {TESTED}, and not with {verl.__version__}.")
+        self.max_logits_bytes = settings.max_logits_bytes()
         super().__init__(*args, **kwargs)
+
+    def forward_backward_batch(self, data: TensorDict, loss_function: Any, forward_only: bool = False) -> Any:
+        """Runs one optimiser step's rows, or one inference batch, and returns what verl's own engine would."""
+        ranks = Ranks(self.get_data_parallel_group(), self._device)
+        obstacle = limits.obstacle(self, data, loss_function, ranks)
+        if obstacle is None:
+            with self._autocast():
+                mode = trunk.most_cautious(ranks.gather(trunk.prepare(self.module, self._device).mode))
+            if not mode.shares_prefixes:
+                obstacle = "a model whose prefixes cannot be shared"
+        if obstacle is not None:
+            notices.warn(f"verl's own code runs where there is {obstacle}.")
+            return super().forward_backward_batch(data, loss_function, forward_only)
+
+        rows = read_rows(data)
+        num_tokens = sum(ranks.gather(int(data["loss_mask"].sum())))
+        tu.assign_non_tensor(data, sp_size=1, dp_size=ranks.count, batch_num_tokens=num_tokens)
+        with_entropy = bool(tu.get_non_tensor_data(data, "calculate_entropy", False))
+        returns_outputs = forward_only or tu.get_non_tensor_data(data, "return_model_output", False)
+
+        traits = losses.traits(loss_function, outputs_are_read=with_entropy or returns_outputs)
+        zero_advantage = traits.zero_advantage
+        if forward_only or all(ranks.gather(all(row.has_advantage for row in rows))):
+            zero_advantage = ZeroAdvantage.TRAIN  # All rows run alike, so one pass serves each micro-batch.
+        if traits.ties_rows_together:
+            cause = traits.ties_rows_together
+            notices.warn(f"{cause} may depend on the micro-batches, so they stay verl's, and share less.")
+            plan = schedule.as_verl_cuts(data, ranks)
+        else:
+            plan = schedule.by_prefixes(data, rows, ranks, mode, zero_advantage)
+
+        (temperature,) = limits.temperatures(data)
+        head_options = trunk.HeadOptions(temperature=temperature, max_logits_bytes=self.max_logits_bytes)
+        call = _Call(loss_function, forward_only, with_entropy, zero_advantage, head_options, ranks)
+        return self._run_schedule(plan, rows, call, returns_outputs)
+
+    def _run_schedule(self, plan: Schedule, rows: list[Row], call: _Call, returns_outputs: bool) -> dict[str, Any]:
+        output: dict[str, Any] = {"model_output": {}, "loss": [], "metrics": {}}
+        row_outputs: _RowOutputs = {}
+        tokens_run = 0
+        for part in plan.microbatches:
+            result = self._run_microbatch(part, call, is_last=part is plan.microbatches[-1])
+            output["loss"].append(result.loss)
+            append_to_dict(output["metrics"], result.metrics)
+            tokens_run += result.tokens_run
+            if returns_outputs:
+                columns = {name: split(values) for name, values in result.model_output.items()}
+                for index, key in enumerate(part.keys):
+                    row_outputs[key] = {name: column[index] for name, column in columns.items()}
+
+        if returns_outputs:
+            output["model_output"] = self._outputs_in_verls_order(row_outputs, plan, rows, call)
+        tokens_given = sum(len(row.ids) for row in rows)
+        all_run, all_given = np.sum(call.ranks.gather((tokens_run, tokens_given)), 0)
+        output["metrics"]["tokens_run_fraction"] = [float(all_run / all_given)]
+        return output
+
+    def _run_microbatch(self, part: MicroBatch, call: _Call, is_last: bool) -> _MicroBatchResult:
+        """Runs the forward pass, verl's loss and, unless the call is forward only, the backward pass."""
+        batch = as_a_batch(part.rows, is_filler=not part.keys, device=self._device)
+        has_advantage = torch.tensor([row.has_advantage for row in part.rows])
+        context: contextlib.AbstractContextManager[Any]
+        context = torch.no_grad() if call.forward_only else internals.gradient_sync(self, is_last)
+
+        with context:
+            with self._autocast():
+                scorer = trunk.Scorer(trunk.prepare(self.module, self._device), batch)
+                logp, entropy = trunk.logprobs_for_a_loss(
+                    scorer, call.head_options, call.with_entropy, has_advantage, call.zero_advantage
+                )
+                attended = batch.attended.to(self._device)
+                model_output = {"log_probs": as_verl_lays_out(logp, attended)}
+                if entropy is not None:
+                    model_output["entropy"] = as_verl_lays_out(entropy, attended)
+
+                loss = torch.ones(())
+                metrics = {}
+                if call.loss_function is not None:
+                    data = part.data.to(self._device)
+                    loss, metrics = call.loss_function(model_output=model_output, data=data, dp_group=call.ranks.group)
+            if not call.forward_only:
+                scaled_loss = loss if self.scaler is None else self.scaler.scale(loss)
+                scaled_loss.backward()
+        return _MicroBatchResult(loss.item(), metrics, model_output, scorer.tokens_run)
+
+    def _outputs_in_verls_order(
+        self, row_outputs: _RowOutputs, plan: Schedule, rows: list[Row], call: _Call
+    ) -> dict[str, Tensor]:
+        """Brings each row's outputs back to the rank that verl gave it to. A row that did not run gets zeros."""
+        if plan.home_ranks is not None:
+            row_outputs = call.ranks.send(row_outputs, plan.home_ranks)
+        model_output = {}
+        for name in ("log_probs", "entropy") if call.with_entropy else ("log_probs",):
+            values = [
+                row_outputs[key][name] if key in row_outputs else np.zeros(len(row.ids), np.float32)
+                for key, row in enumerate(rows, plan.first_key)
+            ]
+            model_output[name] = jagged(values).to(self._device)
+        return model_output
 
     @property
     def _device(self) -> torch.device:
         return torch.empty(0).to(get_device_id()).device
 
     def _autocast(self) -> torch.autocast:
-        wide = self._autocast_dtype == torch.float32
-        return torch.autocast(get_device_name(), None if wide else self._autocast_dtype, enabled=not wide)
-
-    def _obstacle(self, data: TensorDict, loss_function: Any, ranks: Ranks) -> str | None:
-        """The same on all ranks."""
-        if found := limits.of_the_engine(self):
-            return found
-        reasons, temperatures = zip(
-            *ranks.gather((limits.of_a_batch(data, loss_function), limits.temperatures(data))), strict=True
-        )
-        if found := next(filter(None, reasons), None):
-            return found
-        if len(set.union(*temperatures)) > 1:
-            return "a temperature for each row"
-        with self._autocast():
-            return None if trunk.mode(self.module, self._device).shares else "a model whose prefixes cannot be shared"
-
-    def forward_backward_batch(self, data: TensorDict, loss_function: Any, forward_only: bool = False) -> Any:
-        ranks = Ranks(self.get_data_parallel_group(), self._device)
-        if obstacle := self._obstacle(data, loss_function, ranks):
-            notices.warn(f"verl's own code runs where there is {obstacle}.")
-            return super().forward_backward_batch(data, loss_function, forward_only)
-
-        rows, num_tokens = read(data), sum(ranks.gather(int(data["loss_mask"].sum())))
-        tu.assign_non_tensor(data, sp_size=1, dp_size=ranks.count, batch_num_tokens=num_tokens)
-        entropy = bool(tu.get_non_tensor_data(data, "calculate_entropy", False))
-        returns = forward_only or tu.get_non_tensor_data(data, "return_model_output", False)
-        free = losses.freedom(loss_function, outputs_are_read=entropy or returns)
-        if free.pinned_by:
-            notices.warn(f"{free.pinned_by} may depend on the micro-batches, so they stay verl's, and share less.")
-            plan = schedule.as_verl_cuts(data, ranks)
-        else:
-            plan = schedule.by_prefixes(data, rows, ranks, trunk.mode(self.module, self._device), free)
-        alike = forward_only or free.dead_need_a_graph or all(ranks.gather(all(r.has_an_advantage for r in rows)))
-
-        output: dict[str, Any] = {"model_output": {}, "loss": [], "metrics": {}}
-        results, tokens_run, (temperature,) = dict[int, dict[str, np.ndarray]](), 0, limits.temperatures(data)
-        for number, part in enumerate(plan.micro_batches, 1):
-            last = number == len(plan.micro_batches)
-            with torch.no_grad() if forward_only else self._gradient_sync_context(is_last_micro_batch=last):
-                with self._autocast():
-                    found, count = self._score(part, temperature, entropy, None if alike else free.dead_need_values)
-                    loss, metrics = torch.ones(()), {}
-                    if loss_function is not None:
-                        loss, metrics = loss_function(
-                            model_output=found, data=part.data.to(self._device), dp_group=ranks.group
-                        )
-                if not forward_only:
-                    (loss if self.scaler is None else self.scaler.scale(loss)).backward()
-            output["loss"].append(loss.item())
-            append_to_dict(output["metrics"], metrics)
-            tokens_run += count
-            if returns:
-                columns = {name: split(values) for name, values in found.items()}
-                results |= {key: {name: columns[name][n] for name in columns} for n, key in enumerate(part.keys)}
-
-        if returns:
-            results = results if free.pinned_by else ranks.send(results, plan.homes)
-            for name in ("log_probs", "entropy")[: 1 + entropy]:
-                nothing = ({name: np.zeros(len(row.ids), np.float32)} for row in rows)
-                values = [results.get(key, zeros)[name] for key, zeros in enumerate(nothing, plan.first)]
-                output["model_output"][name] = jagged(values).to(self._device)
-        run, given = np.sum(ranks.gather((tokens_run, sum(len(row.ids) for row in rows))), 0)
-        output["metrics"]["tokens_run_fraction"] = [float(run / given)]
-        return output
-
-    def _score(
-        self, part: MicroBatch, temperature: float, entropy: bool, of_the_dead: bool | None
-    ) -> tuple[dict[str, Tensor], int]:
-        """As verl lays them out: jagged like the ids, where entry t scores token t+1. Also gives the tokens run.
-
-        Rows with no advantage get no graph, and a pass only if `of_the_dead`. None treats them like the others.
-        """
-        ids = pad_sequence([torch.tensor(row.ids) for row in part.rows], batch_first=True, padding_value=-1)
-        attended, mask = ids >= 0, torch.zeros(ids.shape, dtype=torch.bool)
-        for n, row in enumerate(part.rows if part.keys else ()):
-            mask[n, row.scored] = True
-        ids, mask, there = (tensor.to(self._device) for tensor in (ids.clamp(min=0), mask, attended))
-        scorer = trunk.Scorer(self.module, ids, mask, attention_mask=there, temperature=temperature)
-        if of_the_dead is None:
-            found = scorer.logprobs(entropy)
-        else:
-            live = torch.tensor([row.has_an_advantage for row in part.rows])
-            found = scorer.logprobs_for(live, entropy, of_the_dead)
-        offsets = torch.nn.functional.pad(there.sum(1).cumsum(0), (1, 0))
-        nested = [torch.nested.nested_tensor_from_jagged(values.roll(-1, 1)[there], offsets) for values in found]
-        return dict(zip(("log_probs", "entropy"), nested, strict=False)), scorer.tokens_run
+        dtype = internals.autocast_dtype(self)
+        if dtype == torch.float32:
+            return torch.autocast(get_device_name(), enabled=False)
+        return torch.autocast(get_device_name(), dtype)
 
 
-def _noting_other_engines(lookup: Any) -> Any:
+def _warning_of_other_engines(lookup: Any) -> Any:
+    """Wraps verl's lookup of engines, so that a user who asked for ours hears where verl's own runs instead."""
+
     def get_engine_cls(model_type: str, backend: str) -> Any:
         found = lookup(model_type, backend)
         if os.environ.get("VERL_ENGINE_VENDOR") == "tepo" and found is not TEPOEngine:
@@ -136,4 +176,4 @@ def _noting_other_engines(lookup: Any) -> Any:
     return staticmethod(get_engine_cls)
 
 
-EngineRegistry.get_engine_cls = _noting_other_engines(EngineRegistry.get_engine_cls)
+EngineRegistry.get_engine_cls = _warning_of_other_engines(EngineRegistry.get_engine_cls)

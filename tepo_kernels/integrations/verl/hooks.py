@@ -1,4 +1,4 @@
-"""Runs a function once a module has been imported, by whomever."""
+"""This module runs a function once a module has been imported, by whomever."""
 
 import importlib.abc
 import importlib.util
@@ -11,16 +11,18 @@ from typing import Any
 
 class _Finder(importlib.abc.MetaPathFinder):
     def __init__(self, name: str, then: Callable[[ModuleType], None]) -> None:
-        self.name, self.then, self.asking = name, then, False
+        self.name = name
+        self.then = then
+        self.is_asking_others = False
 
     def find_spec(self, name: str, *_: Any, **__: Any) -> ModuleSpec | None:
-        if name != self.name or self.asking:
+        if name != self.name or self.is_asking_others:
             return None
-        self.asking = True  # the other finders
+        self.is_asking_others = True
         try:
             spec: Any = importlib.util.find_spec(name)
         finally:
-            self.asking = False
+            self.is_asking_others = False
         if spec is not None:
             execute = spec.loader.exec_module
 

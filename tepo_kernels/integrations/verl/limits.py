@@ -1,4 +1,4 @@
-"""What is left to verl's own engine."""
+"""This module finds the settings and the batches that we leave to verl's own engine."""
 
 from typing import Any
 
@@ -7,9 +7,11 @@ from tensordict import TensorDict
 from verl.utils import tensordict_utils as tu
 from verl.utils.model import extract_multi_modal_inputs
 
-from . import losses
+from . import internals, losses
+from .exchange import Ranks
 
-_OPTIONS = {
+# Each of these flags of a batch needs the logits. The values are what a user would call them.
+_FLAGS_THAT_NEED_LOGITS = {
     "use_fused_kernels": "use_fused_kernels",
     "distillation_use_topk": "distillation",
     "distillation_only": "distillation",
@@ -17,27 +19,40 @@ _OPTIONS = {
 }
 
 
-def of_the_engine(engine: Any) -> str | None:
-    found = {
-        "Ulysses sequence parallelism": engine.ulysses_sequence_parallel_size > 1,
-        "use_fused_kernels": engine.model_config.use_fused_kernels,
-        "pad_to_length": engine.engine_config.pad_to_length,
-        "quantisation-aware training": engine._qat_enabled,
-    }
-    return next((name for name, is_on in found.items() if is_on), None)
+def obstacle(engine: Any, data: TensorDict, loss_function: Any, ranks: Ranks) -> str | None:
+    """Names what keeps us from running this call, or returns None. All ranks get the same answer."""
+    if found := _obstacle_in_engine(engine):
+        return found
+    gathered = ranks.gather((_obstacle_in_batch(data, loss_function), temperatures(data)))
+    all_temperatures: set[float] = set()
+    for found, own_temperatures in gathered:
+        if found:
+            return found
+        all_temperatures |= own_temperatures
+    return "a temperature for each row" if len(all_temperatures) > 1 else None
 
 
 def temperatures(data: TensorDict) -> set[float]:
     return set(torch.as_tensor(data["temperature"], dtype=torch.float64).flatten().tolist())
 
 
-def of_a_batch(data: TensorDict, loss_function: Any) -> str | None:
-    """On this rank."""
-    for key, name in _OPTIONS.items():
-        if tu.get_non_tensor_data(data, key, False):
+def _obstacle_in_engine(engine: Any) -> str | None:
+    settings = {
+        "Ulysses sequence parallelism": engine.ulysses_sequence_parallel_size > 1,
+        "use_fused_kernels": engine.model_config.use_fused_kernels,
+        "pad_to_length": engine.engine_config.pad_to_length,
+        "quantisation-aware training": internals.uses_quantisation_aware_training(engine),
+    }
+    return next((name for name, is_on in settings.items() if is_on), None)
+
+
+def _obstacle_in_batch(data: TensorDict, loss_function: Any) -> str | None:
+    for flag, name in _FLAGS_THAT_NEED_LOGITS.items():
+        if tu.get_non_tensor_data(data, flag, False):
             return name
     if not losses.is_known(loss_function):
-        name = getattr(getattr(loss_function, "func", loss_function), "__name__", repr(loss_function))
+        function = getattr(loss_function, "func", loss_function)
+        name = getattr(function, "__name__", repr(loss_function))
         return "distillation" if "distillation" in name else f"the loss function {name}"
     if not all(name in data for name in ("prompts", "responses", "response_mask")):
         return "a batch without prompts, responses and a response_mask"
@@ -45,6 +60,7 @@ def of_a_batch(data: TensorDict, loss_function: Any) -> str | None:
         return "force_group_size"
     if extract_multi_modal_inputs(data.get("multi_modal_inputs", [])):
         return "images, video or audio"
-    if not all((row == torch.arange(row.shape[-1], device=row.device)).all() for row in data["position_ids"].unbind()):
-        return "position_ids that do not count a row's tokens"
+    for positions in data["position_ids"].unbind():
+        if (positions != torch.arange(positions.shape[-1], device=positions.device)).any():
+            return "position_ids that do not count a row's tokens"
     return None

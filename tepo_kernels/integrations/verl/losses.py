@@ -1,38 +1,54 @@
-"""What a loss of verl's allows. Of a policy loss that is not listed here, nothing is assumed."""
+"""This module says what a loss of verl's allows us to save. Of a policy loss that is not listed, nothing is assumed."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from verl.workers.utils.losses import ppo_loss
 
-# Sums over rows, divided by counts of the whole step. The others take means, or pick tokens, within a micro-batch.
-_SUMS = {"tepo", "vanilla", "dppo_tv", "dppo_kl", "gspo", "sapo", "gpg", "cispo", "dro", "bypass_mode"}
-# A row with no advantage gets no gradient. dro and kl_cov pull it towards its old log-probs.
-_SPARE_DEAD_ROWS = _SUMS - {"dro"} | {"geo_mean", "clip_cov"}
+from ...trunk import ZeroAdvantage
+
+# These are sums over rows, divided by counts of the whole step. The others take means or pick tokens in a micro-batch.
+_SUMS_OVER_ROWS = {"tepo", "vanilla", "dppo_tv", "dppo_kl", "gspo", "sapo", "gpg", "cispo", "dro", "bypass_mode"}
+
+# These give no gradient to a row without an advantage. dro and kl_cov pull such a row towards its old log-probs.
+_NO_GRADIENT_WITHOUT_ADVANTAGE = (_SUMS_OVER_ROWS - {"dro"}) | {"geo_mean", "clip_cov"}
+
+# These still read such a row's log-probs, to choose or to weigh the other rows' tokens.
+_READ_EVERY_ROW = {"clip_cov", "bypass_mode"}
 
 
-class Freedom(NamedTuple):
-    pinned_by: str | None = None  # why rows must stay in the micro-batches that verl gives them
-    dead_need_a_graph: bool = False
-    dead_need_values: bool = True
+class LossTraits(NamedTuple):
+    zero_advantage: ZeroAdvantage
+    ties_rows_together: str | None = None  # the setting under which a row's loss depends on its micro-batch
 
 
 def is_known(loss_function: Callable[..., Any] | None) -> bool:
-    """Any other might read the prompts' log-probs, or the logits."""
+    """Says whether this is verl's policy loss, or no loss. Another might read the prompts' log-probs or logits."""
     return loss_function is None or getattr(loss_function, "func", None) is ppo_loss
 
 
-def freedom(loss_function: Any, outputs_are_read: bool) -> Freedom:
+def traits(loss_function: Any, outputs_are_read: bool) -> LossTraits:
+    """Describes a known loss. With `outputs_are_read`, someone wants every row's log-probs or entropy."""
     if loss_function is None:
-        return Freedom()
+        return LossTraits(ZeroAdvantage.SCORE)
     config = loss_function.keywords["config"]
-    name, pinned_by = config.policy_loss.get("loss_mode", "vanilla"), None
+    name = config.policy_loss.get("loss_mode", "vanilla")
+
+    if name not in _NO_GRADIENT_WITHOUT_ADVANTAGE or config.use_kl_loss or config.entropy_coeff:
+        zero_advantage = ZeroAdvantage.TRAIN
+    elif outputs_are_read or name in _READ_EVERY_ROW:
+        zero_advantage = ZeroAdvantage.SCORE
+    else:
+        zero_advantage = ZeroAdvantage.SKIP
+    return LossTraits(zero_advantage, _what_ties_rows_together(name, config))
+
+
+def _what_ties_rows_together(name: str, config: Any) -> str | None:
+    if name not in _SUMS_OVER_ROWS:
+        return f"the policy loss {name}"
+    if config.loss_agg_mode == "seq-mean-token-sum-norm" and config.loss_scale_factor is None:
+        return "seq-mean-token-sum-norm without a loss_scale_factor"
     correction = config.policy_loss.get("rollout_correction", None) or {}
-    if name not in _SUMS:
-        pinned_by = f"the policy loss {name}"
-    elif config.loss_agg_mode == "seq-mean-token-sum-norm" and config.loss_scale_factor is None:
-        pinned_by = "seq-mean-token-sum-norm without a loss_scale_factor"
-    elif name == "bypass_mode" and correction.get("rollout_is_batch_normalize", False):
-        pinned_by = "rollout_is_batch_normalize"
-    graph = name not in _SPARE_DEAD_ROWS or bool(config.use_kl_loss or config.entropy_coeff)
-    return Freedom(pinned_by, graph, graph or outputs_are_read or name in ("clip_cov", "bypass_mode"))
+    if name == "bypass_mode" and correction.get("rollout_is_batch_normalize", False):
+        return "rollout_is_batch_normalize"
+    return None

@@ -1,4 +1,4 @@
-"""What the plug-in says. verl shows only warnings unless told otherwise, and ignores those of `warnings`."""
+"""The plug-in speaks through this logger. By default verl shows only logged warnings, and not those of `warnings`."""
 
 import functools
 import logging
@@ -9,6 +9,6 @@ _logger = logging.getLogger("tepo_kernels.verl")
 
 @functools.cache
 def warn(message: str) -> None:
-    """Once, and on the first rank."""
+    """Logs the message once, and on the first rank only."""
     if os.environ.get("RANK", "0") == "0":
         _logger.warning("tepo-kernels: %s", message)

@@ -1,4 +1,4 @@
-"""verl's batches, in its nested layout or its legacy one, as plain rows, and back."""
+"""This module converts verl's batches, in its nested layout or its legacy one, to plain rows and back."""
 
 from typing import Any, NamedTuple
 
@@ -6,62 +6,96 @@ import numpy as np
 import torch
 from tensordict import TensorDict
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 from verl.utils import tensordict_utils as tu
 
-_FIELDS = ("response_mask", "old_log_probs", "advantages", "ref_log_prob", "rollout_is_weights")  # that the loss reads
+from ... import trunk
+
+# verl's loss reads these values of each response token, and these counts of the whole step.
+_FIELDS = ("response_mask", "old_log_probs", "advantages", "ref_log_prob", "rollout_is_weights")
 _COUNTS = ("dp_size", "batch_num_tokens", "global_batch_size")
 
 
 class Row(NamedTuple):
-    ids: np.ndarray
-    prompt: int  # its length
-    fields: dict[str, np.ndarray]  # each with an entry for every token of the response
+    ids: np.ndarray  # the prompt and the response, without padding
+    prompt_length: int
+    fields: dict[str, np.ndarray]  # Each has an entry for every token of the response.
 
     @property
-    def scored(self) -> np.ndarray:
-        """The columns of the tokens that are trained."""
-        return self.prompt + np.flatnonzero(self.fields["response_mask"])
+    def trained_columns(self) -> np.ndarray:
+        return self.prompt_length + np.flatnonzero(self.fields["response_mask"])
 
     @property
-    def needed(self) -> np.ndarray:
-        """The tokens that enter the trunk."""
-        return self.ids[: self.scored.max(initial=0)]
+    def needed_ids(self) -> np.ndarray:
+        """These are the tokens that must run, which are those before the last trained one."""
+        return self.ids[: self.trained_columns.max(initial=0)]
 
     @property
-    def has_an_advantage(self) -> bool:
-        return "advantages" in self.fields and bool(self.fields["advantages"][self.scored - self.prompt].any())
+    def has_advantage(self) -> bool:
+        if "advantages" not in self.fields:
+            return False
+        return bool(self.fields["advantages"][self.trained_columns - self.prompt_length].any())
 
 
-def split(values: Tensor) -> list[np.ndarray]:
-    """The rows of a jagged or a dense tensor. NumPy has no bf16."""
+def split(values: Any) -> list[np.ndarray]:
+    """Returns the rows of a jagged or a dense tensor."""
     flat = (values.values() if values.is_nested else values).detach().cpu()
-    array = (flat.float() if flat.dtype == torch.bfloat16 else flat).numpy()
-    return np.split(array, values.offsets()[1:-1].tolist()) if values.is_nested else list(array)  # type: ignore[attr-defined]
+    if flat.dtype == torch.bfloat16:
+        flat = flat.float()  # NumPy has no bf16.
+    if values.is_nested:
+        return np.split(flat.numpy(), values.offsets()[1:-1].tolist())
+    return list(flat.numpy())
 
 
 def jagged(rows: list[np.ndarray]) -> Tensor:
     return torch.nested.as_nested_tensor(list(map(torch.tensor, rows)), layout=torch.jagged)
 
 
-def read(data: TensorDict) -> list[Row]:
+def read_rows(data: TensorDict) -> list[Row]:
     prompts = data["prompts"]
-    lengths = prompts.offsets().diff() if prompts.is_nested else data["attention_mask"][:, : prompts.shape[1]].sum(1)
-    fields = {name: split(data[name]) for name in _FIELDS if name in data}
-    return [
-        Row(ids, prompt, {name: column[n][: len(ids) - prompt] for name, column in fields.items()})
-        for n, (ids, prompt) in enumerate(zip(split(data["input_ids"]), lengths.tolist(), strict=True))
-    ]
+    if prompts.is_nested:
+        prompt_lengths = prompts.offsets().diff().tolist()
+    else:
+        prompt_lengths = data["attention_mask"][:, : prompts.shape[1]].sum(1).tolist()
+    columns = {name: split(data[name]) for name in _FIELDS if name in data}
+
+    rows = []
+    for index, (ids, prompt_length) in enumerate(zip(split(data["input_ids"]), prompt_lengths, strict=True)):
+        response_length = len(ids) - prompt_length
+        fields = {name: column[index][:response_length] for name, column in columns.items()}
+        rows.append(Row(ids, prompt_length, fields))
+    return rows
 
 
-def written(rows: list[Row], like: TensorDict) -> TensorDict:
-    """A micro-batch with all that verl's loss reads."""
-    columns: dict[str, Any] = {name: [row.fields[name] for row in rows] for name in rows[0].fields}
-    columns["prompts"], columns["responses"] = [r.ids[: r.prompt] for r in rows], [r.ids[r.prompt :] for r in rows]
+def as_tensordict(rows: list[Row], like: TensorDict) -> TensorDict:
+    """Returns a micro-batch with all that verl's loss reads."""
+    columns = {name: [row.fields[name] for row in rows] for name in rows[0].fields}
+    columns["prompts"] = [row.ids[: row.prompt_length] for row in rows]
+    columns["responses"] = [row.ids[row.prompt_length :] for row in rows]
     data = TensorDict({name: jagged(column) for name, column in columns.items()}, batch_size=[len(rows)])
     tu.assign_non_tensor(data, **{name: tu.get_non_tensor_data(like, name, None) for name in _COUNTS})
     return data
 
 
+def as_a_batch(rows: list[Row], is_filler: bool, device: torch.device) -> trunk.Batch:
+    """Pads the rows on the right. A filler's tokens are not scored."""
+    ids = pad_sequence([torch.tensor(row.ids) for row in rows], batch_first=True, padding_value=-1)
+    attended = ids >= 0
+    trained = torch.zeros_like(attended)
+    if not is_filler:
+        for index, row in enumerate(rows):
+            trained[index, row.trained_columns] = True
+    return trunk.Batch(ids.clamp(min=0).to(device), trained.to(device), attended.to(device))
+
+
+def as_verl_lays_out(values: Tensor, attended: Tensor) -> Tensor:
+    """Turns [B,L] values of each token into a tensor that is jagged like the ids, and whose entry t is token t+1's."""
+    offsets = torch.nn.functional.pad(attended.sum(1).cumsum(0), (1, 0))
+    return torch.nested.nested_tensor_from_jagged(values.roll(-1, 1)[attended], offsets)
+
+
 def filler(like: Row) -> Row:
-    """For a rank that is short of rows. It is not scored, and each loss and each of its terms is 0 on it."""
-    return Row(np.zeros(2, np.int64), 1, {k: np.full(1, k == "response_mask", v.dtype) for k, v in like.fields.items()})
+    """Returns a row for a rank that is short of rows. Every loss, and every term of one, is 0 on it."""
+    fields = {name: np.zeros(1, values.dtype) for name, values in like.fields.items()}
+    fields["response_mask"] = np.ones_like(fields["response_mask"])  # verl's means need one token.
+    return Row(np.zeros(2, np.int64), prompt_length=1, fields=fields)

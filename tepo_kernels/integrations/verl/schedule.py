@@ -1,6 +1,8 @@
-"""Which rank runs each row of one call of the engine, and in which micro-batch."""
+"""A schedule says which rank runs each row of one call of the engine, and in which micro-batch.
 
-import math
+A row's *key* is its index among the rows of all ranks.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
@@ -8,54 +10,56 @@ from tensordict import TensorDict
 from verl.utils import tensordict_utils as tu
 from verl.workers.engine.utils import prepare_micro_batches
 
-from ...trunk import Mode, Planner
-from . import rows as batches
+from ... import trunk
 from .exchange import Ranks
-from .losses import Freedom
-from .rows import Row
+from .rows import Row, as_tensordict, filler, read_rows
 
 
 class MicroBatch(NamedTuple):
-    keys: list[int]  # its rows' places among those of all ranks; none for a filler
+    keys: list[int]  # It has none if its only row is a filler.
     rows: list[Row]
-    data: TensorDict  # as the loss takes it
+    data: TensorDict  # as verl's loss takes it
 
 
 class Schedule(NamedTuple):
-    micro_batches: list[MicroBatch]  # as many on each rank
-    first: int  # the key of this rank's first row
-    homes: list[int]  # for each key, the rank to which verl gave it
+    microbatches: list[MicroBatch]  # Every rank has equally many.
+    first_key: int  # of the rows that verl gave to this rank
+    home_ranks: list[int] | None  # for each key, the rank to which verl gave it; None if no row has moved
 
 
 def as_verl_cuts(data: TensorDict, ranks: Ranks) -> Schedule:
+    """Keeps verl's own micro-batches."""
     parts, indices = prepare_micro_batches(data=data, dp_group=ranks.group, same_micro_num_in_dp=True)
     indices = indices or np.arange(len(data)).reshape(len(parts), -1).tolist()
-    found = [MicroBatch(keys, batches.read(part), part) for keys, part in zip(indices, parts, strict=True)]
-    return Schedule(found, 0, [ranks.rank] * len(data))
+    microbatches = [MicroBatch(keys, read_rows(part), part) for keys, part in zip(indices, parts, strict=True)]
+    return Schedule(microbatches, first_key=0, home_ranks=None)
 
 
-def by_prefixes(data: TensorDict, rows: list[Row], ranks: Ranks, mode: Mode, free: Freedom) -> Schedule:
-    """Every rank plans for all, from everyone's tokens. A row whose result nothing reads goes nowhere."""
-    summaries = ranks.gather([(row.needed.astype(np.int32), row.has_an_advantage) for row in rows])
-    everyones, first = [row for share in summaries for row in share], sum(map(len, summaries[: ranks.rank]))
-    keys = [key for key, (ids, live) in enumerate(everyones) if len(ids) and (live or free.dead_need_values)]
-    with_a_graph = [everyones[key][1] or free.dead_need_a_graph for key in keys]
-    planner = Planner([everyones[key][0] for key in keys], mode, with_a_graph if any(with_a_graph) else None)
-    shares = planner.deal(ranks.count)
+def by_prefixes(
+    data: TensorDict, rows: list[Row], ranks: Ranks, mode: trunk.Mode, zero_advantage: trunk.ZeroAdvantage
+) -> Schedule:
+    """Plans for all ranks, as every rank does, and then trades rows so that each rank has those that it will run."""
+    rows_of_rank = ranks.gather([trunk.Row(row.needed_ids.astype(np.int32), row.has_advantage) for row in rows])
+    all_rows = [row for own in rows_of_rank for row in own]
+    home_ranks = [rank for rank, own in enumerate(rows_of_rank) for _ in own]
+    first_key = sum(map(len, rows_of_rank[: ranks.rank]))
 
-    destinations = np.full(len(everyones), -1)
-    for rank, share in enumerate(shares):
-        destinations[[keys[place] for place in share]] = rank
-    leaving = {key: row for key, row in enumerate(rows, first) if destinations[key] >= 0}
-    arrived, mine = ranks.send(leaving, destinations.tolist()), shares[ranks.rank]
+    keys = [key for key, row in enumerate(all_rows) if len(row.tokens)]  # The others have no trained token.
+    plan = trunk.plan_step([all_rows[key] for key in keys], mode, _size(data), zero_advantage, ranks.count)
+    keys_of_rank = [[[keys[index] for index in part] for part in parts] for parts in plan.microbatches]
 
+    destinations = {key: rank for rank, parts in enumerate(keys_of_rank) for part in parts for key in part}
+    leaving = {key: row for key, row in enumerate(rows, first_key) if key in destinations}
+    arrived = ranks.send(leaving, destinations)
+
+    microbatches = []
+    for part in keys_of_rank[ranks.rank]:
+        own = [arrived[key] for key in part] or [filler(like=rows[0])]
+        microbatches.append(MicroBatch(part, own, as_tensordict(own, like=data)))
+    return Schedule(microbatches, first_key, home_ranks)
+
+
+def _size(data: TensorDict) -> trunk.MaxTokens | trunk.LikeRows:
     if tu.get_non_tensor_data(data, "use_dynamic_bsz", True):
-        parts = planner.cut(mine, data["max_token_len_per_gpu"])
-    else:  # no more tokens than that many rows would run
-        count = max(math.ceil(len(mine) / data["micro_batch_size_per_gpu"]), 1)
-        parts = planner.cut(mine, planner.even_budget(mine, count), at_most=count)
-    found = []
-    for part in planner.stretch(parts, max(1, *ranks.gather(len(parts)))):
-        own = [arrived[keys[place]] for place in part] or [batches.filler(rows[0])]
-        found.append(MicroBatch([keys[place] for place in part], own, batches.written(own, data)))
-    return Schedule(found, first, [rank for rank, share in enumerate(summaries) for _ in share])
+        return trunk.MaxTokens(data["max_token_len_per_gpu"])
+    return trunk.LikeRows(data["micro_batch_size_per_gpu"])

@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from tepo_kernels import group_advantages
-from tepo_kernels.trunk import Mode, Planner
+from tepo_kernels import group_advantages, trunk
 
 from ... import ranks
 from ...recipes import Recipe
@@ -45,7 +44,7 @@ class MiniBatch(NamedTuple):
     parts: list[MicroBatch]
     num_tokens: int  # over all ranks
     num_sequences: int
-    has_dead: bool  # some rank may hold a sequence with no advantage
+    has_zero_advantages: bool  # on any rank
 
 
 def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
@@ -63,12 +62,16 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
     ]
 
 
-def deal(sequences: list[Sequence], budget: int, hands: int, mode: Mode) -> list[list[list[Sequence]]]:
-    """For each rank, equally many micro-batches, of about as many tokens in all."""
-    planner = Planner([(s.prompt + s.response)[: None if mode is Mode.WHOLE else -1] for s in sequences], mode)
-    shares = [planner.cut(rows, budget) for rows in planner.deal(hands)]
-    shares = [planner.stretch(parts, max(map(len, shares))) for parts in shares]
-    return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in shares]
+def assign_to_ranks(
+    sequences: list[Sequence], max_tokens: int, world_size: int, mode: trunk.Mode
+) -> list[list[list[Sequence]]]:
+    """Returns each rank's micro-batches. All ranks get equally many, and about equally many tokens."""
+    rows = []
+    for sequence in sequences:
+        tokens = sequence.prompt + sequence.response
+        rows.append(trunk.Row(tokens if mode is trunk.Mode.WHOLE else tokens[:-1]))  # The last one predicts nothing.
+    plan = trunk.plan_step(rows, mode, trunk.MaxTokens(max_tokens), world_size=world_size)
+    return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in plan.microbatches]
 
 
 def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
@@ -89,14 +92,15 @@ def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
     )
 
 
-def cut(groups: list[Group], recipe: Recipe, mode: Mode) -> list[MiniBatch]:
+def cut(groups: list[Group], recipe: Recipe, mode: trunk.Mode) -> list[MiniBatch]:
     """A short rollout gives fewer updates, of even size."""
     count = -(-len(groups) // recipe.minibatch_prompts)
     batches = []
     for first in range(count):
         sequences = _sequences(groups[first::count], recipe)
-        mine = deal(sequences, recipe.microbatch_tokens, ranks.count(), mode)[ranks.rank()]
-        tokens, has_dead = sum(len(s.response) for s in sequences), not all(s.adv for s in sequences)
+        mine = assign_to_ranks(sequences, recipe.microbatch_tokens, ranks.count(), mode)[ranks.rank()]
+        tokens = sum(len(s.response) for s in sequences)
+        has_zero_advantages = not all(s.adv for s in sequences)
         parts = [_collate(part, any(s.support for s in sequences)) for part in mine]
-        batches.append(MiniBatch(parts, tokens, len(sequences), has_dead))
+        batches.append(MiniBatch(parts, tokens, len(sequences), has_zero_advantages))
     return batches

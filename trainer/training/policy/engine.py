@@ -8,6 +8,8 @@ import deepspeed
 import torch
 from transformers.integrations import HfDeepSpeedConfig
 
+from tepo_kernels._compat import deepspeed_internals
+
 from ... import models, ranks
 from ...recipes import Recipe
 
@@ -19,7 +21,8 @@ class _ClippedAdamW(torch.optim.AdamW):
 
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
         norm = torch.nn.utils.get_total_norm([p.grad for p in self.param_groups[0]["params"] if p.grad is not None])
-        self._global_grad_norm, self.overflow = norm, not norm.isfinite()
+        deepspeed_internals.report_grad_norm(self, norm)
+        self.overflow = not norm.isfinite()
         if self.max_norm:  # the fused step divides by this as it goes
             self.grad_scale = ((norm + 1e-6) / self.max_norm).clamp(min=1)
         if not self.overflow:
@@ -35,7 +38,7 @@ def stage(recipe: Recipe) -> int:
 
 def _config(recipe: Recipe, zero_stage: int, parameters: float = math.inf) -> dict[str, Any]:
     logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
-    deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False  # on a CPU, it would compile for minutes
+    deepspeed_internals.skip_shared_memory_collectives()
     bucket = min(parameters, 200_000_000 if ranks.device().type == "cuda" else 4_000_000)
     return {
         "train_micro_batch_size_per_gpu": 1,
@@ -64,7 +67,7 @@ def load(recipe: Recipe, zero_stage: int) -> Any:
 
 
 def _size(model: Any) -> int:
-    return sum(getattr(parameter, "ds_numel", parameter.numel()) for parameter in model.parameters())
+    return sum(deepspeed_internals.full_size(parameter) for parameter in model.parameters())
 
 
 def frozen(model: Any, recipe: Recipe) -> Any:

@@ -4,7 +4,8 @@ import math
 
 import torch
 import torch.distributed as dist
-from torch import Tensor
+
+from tepo_kernels.trunk import Logprobs
 
 from ... import ranks
 from ...errors import UserError
@@ -22,8 +23,10 @@ class Mismatch:
         self.masks = recipe.mismatch_low is not None or recipe.mismatch_high is not None
         self.changes_the_loss = recipe.rollout_correction or self.masks
 
-    def note(self, part: MicroBatch, logp: Tensor, entropy: Tensor) -> None:
+    def note(self, part: MicroBatch, scores: Logprobs) -> None:
         """Makes these the micro-batch's old log-probs, weighs its advantages, and masks responses outside the band."""
+        logp, entropy = scores
+        assert entropy is not None
         part.old_logp = logp.detach()
         gap = part.old_logp - part.sampler_logp
         lengths = part.mask.sum(1)

@@ -11,13 +11,14 @@ import torch.distributed as dist
 from torch import Tensor
 
 from tepo_kernels import trunk
+from tepo_kernels._compat import deepspeed_internals
 
 from ... import lora, ranks
 from ...errors import UserError
 from ...recipes import Recipe
 from . import engine, recompute, weights
 from .batches import MiniBatch
-from .loss import loss_and_clipped, scorer, takes
+from .loss import head_options, loss_and_clipped, scorer, takes
 from .mismatch import Mismatch
 
 
@@ -43,7 +44,8 @@ class Policy:
         if takes(recipe, "ref_logp") and not self.adapted:
             self.reference = engine.load(recipe, self.zero_stage)
             self.reference = engine.frozen(self.reference, recipe) if self.zero_stage == 3 else self.reference
-        self.mode = trunk.mode(self.engine, ranks.device()) if recipe.pack else trunk.Mode.WHOLE
+        # Every rank plans the micro-batches of all ranks, so all must plan for the same mode.
+        self.mode = trunk.most_cautious(ranks.gather(trunk.prepare(self.engine, ranks.device(), pack=recipe.pack).mode))
         self.mismatch = Mismatch(recipe)
 
     @torch.no_grad()
@@ -51,7 +53,8 @@ class Policy:
         """Starts a rollout's comparison with the sampler, and gives these batches their old log-probs."""
         self.mismatch = Mismatch(self.recipe)
         for part in (part for batch in batches for part in batch.parts):
-            self.mismatch.note(part, *scorer(self.engine, part, self.recipe).logprobs(entropy=True))
+            rows = scorer(self.engine, part, self.recipe)
+            self.mismatch.note(part, trunk.logprobs(rows, head_options(self.recipe), with_entropy=True))
 
     @torch.no_grad()
     def prepare(self, batches: list[MiniBatch]) -> None:
@@ -60,7 +63,7 @@ class Policy:
         if takes(self.recipe, "ref_logp"):
             with self._initial_model() as model:
                 for part in (part for batch in batches for part in batch.parts):
-                    (part.ref_logp,) = scorer(model, part, self.recipe).logprobs(entropy=False)
+                    part.ref_logp = trunk.logprobs(scorer(model, part, self.recipe), head_options(self.recipe)).logp
 
     @contextlib.contextmanager
     def _initial_model(self) -> Iterator[Any]:
@@ -99,7 +102,7 @@ class Policy:
         """On this rank: Adam's two moments, which the first update makes and then keeps."""
         if self.engine.basic_optimizer.state:
             return 0
-        trained = sum(getattr(p, "ds_numel", p.numel()) for p in self.model.parameters() if p.requires_grad)
+        trained = sum(deepspeed_internals.full_size(p) for p in self.model.parameters() if p.requires_grad)
         return 8 * trained // (ranks.count() if self.zero_stage else 1)
 
     def weights(self) -> Iterator[tuple[str, Tensor]]:

@@ -7,6 +7,8 @@ from typing import Any
 
 from torch import nn
 
+from tepo_kernels._compat import transformers_internals
+
 from ...errors import UserError
 
 
@@ -27,10 +29,13 @@ def _mode(layers: list[nn.Module], training: bool) -> Iterator[None]:
             layer.training = previous
 
 
-def _checkpoint(
-    layer: nn.Module, checkpoint: Callable[..., Any], forward: Callable[..., Any], *args: Any, **kwargs: Any
-) -> Any:
-    return checkpoint(_mode([layer], False)(forward), *args, **kwargs)
+def _without_dropout(layer: nn.Module, checkpoint: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns a function like `checkpoint` that runs the layer itself in evaluation mode."""
+
+    def run(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return checkpoint(_mode([layer], False)(forward), *args, **kwargs)
+
+    return run
 
 
 def enable(model: Any) -> None:
@@ -38,9 +43,7 @@ def enable(model: Any) -> None:
         raise UserError(f"A {type(model).__name__} cannot recompute its layers; set gradient_checkpointing=false.")
     model.gradient_checkpointing_enable({"use_reentrant": False})
     for layer in _layers(model):
-        vars(layer)["_gradient_checkpointing_func"] = functools.partial(
-            _checkpoint, layer, layer._gradient_checkpointing_func
-        )
+        transformers_internals.wrap_checkpointing(layer, functools.partial(_without_dropout, layer))
 
 
 def active(model: Any) -> contextlib.AbstractContextManager[None]:

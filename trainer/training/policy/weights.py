@@ -11,6 +11,8 @@ import torch
 from safetensors import safe_open
 from torch import Tensor
 
+from tepo_kernels._compat import deepspeed_internals
+
 from ... import lora, models, ranks
 
 FILE_BYTES = 2 << 30  # rank 0 holds one file's weights at a time
@@ -22,7 +24,7 @@ def _whole(tensor: Tensor, layers: list[Any], wide: bool = False) -> Tensor:
         if layers:
             total = tensor.float() + sum(layer.get_delta_weight("default").float() for layer in layers)
             return total if wide else total.to(tensor.dtype)
-        return tensor.detach().clone() if hasattr(tensor, "ds_id") else tensor.detach()
+        return tensor.detach().clone() if deepspeed_internals.is_partitioned(tensor) else tensor.detach()
 
 
 def merged(model: Any, wide: bool = False) -> Iterator[tuple[str, Tensor]]:

@@ -1,0 +1,131 @@
+"""These functions wrap the private names of torch that we rely on."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils import _python_dispatch, _pytree
+
+Hook = Callable[..., Any]
+
+
+# Autograd
+
+
+def saved_tensor_hooks() -> tuple[Hook, Hook] | None:
+    """Returns the innermost `(pack, unpack)` pair that checkpointing or offloading has set, if there is one."""
+    return torch._C._autograd._top_saved_tensors_default_hooks(False)
+
+
+def running_backward_node() -> Any:
+    """Returns the autograd node that this thread is executing, or None outside a backward pass."""
+    return torch._C._current_autograd_node()
+
+
+def call_after_backward(callback: Callable[[], None]) -> None:
+    """Calls `callback` when the running backward pass ends. A backward pass that fails drops it instead."""
+    torch.autograd.Variable._execution_engine.queue_callback(callback)
+
+
+# Tensors and devices
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Fails on the tensor's device unless `condition` is true. The host does not wait for the answer."""
+    torch._assert_async(condition, message)
+
+
+def map_tensors(function: Callable[..., Any], *structures: Any) -> Any:
+    """Applies `function` to the matching leaves of nested tuples, lists and dicts."""
+    return _pytree.tree_map(function, *structures)
+
+
+def without_dispatch_modes() -> AbstractContextManager[Any]:
+    """Hides the operators that run inside it from selective checkpointing and from other dispatch modes."""
+    return _python_dispatch._disable_current_modes()
+
+
+def cpu_has_bf16_instructions() -> bool:
+    """Says whether this x86 processor multiplies bf16 numbers in hardware."""
+    return bool(torch.cpu._is_avx512_bf16_supported() or torch.cpu._is_amx_tile_supported())
+
+
+def native_library_path() -> str:
+    """Returns the file of torch's own extension module, which links to its OpenMP runtime."""
+    return str(torch._C.__file__)
+
+
+# Modules
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """Returns the module's own parameters by name. Reading them this way does not make ZeRO-3 gather them."""
+    return module._parameters
+
+
+def own_buffers(module: nn.Module) -> dict[str, Any]:
+    """Returns the dict in which the module keeps its own buffers."""
+    return module._buffers
+
+
+def children_by_name(module: nn.Module) -> dict[str, Any]:
+    """Returns the dict in which the module keeps its children."""
+    return module._modules
+
+
+def forward_hooks(module: nn.Module) -> list[Hook]:
+    """Returns the hooks that run before and after this module's `forward`."""
+    return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+
+
+def global_forward_hooks() -> list[Hook]:
+    """Returns the hooks that run before and after the `forward` of every module."""
+    registry = torch.nn.modules.module
+    return [*registry._global_forward_pre_hooks.values(), *registry._global_forward_hooks.values()]
+
+
+# torch.compile
+
+
+def is_graph_break(error: BaseException) -> bool:
+    """Says whether `torch.compile(fullgraph=True)` raised this error because it met code that it cannot trace."""
+    return isinstance(error, torch._dynamo.exc.Unsupported)
+
+
+# FSDP
+
+
+def _fsdp2_parameters_of(state: Any) -> Iterator[Any]:
+    # Newer versions of torch keep a list of groups, and older ones keep one group or None.
+    has_a_list = hasattr(state, "_fsdp_param_groups")
+    groups = state._fsdp_param_groups if has_a_list else [state._fsdp_param_group]
+    for group in groups:
+        if group is not None:
+            yield from (parameter.sharded_param for parameter in group.fsdp_params)
+
+
+def fsdp2_parameters(module: nn.Module) -> list[Any]:
+    """Returns the DTensors that `fully_shard(module)` manages, even while the module holds gathered copies."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    if fsdp is None or not isinstance(module, fsdp.FSDPModule):
+        return []
+    return list(_fsdp2_parameters_of(module._get_fsdp_state()))
+
+
+def is_fsdp2_parameter(tensor: Tensor) -> bool:
+    """Says whether FSDP2 manages this DTensor, in any module of this process."""
+    if "torch.distributed.fsdp" not in sys.modules:
+        return False
+    from torch.distributed._composable_state import _module_state_mapping
+
+    modules = list(_module_state_mapping)
+    return any(parameter is tensor for module in modules for parameter in fsdp2_parameters(module))
+
+
+def is_fsdp1_wrapper(module: nn.Module) -> bool:
+    """Says whether the module is a `FullyShardedDataParallel`. Nothing can be one until torch has imported it."""
+    fsdp = sys.modules.get("torch.distributed.fsdp")
+    return fsdp is not None and isinstance(module, fsdp.FullyShardedDataParallel)

@@ -1,0 +1,63 @@
+"""These types list the keyword arguments of the public functions, so that their overloads need not repeat them.
+
+`return_entropy` and `return_stats` are missing on purpose. Each overload names those itself, since they decide what
+the function returns.
+"""
+
+from typing import Any, TypedDict
+
+from torch import Tensor
+
+from .support import SupportLike
+
+
+class _Softmax(TypedDict, total=False):
+    temperature: float
+    backend: str | None
+    support: SupportLike | None
+
+
+class _Objective(TypedDict, total=False):
+    eps: float
+    eps_high: float | None
+    num_tokens: float | Tensor | None
+
+
+class _Sequences(TypedDict, total=False):
+    cu_seqlens: Tensor | None
+    sequence_group: Any
+
+
+class _FusedHead(TypedDict, total=False):
+    max_logits_bytes: int
+    fp32_logits: bool
+
+
+class TokenLogprobs(_Softmax, total=False):
+    softcap: float | None
+    vocab_group: Any
+    vocab_start: int | None
+
+
+class TepoLoss(TokenLogprobs, _Objective, _Sequences, total=False):
+    inplace: bool
+    one_pass: bool
+
+
+class LinearTokenLogprobs(TokenLogprobs, _FusedHead, total=False):
+    bias: Tensor | None
+    logit_scale: float
+
+
+class LinearTepoLoss(LinearTokenLogprobs, _Objective, _Sequences, total=False):
+    pass
+
+
+class CausalLmLogprobs(_Softmax, _FusedHead, total=False):
+    attention_mask: Tensor | None
+    position_ids: Tensor | None
+    pack: bool
+
+
+class CausalLmTepoLoss(CausalLmLogprobs, _Objective, total=False):
+    pass

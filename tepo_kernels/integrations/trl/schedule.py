@@ -1,0 +1,71 @@
+"""A schedule says which rows run in each of an optimiser step's micro-batches.
+
+TRL shuffles a rollout into micro-batches of equally many rows, which scatters the rows that share a prompt. The step's
+gradient is a weighted sum over its rows, so we may regroup them, as long as each row keeps the weight that TRL's own
+micro-batch would have given it.
+"""
+
+import collections
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import trunk
+from .losses import Divisor
+from .rollout import Inputs, Rollout, TokenTable, as_a_batch, trained_tokens
+
+
+def regroup(
+    rollout: Rollout,
+    batches: list[int],
+    mode: trunk.Mode,
+    zero_advantage: trunk.ZeroAdvantage,
+    agree_on_count: Callable[[int], int],
+) -> list[list[int]]:
+    """Cuts the rows of these micro-batches of TRL's into as many or fewer, with common prefixes together."""
+    rows = rollout.rows_of(batches)
+    inputs = rollout.take(rows)
+    batch = as_a_batch({name: value for name, value in inputs.items() if name != "sampling_mask"})
+    rows_to_plan = batch.rows_to_plan(mode, batch.rows_with_an_advantage(inputs["advantages"]))
+
+    # Skipped rows are planned too. They cost nothing later, and they keep every micro-batch from being empty.
+    if zero_advantage is trunk.ZeroAdvantage.SKIP:
+        zero_advantage = trunk.ZeroAdvantage.SCORE
+    size = trunk.LikeRows(rollout.rows_per_batch)
+    (parts,) = trunk.plan_step(rows_to_plan, mode, size, zero_advantage, agree_on_count=agree_on_count).microbatches
+    return [[rows[index] for index in part] for part in parts]
+
+
+class Schedule:
+    """Covers some of TRL's micro-batches, which all belong to one optimiser step, and keeps their rows' scores."""
+
+    def __init__(self, rollout: Rollout, batches: list[int], parts: list[list[int]]) -> None:
+        self.rollout = rollout
+        self.batches = batches
+        self.logp = TokenTable(rollout)
+        self.entropy = TokenTable(rollout)
+
+        # TRL still asks for all its micro-batches. The empty ones go first, since the last one reduces the gradients.
+        empty_parts: list[list[int]] = [[] for _ in range(len(batches) - len(parts))]
+        self.remaining = collections.deque(empty_parts + parts)
+
+    def keep(self, rows: list[int], scores: trunk.Logprobs, was_scored: Tensor) -> None:
+        assert scores.entropy is not None
+        self.logp.write(rows, scores.logp, was_scored)
+        self.entropy.write(rows, scores.entropy, was_scored)
+
+    def weights(self, rows: list[int], inputs: Inputs, divisor: Divisor) -> Tensor:
+        """Returns [B,1] factors that turn each row's weight in this micro-batch into its weight in TRL's own."""
+        sources = [row // self.rollout.rows_per_batch for row in rows]
+        divisors = {batch: divisor.of(trained_tokens(self.rollout.batches[batch])) for batch in set(sources)}
+        return divisor.of(trained_tokens(inputs)) / torch.stack([divisors[batch] for batch in sources])[:, None]
+
+
+class Part(NamedTuple):
+    """This is one micro-batch of a schedule. It travels from `_prepare_inputs` to the loss inside TRL's inputs."""
+
+    schedule: Schedule
+    rows: list[int]  # It has none if all its rows have gone to other micro-batches.
+    is_last: bool

@@ -1,0 +1,76 @@
+"""These checks tell a caller about batches whose result may not be the one that they expect."""
+
+from typing import Any
+
+import torch
+
+from .batch import Batch
+from .model.prepared import PreparedModel
+from .plan.mode import Mode
+
+_WINDOW_SETTINGS = ("sliding_window", "attention_chunk_size", "window_size")
+_PLACEHOLDER_SETTINGS = ("image_token_id", "video_token_id", "audio_token_id")
+
+
+def _shortest_window(config: Any) -> float:
+    layer_types = getattr(config, "layer_types", None)
+    if layer_types and set(layer_types) == {"full_attention"}:
+        return float("inf")
+    sizes = [getattr(config, name, None) for name in _WINDOW_SETTINGS]
+    return min((size for size in sizes if isinstance(size, int) and size > 0), default=float("inf"))
+
+
+def warn_if_padding_matters(model: PreparedModel, batch: Batch) -> None:
+    """We give each row's result without its padding, as its sampler did. Some models' padded pass gives another."""
+    config = model.lm.text_config
+    attended = batch.attended
+    width = attended.shape[1]
+    starts_after_padding = (attended[:, 1:] & ~attended[:, :-1]).sum(1)
+    is_left_padded = ~attended[:, 0] & (starts_after_padding > 0)
+    has_holes = starts_after_padding > is_left_padded
+
+    # Llama-4 scales its attention by a token's column, from this column on.
+    counts_columns = getattr(config, "attn_temperature_tuning", False) and width >= config.floor_scale
+    if has_holes.any() and (model.holes_matter or counts_columns or width > _shortest_window(config)):
+        where = "inside"
+    elif is_left_padded.any() and (model.left_padding_matters or counts_columns):
+        where = "before"
+    else:
+        return
+    model.warn_once(
+        f"The padding {where} a row changes this model's padded pass, but not these results, which are those of each "
+        "unpadded row. An old_logp from a padded pass would give a wrong ratio; take it from causal_lm_logprobs."
+    )
+
+
+def warn_if_samples_are_packed(model: PreparedModel, batch: Batch) -> None:
+    """transformers keeps packed samples apart only in attention, and only if it is given no attention mask."""
+    if batch.position_ids is None or (model.mode is Mode.FLAT and batch.attention_mask is None):
+        return
+    positions = batch.position_ids.cpu().expand(batch.attended.shape)
+    restarts = (positions[:, 1:] <= positions[:, :-1]) & batch.attended[:, 1:] & batch.attended[:, :-1]
+    if restarts.any():
+        cause = "an attention_mask is given" if model.mode is Mode.FLAT else model.reason
+        model.warn_once(
+            "The position_ids restart within a row, as if it held several samples. Each may see the ones before it, "
+            f"as in the model's own pass, since {cause}. Pass each sample as a row of its own; it costs nothing."
+        )
+
+
+def refuse_media_placeholders(model: PreparedModel, batch: Batch) -> None:
+    """Raises if a prompt holds the tokens that stand for an image, a video or a sound, whose content we do not get.
+
+    A policy may sample such a token, and it is then plain text. So the trained tokens are not checked.
+    """
+    config = model.lm.inner.config
+    if config is model.lm.text_config:
+        return
+    context = batch.cpu_ids[batch.attended & ~batch.scored(batch.all_rows)]
+    for name in _PLACEHOLDER_SETTINGS:
+        token = getattr(config, name, None)
+        if isinstance(token, int) and torch.any(context == token):
+            medium = name.partition("_")[0]
+            raise ValueError(
+                f"input_ids holds the model's {name} ({token}), but this function takes no {medium} inputs. Run the "
+                "model yourself, and pass its hidden states to linear_tepo_loss or linear_token_logprobs."
+            )

@@ -1,0 +1,72 @@
+"""`prepare` runs a model's trials once, and runs them again only if the model changes."""
+
+import collections
+import dataclasses
+import threading
+import weakref
+from collections.abc import Hashable
+
+import torch
+from torch import nn
+
+from . import modes
+from .fingerprint import fingerprint
+from .fused_head import FusedHead
+from .language_model import LanguageModel, find_language_model
+from .lock import ModelLock
+from .prepared import PreparedModel
+from .ranks import ShardingRanks
+from .rotary import LengthDependentRotary
+
+# A trainer moves between a few states, such as training and evaluation with the adapter on and off.
+_STATES_KEPT = 16
+
+
+@dataclasses.dataclass
+class _Entry:
+    lock: ModelLock = dataclasses.field(default_factory=ModelLock)
+    states: collections.OrderedDict[Hashable, PreparedModel] = dataclasses.field(
+        default_factory=collections.OrderedDict
+    )
+
+
+# There is one entry for each transformers model, whatever wrappers it is reached through.
+_entries: weakref.WeakKeyDictionary[nn.Module, _Entry] = weakref.WeakKeyDictionary()
+_entries_lock = threading.Lock()
+
+
+@torch.compiler.disable
+def prepare(
+    model: nn.Module, device: torch.device, *, pack: bool = True, head_casts_to_fp32: bool = False
+) -> PreparedModel:
+    """Returns what we know about the model as it is now. The ranks that shard a model must all call this together.
+
+    Args:
+        model: A causal language model, bare or inside wrappers. The caller must keep it alive.
+        device: The device of its inputs.
+        pack: False skips the trials, and every batch then runs as it is.
+        head_casts_to_fp32: The head's `forward` was patched to multiply in fp32, and to do nothing else.
+    """
+    _, inner = find_language_model(model)
+    with _entries_lock:
+        entry = _entries.setdefault(inner, _Entry())
+
+    with entry.lock.forward():
+        state = (fingerprint(model), device, torch.is_autocast_enabled(device.type), pack, head_casts_to_fp32)
+        known = entry.states.get(state)
+        ranks = known.ranks if known else ShardingRanks(model, device)
+
+        # A hook may have been added on one rank alone, but the trials need all of them.
+        if not ranks.any(known is None or known.is_stale):
+            assert known is not None
+            entry.states.move_to_end(state)
+            return known
+
+        lm = LanguageModel(model)
+        prepared = PreparedModel(lm, FusedHead(lm, head_casts_to_fp32), LengthDependentRotary(lm), ranks, entry.lock)
+        if pack:
+            modes.choose(prepared, device)
+        entry.states[state] = prepared
+        if len(entry.states) > _STATES_KEPT:
+            entry.states.popitem(last=False)
+        return prepared

@@ -1,0 +1,162 @@
+"""This module runs one layout through a model, and gives a head the states that predict the scored tokens."""
+
+import contextlib
+import dataclasses
+import enum
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..heads import Head, Projection
+from ..passes.base import Pass, PlainPass
+from ..passes.copies import copies
+from ..passes.flat import FlatPass
+from ..passes.patches import enter_in_backward, replaced
+from ..passes.shared import SharedPass
+from ..plan.layout import Layout
+from ..plan.mode import Mode
+from . import routers
+from .fused_head import OutputIsRead
+from .prepared import PreparedModel
+
+RouterLoss = Callable[[list[Tensor]], Tensor]  # It takes each layer's router logits for all attended tokens.
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """Describes one forward pass."""
+
+    layout: Layout
+    inputs: dict[str, Any]  # the arguments of the model's `forward`
+    batch_width: int  # of the padded batch that the layout stands for
+    longest_position: int  # in that batch
+    router_loss: RouterLoss | None = None
+    isolate_nan: bool = False  # A trial has put a NaN into one row, which must not reach the others by accident.
+
+
+class Outcome(NamedTuple):
+    value: Any  # the head's result
+    router_loss: Tensor | None = None
+    refusal: str | None = None  # If this is set, the rest is wrong and the batch must run in a slower mode.
+
+
+class _Trouble(enum.IntEnum):
+    NONE = 0
+    REFUSED = 1
+    OUTPUT_IS_READ = 2
+
+
+def run(model: PreparedModel, request: Request, head: Head[Any]) -> Outcome:
+    """Runs the request. If the pass must be repeated on one rank of a sharded model, all its ranks repeat it."""
+    obstacle = model.head.obstacle_outside
+    try:
+        outcome = run_once(model, request, head, obstacle)
+        trouble = _Trouble.REFUSED if outcome.refusal else _Trouble.NONE
+    except OutputIsRead:
+        trouble = _Trouble.OUTPUT_IS_READ
+
+    trouble = _Trouble(model.ranks.largest(trouble))
+    if trouble is _Trouble.OUTPUT_IS_READ:
+        outcome = Outcome(None)  # This frees the graph of a rank whose own pass went well.
+        outcome = run_once(model, request, head, obstacle or _who_reads_the_output(model))
+        return outcome._replace(refusal=model.ranks.any_reason(outcome.refusal))
+    if trouble is _Trouble.REFUSED:
+        return Outcome(None, refusal=outcome.refusal or "its attention cannot be replaced on another rank")
+    return outcome
+
+
+def _who_reads_the_output(model: PreparedModel) -> str:
+    if model.lm.wrappers:
+        return f"a {type(model.lm.outer).__name__} reads the output of the model inside it"
+    return "a forward hook reads the model's output"
+
+
+def run_once(model: PreparedModel, request: Request, head: Head[Any], obstacle_outside: str | None) -> Outcome:
+    """Calls the model once. Given an obstacle, `head` gets the logits that leave the model's wrappers."""
+    this_pass = _pass_for(model, request)
+    with (
+        this_pass.during_forward(),
+        model.rotary.seeing(request.longest_position),
+        _neftune_noise_as_in_the_batch(model, request),
+        routers.intercepted(model.lm, wanted=request.router_loss is not None) as router_logits,
+    ):
+        selecting_head = _OnPredictors(head, model, request, this_pass, router_logits)
+        if obstacle_outside is None:
+            value, router_loss = model.head.run_inside(request.inputs, selecting_head)
+        else:
+            value, router_loss = model.head.run_outside(request.inputs, selecting_head, obstacle_outside)
+
+    if not torch.is_grad_enabled():
+        torch.clear_autocast_cache()  # A later pass would reuse weights that were cast without a graph.
+    return Outcome(value, router_loss, this_pass.refusal)
+
+
+def _pass_for(model: PreparedModel, request: Request) -> Pass:
+    layout = request.layout
+    if layout.tree is None:
+        return PlainPass()
+    if layout.mode is Mode.FLAT:
+        return FlatPass(layout.tree, model.lm.attention_configs, request.isolate_nan)
+    assert model.shared_modules is not None
+    return SharedPass(layout.tree, model.shared_modules, request.inputs["input_ids"].device)
+
+
+@contextlib.contextmanager
+def _neftune_noise_as_in_the_batch(model: PreparedModel, request: Request) -> Iterator[None]:
+    """NEFTune divides its noise by the square root of the input's width, which packing changes."""
+    inner = model.lm.inner
+    with contextlib.ExitStack() as stack:
+        for module in inner.modules() if inner.training else ():
+            alpha = vars(module).get("neftune_noise_alpha")
+            if alpha:
+                alpha *= math.sqrt(request.layout.tokens.shape[1] / request.batch_width)
+                stack.enter_context(replaced(vars(module), "neftune_noise_alpha", alpha))
+        yield
+
+
+@dataclasses.dataclass
+class _OnPredictors:
+    """Wraps a head so that it sees one row for each scored token. Its result is the head's and the router loss."""
+
+    head: Head[Any]
+    model: PreparedModel
+    request: Request
+    this_pass: Pass
+    router_logits: list[Tensor]
+
+    def from_hidden(self, hidden: Tensor, projection: Projection) -> tuple[Any, Tensor | None]:
+        return self.head.from_hidden(self._select(hidden), projection), self._router_loss()
+
+    def from_logits(self, logits: Tensor) -> tuple[Any, Tensor | None]:
+        return self.head.from_logits(self._select(logits)), self._router_loss()
+
+    def _select(self, states: Tensor) -> Tensor:
+        layout = self.request.layout
+        width = layout.tokens.shape[1]
+        virtual_tokens = states.shape[1] - width  # Prompt tuning puts tokens of its own in front of each row.
+        rows_so_far = layout.predictors // width + 1
+        selected = copies(states.flatten(0, 1), layout.predictors + virtual_tokens * rows_so_far)
+        self._patch_again_in_backward(selected)
+        return selected
+
+    def _router_loss(self) -> Tensor | None:
+        if self.request.router_loss is None:
+            return None
+        loss = self.request.router_loss(routers.for_each_token(self.router_logits, self.request.layout))
+        self._patch_again_in_backward(loss)
+        return loss
+
+    def _patch_again_in_backward(self, output: Tensor) -> None:
+        # The graph keeps this function, which must not refer to `self` and so to the graph's own tensors.
+        lock = self.model.lock
+        this_pass = self.this_pass
+
+        @contextlib.contextmanager
+        def during_backward() -> Iterator[None]:
+            with lock.backward(), this_pass.during_backward():
+                yield
+
+        enter_in_backward(output, during_backward)

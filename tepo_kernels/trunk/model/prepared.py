@@ -1,0 +1,63 @@
+"""A prepared model holds all that we know about a model in its present state."""
+
+import dataclasses
+import warnings
+
+from ..passes.shared import SharedModules
+from ..plan.mode import Mode
+from .fused_head import FusedHead
+from .language_model import LanguageModel
+from .lock import ModelLock
+from .ranks import ShardingRanks
+from .rotary import LengthDependentRotary
+
+
+@dataclasses.dataclass(eq=False)
+class PreparedModel:
+    """`prepare` builds one, and its trials fill in the fields that have defaults."""
+
+    lm: LanguageModel
+    head: FusedHead
+    rotary: LengthDependentRotary
+    ranks: ShardingRanks
+    lock: ModelLock
+
+    mode: Mode = Mode.WHOLE
+    reason: str | None = None  # why the mode is not flat
+    shared_modules: SharedModules | None = None  # for the shared mode
+
+    # Rows may be left out of a pass, or given a pass of their own. This decides how many passes a batch takes, so it
+    # stays as the made-up rows showed it, even if this rank's real rows later force a slower mode.
+    skips_rows: bool = False
+
+    # When it is given no positions, the model counts padding as positions. None means that it does something else.
+    counts_padding: bool | None = None
+    left_padding_matters: bool = False  # Padding before a row changes its results, whatever the positions are.
+    holes_matter: bool = False  # The same holds for padding inside a row.
+
+    is_confirmed: bool = False  # The mode has also been tried on real rows.
+    a_trial_raised: bool = False
+    is_stale: bool = False  # The next call of `prepare` must run the trials again.
+    warnings_given: set[str] = dataclasses.field(default_factory=set)
+
+    def fall_back(self, mode: Mode, reason: str) -> None:
+        """Uses a slower mode from now on, and warns if that mode shares nothing."""
+        self.mode = mode
+        self.reason = reason
+        if not mode.shares_prefixes:
+            self.warn_once(
+                f"The trunk cannot be packed, since {reason}; it runs {mode.value}. pack=False silences this."
+            )
+
+    def warn_once(self, message: str) -> None:
+        if message not in self.warnings_given:
+            self.warnings_given.add(message)
+            warnings.warn(message, stacklevel=3)
+
+    def describe(self) -> dict[str, str]:
+        """Says in words how the trunk and the head run, and why."""
+        trunk = self.mode.value
+        if self.reason:
+            trunk += f"; not flat, since {self.reason}"
+        obstacle = self.head.obstacle()
+        return {"trunk": trunk, "head": f"the model's own logits, since {obstacle}" if obstacle else "fused"}

@@ -1,0 +1,47 @@
+"""This module measures how far rounding alone can move a model's results.
+
+Two kernels may or may not round alike, so comparing two passes would not show it. We add the errors ourselves.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .language_model import LanguageModel, has_own_weights
+
+_TF32_EPSILON = 2**-10  # A GPU may multiply fp32 numbers at this precision.
+
+
+class RoundingNoise:
+    """Adds random errors, each of the size of one rounding, to the output of every layer that has weights.
+
+    The errors are seeded, so a tolerance that comes from them does not depend on the caller's random state.
+    """
+
+    def __init__(self, lm: LanguageModel) -> None:
+        self.layers = [module for module in lm.weighted_trunk_modules() if has_own_weights(module)]
+        self.epsilon = 0.0  # the largest relative error that it has used
+        self._generators: dict[torch.device, torch.Generator] = {}
+
+    @contextlib.contextmanager
+    def added(self) -> Iterator[None]:
+        with contextlib.ExitStack() as hooks:
+            for layer in self.layers:
+                hooks.enter_context(layer.register_forward_hook(self._disturb))
+            yield
+
+    def _disturb(self, module: nn.Module, args: Any, output: Any) -> Any:
+        if not isinstance(output, Tensor) or not output.is_floating_point():
+            return output
+        spacing = torch.finfo(output.dtype).eps
+        epsilon = (spacing if output.is_cpu else max(spacing, _TF32_EPSILON)) / 2
+        self.epsilon = max(self.epsilon, epsilon)
+
+        device = output.device
+        if device not in self._generators:
+            self._generators[device] = torch.Generator(device).manual_seed(0)
+        noise = torch.randn(output.shape, generator=self._generators[device], dtype=torch.float32, device=device)
+        return (output * (1 + epsilon * noise)).to(output.dtype)

@@ -1,0 +1,95 @@
+"""This module picks the kernel for a layer's attention, and keeps its plan for the other layers and for backward."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.backends.cuda import SDPAParams, can_use_flash_attention
+
+from ...._compat import torch_internals
+from ...plan.tree import Tree
+from . import varlen
+from .buckets import Buckets
+from .segments import Reach, rounds
+
+# A segment that is cut up for its window keeps at least this many queries in each piece.
+SHORTEST_PIECE = 128
+
+# One round gathers at most this much. Only very many rows behind one long prefix need a second round.
+ROUND_BYTES = 256 << 20
+
+
+def _on_gpu(states: Tensor) -> bool:
+    return not states.is_cpu
+
+
+def _flash_takes(query: Tensor, key: Tensor, value: Tensor, dropout: float) -> bool:
+    """Asks torch, which knows the limits: 16 bits, sm_80, and the sizes of a head that each GPU can train."""
+    q, k, v = (states[None, :1].transpose(1, 2) for states in (query, key, value))  # One token is enough.
+    return bool(can_use_flash_attention(SDPAParams(q, k, v, None, dropout, False, True)))
+
+
+def _keys_per_round(query: Tensor, value: Tensor) -> int:
+    """The flash kernel's backward allocates a key and a value gradient for each *query* head, so those set the size."""
+    _, query_heads, key_size = query.shape
+    bytes_per_key = query_heads * (key_size + value.shape[2]) * query.itemsize
+    return ROUND_BYTES // bytes_per_key
+
+
+class _PlanKey(NamedTuple):
+    """Layers that agree in all of these share one plan."""
+
+    reach: Reach
+    use_varlen: bool
+    keys_per_round: int
+    dtype: torch.dtype
+    device: torch.device
+
+
+class Kernels:
+    """Computes attention over the flat row of one tree."""
+
+    def __init__(self, tree: Tree, allow_varlen: bool = True) -> None:
+        self.tree = tree
+        self.allow_varlen = allow_varlen
+        self.plans: dict[_PlanKey, list[varlen.Varlen | Buckets]] = {}
+
+    def attend(
+        self, query: Tensor, key: Tensor, value: Tensor, reach: Reach, scale: float | None, dropout: float
+    ) -> Tensor:
+        """The three inputs and the result are [tokens,heads,size], and have one dtype."""
+        reach = reach.within(longest_row=self.tree.node.shape[1])
+        query, key, value = (states if states.stride(2) == 1 else states.contiguous() for states in (query, key, value))
+
+        # Selective checkpointing expects to see the same operators again, and planning happens only once.
+        with torch_internals.without_dispatch_modes():
+            has_flash = _on_gpu(query) and _flash_takes(query, key, value, dropout)
+            use_varlen = has_flash and self.allow_varlen and varlen.takes(query.shape[2], dropout)
+            plan_key = _PlanKey(reach, use_varlen, _keys_per_round(query, value), query.dtype, query.device)
+            if plan_key not in self.plans:
+                self.plans[plan_key] = self._plan(plan_key, like=query)
+
+        if use_varlen:
+            takes_grouped_heads = varlen.takes_grouped_heads()
+        else:
+            # On a GPU only the flash kernel takes them, and it takes no mask. The math kernel would build every score.
+            takes_grouped_heads = not _on_gpu(query) or (has_flash and not reach.window)
+        repeats = query.shape[1] // key.shape[1]
+        if repeats > 1 and not takes_grouped_heads:
+            key = key.repeat_interleave(repeats, 1)
+            value = value.repeat_interleave(repeats, 1)
+
+        outputs = [attend(query, key, value, scale, dropout) for attend in self.plans[plan_key]]
+        return torch.cat(outputs) if len(outputs) > 1 else outputs[0]
+
+    def _plan(self, plan_key: _PlanKey, like: Tensor) -> list[varlen.Varlen | Buckets]:
+        """Returns one function for each round."""
+        window = plan_key.reach.window
+        if plan_key.use_varlen:
+            all_rounds = rounds(self.tree, plan_key.reach, plan_key.keys_per_round)
+            return [varlen.Varlen(segments, window, like.device) for segments in all_rounds]
+
+        # A window needs a mask. Cutting the segments into pieces keeps that mask from growing with the rows.
+        max_queries = max(window, SHORTEST_PIECE) if window else None
+        all_rounds = rounds(self.tree, plan_key.reach, plan_key.keys_per_round, max_queries)
+        return [Buckets(segments, window, like, _on_gpu(like)) for segments in all_rounds]

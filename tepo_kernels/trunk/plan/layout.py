@@ -1,0 +1,134 @@
+"""A layout says which tokens of a [B,L] batch enter the model, and where they stand in its input."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import tree
+from .mode import Mode
+from .tree import Tree
+
+# If more than this share of the padded tokens is distinct, selecting and spreading them costs what it saves.
+WORTH_SHARING = 0.9
+
+
+class Rows(NamedTuple):
+    """These are a batch's inputs to the model. All are [B,L] and on the CPU."""
+
+    ids: Tensor
+    attended: Tensor
+    positions: Tensor | None  # None if only the model knows them
+
+    def can_drop_padding(self, scored: Tensor) -> bool:
+        """Says whether each row's attended tokens form one sequence that means the same without its padding.
+
+        They do if their positions rise by one, and if an attended token comes before every scored one.
+        """
+        if self.positions is None:
+            return False
+        count = self.attended.cumsum(1)
+        follows_an_attended_token = self.attended & (count > 1)
+        if (scored & ~follows_an_attended_token).any():
+            return False
+        offsets = self.positions - count
+        first_column = self.attended.byte().argmax(1, keepdim=True)
+        keeps_its_offset = offsets == offsets.gather(1, first_column)
+        return bool((keeps_its_offset | ~self.attended).all())
+
+    def keys(self) -> np.ndarray:
+        """Returns a number for each token. Two tokens enter the model alike if their numbers are equal."""
+        keys = self.ids.long()
+        keys = keys.where(self.attended, keys + (1 << 31))
+        if self.positions is not None:
+            keys = keys + (self.positions.long() << 32)
+        return keys.numpy()
+
+
+class Layout(NamedTuple):
+    """`predictors` and `places` are indices into the model's flattened input."""
+
+    mode: Mode
+    tokens: Tensor  # the model's input, as indices into the flattened batch
+    attended: Tensor  # the model's attention mask, which has the same shape
+    predictors: Tensor  # for each scored token, in the batch's order: the input token that predicts it
+    places: Tensor  # for each attended token that takes part: the input token that stands for it
+    tree: Tree | None = None  # if prefixes are shared
+
+    @property
+    def tokens_run(self) -> int:
+        """This is the number of tokens that the model's weights multiply."""
+        return self.tokens.numel() if self.tree is None else len(self.tree.first)
+
+
+def whole(attended: Tensor, scored: Tensor) -> Layout:
+    """Returns the layout that leaves the batch as it is."""
+    tokens = torch.arange(attended.numel(), device="cpu").view(attended.shape)
+    return Layout(Mode.WHOLE, tokens, attended, predictors=tokens[scored] - 1, places=tokens[attended])
+
+
+def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_needed: Tensor | None = None) -> Layout:
+    """Returns a layout that cuts each row after its last needed token, and leaves out the rows that have none.
+
+    A token is needed if it predicts a scored one, or if `also_needed` marks it. At least one token must be needed.
+    With `drop_padding`, the padding before that token goes too, which a flat row requires.
+    """
+    batch_width = scored.shape[1]
+    attended = rows.attended.numpy()
+    is_scored = scored.numpy()
+    needed = np.roll(is_scored, -1, 1)
+    if also_needed is not None:
+        needed |= also_needed.numpy()
+
+    kept = []  # for each row that runs: its tokens, as indices into the flattened batch
+    predicting = []  # for each row that runs: which of those tokens predict a scored one
+    for row in np.flatnonzero(needed.any(1)).tolist():
+        stop = batch_width - needed[row, ::-1].argmax()
+        columns = np.flatnonzero(attended[row, :stop]) if drop_padding else np.arange(stop)
+        kept.append(row * batch_width + columns)
+        predicting.append(columns.searchsorted(np.flatnonzero(is_scored[row])) - 1)
+
+    padded = _padded_on_the_right(kept, predicting, attended)
+    if not mode.shares_prefixes:
+        return padded
+
+    keys = rows.keys().ravel()
+    prefix_tree = tree.grow([keys[tokens] for tokens in kept])
+    if mode is Mode.FLAT:
+        return _flattened(padded, prefix_tree)
+    if len(prefix_tree.first) > WORTH_SHARING * padded.tokens_run:
+        return padded
+    return padded._replace(mode=Mode.SHARED, tree=prefix_tree)
+
+
+def _padded_on_the_right(kept: list[np.ndarray], predicting: list[np.ndarray], attended: np.ndarray) -> Layout:
+    width = max(map(len, kept))
+    tokens = np.empty((len(kept), width), np.int64)
+    mask = np.zeros((len(kept), width), bool)
+    for row, row_tokens in enumerate(kept):
+        length = len(row_tokens)
+        tokens[row, :length] = row_tokens
+        tokens[row, length:] = row_tokens[-1]
+        mask[row, :length] = attended.flat[row_tokens]
+
+    predictors = np.concatenate([row * width + columns for row, columns in enumerate(predicting)])
+    return Layout(
+        Mode.PADDED,
+        tokens=torch.from_numpy(tokens),
+        attended=torch.from_numpy(mask),
+        predictors=torch.from_numpy(predictors),
+        places=torch.from_numpy(np.flatnonzero(mask)),
+    )
+
+
+def _flattened(padded: Layout, prefix_tree: Tree) -> Layout:
+    tokens = torch.from_numpy(padded.tokens.numpy().take(prefix_tree.first)[None])
+    return Layout(
+        Mode.FLAT,
+        tokens=tokens,
+        attended=torch.ones_like(tokens, dtype=torch.bool),
+        predictors=torch.from_numpy(prefix_tree.node.take(padded.predictors.numpy())),
+        places=torch.from_numpy(prefix_tree.node.take(padded.places.numpy())),
+        tree=prefix_tree,
+    )

@@ -1,0 +1,72 @@
+"""This module builds the prefix tree of some rows. In a causal model, equal prefixes have equal activations.
+
+Once the rows are sorted, each row adds only the tokens that follow its longest common prefix with the row before it.
+The flat row is those new tokens, laid end to end.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Branch(NamedTuple):
+    """A branch is a run of the flat row. It holds these columns of one row, which also attend to the earlier ones."""
+
+    row: int
+    start: int
+    stop: int
+
+
+class Tree(NamedTuple):
+    """A tree maps the tokens of B rows, padded to a width of W, to the flat row and back."""
+
+    node: np.ndarray  # [B,W]: each token's place in the flat row. Past its end, a row repeats its last place.
+    first: np.ndarray  # [nodes]: the flat row, as indices into the flattened [B,W]
+    branches: list[Branch]  # in the flat row's order
+
+
+def _common_prefix_length(one: np.ndarray, other: np.ndarray) -> int:
+    length = min(len(one), len(other))
+    differs = one[:length] != other[:length]
+    return int(np.append(differs, True).argmax())
+
+
+def sort(rows: Sequence[np.ndarray]) -> tuple[list[int], list[int]]:
+    """Sorts the rows so that those with a common prefix are neighbours.
+
+    Returns the order, and for each row in that order the number of tokens that it shares with the row before it.
+    """
+    order = sorted(range(len(rows)), key=lambda row: rows[row].tobytes())
+    shared = [0] if order else []
+    for previous, row in itertools.pairwise(order):
+        shared.append(_common_prefix_length(rows[previous], rows[row]))
+    return order, shared
+
+
+def grow(rows: Sequence[np.ndarray]) -> Tree:
+    """Returns the prefix tree of the rows, none of which may be empty."""
+    width = max(map(len, rows))
+    node = np.empty((len(rows), width), np.int64)
+    first = []
+    branches: list[Branch] = []
+    node_count = 0
+    previous = 0
+
+    for row, shared in zip(*sort(rows), strict=True):
+        length = len(rows[row])
+        new_tokens = length - shared
+        node[row, :shared] = node[previous, :shared]
+        node[row, shared:length] = np.arange(node_count, node_count + new_tokens)
+        node[row, length:] = node[row, length - 1]
+        first.append(row * width + np.arange(shared, length))
+
+        # A row that contains all of the previous one, as the next turn of an episode does, lengthens its branch.
+        continues_previous = bool(branches) and shared == len(rows[previous])
+        start = branches.pop().start if continues_previous else shared
+        branches.append(Branch(row, start, length))
+
+        node_count += new_tokens
+        previous = row
+    return Tree(node, np.concatenate(first), branches)

@@ -1,0 +1,245 @@
+"""`PackedGRPOTrainer` and `PackedRLOOTrainer` give the gradients and the logs of TRL's own trainers."""
+
+import dataclasses
+import re
+import warnings
+from unittest import mock
+
+import pytest
+import torch
+from datasets import Dataset
+from peft import LoraConfig
+from support import forked
+from support.models import save_tiny_model
+from support.trl_runs import GRPO, RLOO, as_if_with_vllm, assert_same_training, train
+from transformers import TrainerState
+from trl import GRPOConfig, RLOOConfig
+
+from tepo_kernels._head.autograd import LinearTokenLogprobs
+from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig
+
+pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")
+
+# Each of the two passes over a rollout has two steps of three micro-batches, and completions of different lengths.
+UNEVEN = {
+    "prompts": ("One", "Two and two make", "Zero", "Three", "Zero again", "Four, then"),
+    "per_device_train_batch_size": 4,
+    "gradient_accumulation_steps": 3,
+    "steps_per_generation": 6,
+    "epsilon": 0.02,
+}
+# One step has all three groups, and every completion has five tokens.
+WHOLE_GROUPS = {"per_device_train_batch_size": 4, "gradient_accumulation_steps": 3, "steps_per_generation": 3}
+LOSS_TYPES = ["grpo", "dr_grpo", "dapo", "bnpo", "cispo", "sapo", "luspo", "vespo"]
+
+
+@pytest.fixture(scope="module")
+def tiny(tmp_path_factory):
+    return save_tiny_model(tmp_path_factory.mktemp("tiny"), "granite", num_hidden_layers=1)
+
+
+def ending_early(trainer_class):
+    """A random model seldom ends by itself, so this cuts the completions to different lengths."""
+
+    class EndingEarly(trainer_class):
+        def _generate_single_turn(self, *arguments):
+            ids, *others = super()._generate_single_turn(*arguments)
+            return [row[: 1 + row[0] % 5] for row in ids], *others
+
+    return EndingEarly
+
+
+def test_the_configs_have_trls_defaults():
+    for ours, theirs in ((PackedGRPOConfig, GRPOConfig), (PackedRLOOConfig, RLOOConfig)):
+        defaults = [[(field.name, field.default) for field in dataclasses.fields(config)] for config in (ours, theirs)]
+        assert defaults[0][:-3] == defaults[1]
+        assert [name for name, _ in defaults[0][-3:]] == ["pack", "log_entropy", "max_logits_bytes"]
+
+
+def test_every_loss_type_of_trls_is_tested():
+    (field,) = (field for field in dataclasses.fields(GRPOConfig) if field.name == "loss_type")
+    assert set(re.findall(r"'(\w+)'", field.metadata["help"])) - {"sequence", "token"} == set(LOSS_TYPES)
+
+
+@pytest.mark.parametrize("level", ["token", "sequence"])
+@pytest.mark.parametrize("loss_type", LOSS_TYPES)
+def test_regrouped_rows_keep_trls_weights_and_logs_under_every_loss(tmp_path, tiny, loss_type, level):
+    options = {"loss_type": loss_type, "importance_sampling_level": level, **UNEVEN}
+    run = assert_same_training(GRPO, tmp_path, tiny, wrap=ending_early, **options)
+    assert all(row["tokens_run_fraction"] < 0.65 for row in run.log)
+    assert len({row["completions/mean_length"] for row in run.log if "completions/mean_length" in row} - {5}) == 1
+
+
+@pytest.mark.parametrize("loss_type", ["bnpo", "grpo"])
+def test_a_kl_term_keeps_trls_weights_too(tmp_path, tiny, loss_type):
+    run = assert_same_training(GRPO, tmp_path, tiny, wrap=ending_early, loss_type=loss_type, beta=0.5, **UNEVEN)
+    assert run.log[-1]["kl"] > 0
+
+
+@pytest.mark.parametrize("options", [{"beta": 0.0}, {"beta": 0.5}, {"beta": 0.5, "log_entropy": "trained"}], ids=str)
+def test_rloo_is_trls(tmp_path, tiny, options):
+    ignored = ["entropy"] if "log_entropy" in options else []
+    run = assert_same_training(RLOO, tmp_path, tiny, wrap=ending_early, ignored=ignored, **options, **UNEVEN)
+    assert any(row["clip_ratio/region_mean"] for row in run.log)
+
+
+@pytest.mark.parametrize(
+    ("pair", "options", "tokens"),
+    [
+        (GRPO, {}, [3 + 16, 16 + 16]),
+        (GRPO, {"loss_type": "grpo"}, [3 + 16, 16 + 16]),
+        (GRPO, {"beta": 0.5}, [3 + 16, 4 + 16, 16 + 16]),
+        (RLOO, {"beta": 0.0}, [3 + 16, 16 + 16]),
+    ],
+    ids=["default", "grpo", "kl", "rloo"],
+)
+def test_each_prompt_runs_once_and_a_unanimous_group_gets_no_graph(tmp_path, tiny, pair, options, tokens):
+    """A group runs its prompt, and all but the last token of its four completions."""
+    run = assert_same_training(pair, tmp_path, tiny, **options, **WHOLE_GROUPS)
+    assert sorted(run.trained_tokens) == sorted(4 * tokens)
+
+
+def test_trls_own_config_is_enough(tmp_path, tiny):
+    run = assert_same_training(GRPO._replace(config=GRPOConfig), tmp_path, tiny, **WHOLE_GROUPS)
+    assert sorted(run.trained_tokens) == sorted(4 * [19, 32])
+
+
+@pytest.mark.parametrize(
+    ("mode", "options"),
+    [
+        ("token_truncate", {"loss_type": "vespo"}),
+        ("token_mask", {"loss_type": "bnpo", "num_iterations": 1, "steps_per_generation": 3}),
+        ("sequence_mask", {}),
+        ("sequence_truncate", {"log_entropy": "trained", "off_policy_mask_threshold": 0.0}),
+    ],
+)
+def test_the_correction_for_vllm_is_trls(tmp_path, tiny, mode, options):
+    correction = {"vllm_importance_sampling_mode": mode, "vllm_importance_sampling_clip_max": 1.0}
+    ignored = ["entropy", "sampling/"] if "log_entropy" in options else []
+    run = assert_same_training(
+        GRPO, tmp_path, tiny, wrap=as_if_with_vllm, ignored=ignored, **UNEVEN | correction | options
+    )
+    assert any(0 < row["sampling/frac_modified_importance_sampling_ratio"] < 1 for row in run.log)
+
+
+def with_tools(trainer_class):
+    """Marks every third completion token as a tool's output, as TRL's tool loop would."""
+
+    class WithTools(trainer_class):
+        def _generate_and_score_completions(self, inputs):
+            output = super()._generate_and_score_completions(inputs)
+            return output | {"tool_mask": (output["completion_ids"] % 3 > 0).long()}
+
+    return WithTools
+
+
+@pytest.mark.parametrize("options", [{"loss_type": "bnpo"}, {"loss_type": "grpo", "beta": 0.5}], ids=str)
+def test_a_tools_output_is_attended_and_not_trained(tmp_path, tiny, options):
+    assert_same_training(GRPO, tmp_path, tiny, wrap=with_tools, **options, **UNEVEN)
+
+
+@pytest.mark.parametrize("pair", [GRPO, RLOO], ids=["grpo", "rloo"])
+def test_lora_with_a_kl_term_checkpointing_and_evaluation(tmp_path, tiny, pair):
+    evaluation = {"eval_strategy": "steps", "eval_steps": 1, "per_device_eval_batch_size": 4}
+    arguments = {"peft_config": LoraConfig(r=2, target_modules=["q_proj", "v_proj"], init_lora_weights=False)}
+    options = {"beta": 0.5, "gradient_checkpointing": True, "max_steps": 2, **evaluation, **WHOLE_GROUPS}
+    run = assert_same_training(pair, tmp_path, tiny, arguments=arguments, **options)
+    assert sum("eval_entropy" in row for row in run.log) == 2 and max(run.trained_tokens) == 32
+
+
+@pytest.mark.parametrize(("pair", "step"), [(GRPO, 1), (GRPO, 4), (RLOO, 3)], ids=["grpo-1", "grpo-4", "rloo-3"])
+def test_a_resumed_run_is_trls(tmp_path, tiny, pair, step):
+    options = {"max_steps": 6, "beta": 0.0, **UNEVEN}
+    train(pair.ours, pair.config, tmp_path, tiny, **options | {"save_strategy": "steps", "save_steps": step})
+    with mock.patch("transformers.trainer_callback.TrainerState.load_from_json", without_history()):
+        run = assert_same_training(pair, tmp_path, tiny, resume=str(tmp_path / f"checkpoint-{step}"), **options)
+    assert len(run.gradients) == 6 - step
+
+
+def without_history():
+    """The stored history has our `tokens_run_fraction`, which TRL's resumed run would seem to have logged."""
+    load = TrainerState.load_from_json
+    return lambda path: dataclasses.replace(load(path), log_history=[])
+
+
+def with_a_loss_of_its_own(trainer_class):
+    class OwnLoss(trainer_class):
+        def _compute_loss(self, model, inputs):
+            """This adds a term that reaches every row, and that depends on which rows are together."""
+            ids = torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], 1)
+            mask = torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], 1)
+            width = inputs["completion_ids"].shape[1]
+            logp, *_ = self._get_per_token_logps_and_entropies(model, ids, mask, width)
+            old_logp = inputs.get("old_per_token_logps", inputs.get("old_logps"))
+            return super()._compute_loss(model, inputs) + 0.01 * logp[:, 0].std() * old_logp.flatten()[0]
+
+    return OwnLoss
+
+
+@pytest.mark.parametrize("pair", [GRPO, RLOO], ids=["grpo", "rloo"])
+def test_a_subclass_with_its_own_loss_keeps_trls_micro_batches_and_hears_so_once(tmp_path, tiny, pair):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_same_training(pair, tmp_path, tiny, wrap=with_a_loss_of_its_own, beta=0.0, **UNEVEN)
+    assert sum("since _compute_loss is overridden" in str(warning.message) for warning in caught) == 1
+
+
+def test_an_option_that_ties_rows_together_is_named_once(tmp_path, tiny):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        assert_same_training(GRPO, tmp_path, tiny, top_entropy_quantile=0.5, **UNEVEN)
+    assert sum("since top_entropy_quantile depends" in str(warning.message) for warning in caught) == 1
+
+
+def test_rows_past_the_threshold_of_longrope_keep_trls_micro_batches(tmp_path):
+    rope = {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [4.0] * 4, "rope_theta": 100.0}
+    settings = {"original_max_position_embeddings": 19, "max_position_embeddings": 64, "rope_parameters": rope}
+    model = save_tiny_model(tmp_path / "model", "phi3", **settings)
+    options = UNEVEN | {"num_iterations": 1, "steps_per_generation": 3}
+    with pytest.warns(UserWarning, match="rotary embedding depends"):
+        assert_same_training(GRPO, tmp_path, model, wrap=ending_early, **options)
+
+
+def test_max_logits_bytes_reaches_the_head(tmp_path, tiny):
+    with mock.patch.object(LinearTokenLogprobs, "apply", wraps=LinearTokenLogprobs.apply) as head:
+        assert_same_training(GRPO, tmp_path, tiny, max_logits_bytes=3 * 257 * 4, max_steps=1)
+    assert head.call_args.args[-1].capacity == 3
+    with pytest.raises(ValueError, match="max_logits_bytes is 0"):
+        PackedGRPOConfig(tmp_path, max_logits_bytes=0)
+
+
+def with_token_types_on_one_rank(trainer_class):
+    """Token types come with images, and make TRL's own forward pass necessary."""
+
+    class WithTokenTypes(trainer_class):
+        def _generate_and_score_completions(self, inputs):
+            output = super()._generate_and_score_completions(inputs)
+            if self.accelerator.process_index == 0:
+                output["token_type_ids"] = torch.zeros_like(
+                    torch.cat([output["prompt_ids"], output["completion_ids"]], 1)
+                )
+            return output
+
+    return WithTokenTypes
+
+
+def on_a_rank(folder, model):
+    options = UNEVEN | {"per_device_train_batch_size": 2}
+    for pair, loss in ((GRPO, {"loss_type": "bnpo"}), (GRPO, {"log_entropy": "trained"}), (RLOO, {"beta": 0.0})):
+        ignored = ["entropy"] if "log_entropy" in loss else []
+        run = assert_same_training(pair, folder, model, wrap=ending_early, ignored=ignored, **loss, **options)
+        assert all(row["tokens_run_fraction"] < 0.9 for row in run.log)
+    with pytest.warns(UserWarning, match="images or token types"):
+        run = assert_same_training(GRPO, folder, model, wrap=with_token_types_on_one_rank, **options)
+    return [row["tokens_run_fraction"] for row in run.log]
+
+
+def test_two_ranks_with_different_rows_agree_on_every_choice(tmp_path, tiny):
+    assert forked.call(on_a_rank, tmp_path, tiny, ranks=2) == [[1.0] * 4] * 2
+
+
+def test_the_trainer_needs_no_config(tiny, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with mock.patch("trl.trainer.grpo_trainer.GRPOConfig", lambda name: GRPOConfig(name, use_cpu=True, bf16=False)):
+        trainer = PackedGRPOTrainer(tiny, lambda **_: [], train_dataset=Dataset.from_dict({"prompt": ["One"]}))
+    assert trainer.args.loss_type == GRPOConfig.loss_type
