@@ -3,6 +3,7 @@
 import enum
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 
@@ -17,7 +18,7 @@ class Divisor(enum.Enum):
         """Returns the divisor of a micro-batch, given the [B,T] mask of its trained tokens."""
         if self is Divisor.TOKENS:
             return mask.sum().clamp(min=1).float()
-        return mask.new_tensor(len(mask) if self is Divisor.ROWS else 1).float()
+        return mask.new_full((), len(mask) if self is Divisor.ROWS else 1, dtype=torch.float32)
 
 
 class LossTraits(NamedTuple):

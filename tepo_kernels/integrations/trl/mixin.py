@@ -10,7 +10,6 @@ TRL generates, computes rewards and computes the loss as it always does. Three t
 
 import collections
 import contextlib
-import functools
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -361,19 +360,21 @@ class PackedTrainerMixin(_Trainer):
         return loss
 
     @contextlib.contextmanager
+    def _capturing_metrics(self) -> Iterator[dict[str, list[float]]]:
+        """Yields the training metrics that TRL records inside the block, which do not reach its logs."""
+        captured: dict[str, list[float]] = collections.defaultdict(list)
+        with replaced(self._metrics, "train", captured):
+            yield captured
+
+    @contextlib.contextmanager
     def _without_logging(self) -> Iterator[None]:
         """Discards TRL's metrics and keeps their collectives local, since the ranks now have different rows."""
 
         def local(tensor: Tensor, **_: Any) -> Tensor:
             return tensor
 
-        with (
-            replaced(
-                self.__dict__, "_metrics", collections.defaultdict(functools.partial(collections.defaultdict, list))
-            ),
-            replaced(self.accelerator.__dict__, "gather", local),
-            replaced(self.accelerator.__dict__, "reduce", local),
-        ):
+        accelerator = self.accelerator.__dict__
+        with self._capturing_metrics(), replaced(accelerator, "gather", local), replaced(accelerator, "reduce", local):
             yield
 
     # The logs
@@ -384,25 +385,20 @@ class PackedTrainerMixin(_Trainer):
 
     @torch.no_grad()
     def _log_as_trl_would(self, schedule: Schedule, traits: LossTraits) -> Tensor:
-        """Runs TRL's loss on its own micro-batches, which logs its metrics, and returns the sum of their losses."""
+        """Runs TRL's loss on its own micro-batches, logs its metrics, and returns the sum of their losses."""
         loss = torch.zeros((), device=self.accelerator.device)
-        entropy_and_tokens = torch.zeros(2, device=self.accelerator.device)
-        logged_batches = self._batches_to_log(schedule)
-        for rows in logged_batches:
-            inputs = schedule.rollout.take(rows)
-            width = inputs["completion_ids"].shape[1]
-            logp = schedule.logp.read(rows, width)
-            entropy = schedule.entropy.read(rows, width)
-
-            was_scored = ~logp.isnan().all(1)
-            scores = Logprobs(logp.where(was_scored[:, None], 0), entropy.where(was_scored[:, None], 0))
-            loss += self._trl_loss(inputs, rows, scores, was_scored)
-            scored = trained_tokens(inputs) & was_scored[:, None]
-            entropy_and_tokens += torch.stack([entropy.where(scored, 0).sum(), scored.sum()])
+        with self._capturing_metrics() as metrics:
+            for rows in self._batches_to_log(schedule):
+                inputs = schedule.rollout.take(rows)
+                scores, was_scored = schedule.scores_of(rows, width=inputs["completion_ids"].shape[1])
+                loss += self._trl_loss(inputs, rows, scores, was_scored)
 
         if self._zero_advantage(traits) is ZeroAdvantage.SKIP:  # TRL has counted the skipped rows' entropy as 0.
-            entropy_sum, tokens = self.accelerator.reduce(entropy_and_tokens, reduction="sum").tolist()
-            self._metrics["train"]["entropy"][-len(logged_batches) :] = [entropy_sum / max(tokens, 1)]
+            entropy, tokens = self.accelerator.reduce(schedule.entropy_and_tokens(), reduction="sum").tolist()
+            metrics["entropy"] = [entropy / max(tokens, 1)]
+        for name, values in metrics.items():
+            # A value that stands for several micro-batches counts as often in TRL's mean.
+            self._metrics["train"][name] += values * (len(schedule.batches) // len(values))
         return loss
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:

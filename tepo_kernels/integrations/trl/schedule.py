@@ -56,6 +56,21 @@ class Schedule:
         self.logp.write(rows, scores.logp, was_scored)
         self.entropy.write(rows, scores.entropy, was_scored)
 
+    def scores_of(self, rows: list[int], width: int) -> tuple[trunk.Logprobs, Tensor]:
+        """Returns the kept scores, with 0 in the rows that were skipped, and a [B] mask of the other rows."""
+        logp = self.logp.read(rows, width)
+        entropy = self.entropy.read(rows, width)
+        was_scored = ~logp.isnan().all(1, keepdim=True)
+        return trunk.Logprobs(logp.where(was_scored, 0), entropy.where(was_scored, 0)), was_scored[:, 0]
+
+    def entropy_and_tokens(self) -> Tensor:
+        """Returns the sum of the entropy over the trained tokens of all scored rows, and their number."""
+        rows = self.rollout.rows_of(self.batches)
+        trained = trained_tokens(self.rollout.take(rows))
+        entropy = self.entropy.read(rows, trained.shape[1])
+        counted = trained & ~entropy.isnan()
+        return torch.stack([entropy.where(counted, 0).sum(), counted.sum()])
+
     def weights(self, rows: list[int], inputs: Inputs, divisor: Divisor) -> Tensor:
         """Returns [B,1] factors that turn each row's weight in this micro-batch into its weight in TRL's own."""
         sources = [row // self.rollout.rows_per_batch for row in rows]
