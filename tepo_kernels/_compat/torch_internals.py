@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
+from types import CodeType
 from typing import Any
 
 import torch
@@ -93,6 +94,11 @@ def global_forward_hooks() -> list[Hook]:
 def is_graph_break(error: BaseException) -> bool:
     """Says whether `torch.compile(fullgraph=True)` raised this error because it met code that it cannot trace."""
     return isinstance(error, torch._dynamo.exc.Unsupported)
+
+
+def never_start_a_graph_at(code: CodeType) -> None:
+    """Makes Dynamo run this code eagerly, and compile what it calls. Dynamo still traces through it from a caller."""
+    torch._dynamo.eval_frame.skip_code(code)
 
 
 # FSDP

@@ -1,1 +1,6 @@
-"""The fused head: from hidden states to the loss, with only a window of logits. Start reading at `linear.py`."""
+"""The fused head goes from hidden states to log-probs or to the loss, and never holds more than a window of logits.
+
+`linear` has the public functions, and `options` checks their arguments. `tepo` and `logprobs` are their autograd
+functions. Both slide a `window` over the tokens, which calls the row kernels and the matrix `products`. `sharded`
+serves a vocabulary that is split among ranks, and `support` serves a sampler's few candidates.
+"""

@@ -1,6 +1,7 @@
-"""The head's matrix products, by torch, with gradients summed in fp32."""
+"""These are the head's matrix products. torch computes them, and their gradients are summed in fp32."""
 
 import functools
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,103 +13,142 @@ from .._op.primitives import stats_dtype
 TILE_COLUMNS = 2048
 
 
+class LogitsGradient(NamedTuple):
+    """Holds the gradient of some tokens' logits. The true gradient is `factor` times `values`."""
+
+    values: Tensor  # [rows,V]
+    tokens: Tensor  # [rows]: the token that each row belongs to
+    factor: float
+
+
+class Wanted(NamedTuple):
+    """Says which inputs of the head need a gradient."""
+
+    hidden: bool
+    weight: bool
+    bias: bool
+
+
 @functools.cache
 def _cpu_multiplies_bf16() -> bool:
-    if torch.backends.cpu.get_cpu_capability().startswith("AVX"):
-        return torch_internals.cpu_has_bf16_instructions()
-    return False
+    is_x86 = torch.backends.cpu.get_cpu_capability().startswith("AVX")
+    return is_x86 and torch_internals.cpu_has_bf16_instructions()
 
 
 @functools.cache
 def _multiplies_into_fp32(device: torch.device, dtype: torch.dtype) -> bool:
-    """torch refuses `out_dtype` on a CPU, for bf16 below sm_80, and in some ROCm builds."""
-    x, total = torch.zeros(8, 8, device=device, dtype=dtype), torch.zeros(8, 8, device=device, dtype=torch.float32)
+    """Tries `out_dtype`, which torch refuses on a CPU, for bf16 below sm_80, and in some ROCm builds."""
+    operand = torch.zeros(8, 8, device=device, dtype=dtype)
+    total = torch.zeros(8, 8, device=device, dtype=torch.float32)
     try:
-        torch.addmm(total, x, x, out_dtype=total.dtype, out=total)
+        torch.addmm(total, operand, operand, out_dtype=total.dtype, out=total)
     except RuntimeError:
         return False
     return device.type != "cpu"
 
 
-def _sums_directly(x: Tensor) -> bool:
-    return x.itemsize > 2 or _multiplies_into_fp32(x.device, x.dtype)
+def _sums_without_rounding(operand: Tensor) -> bool:
+    """Says whether a product of such operands can be added to a sum without first being rounded to 16 bits."""
+    return operand.itemsize > 2 or _multiplies_into_fp32(operand.device, operand.dtype)
 
 
 def _tiles(logits: Tensor, weight: Tensor) -> list[slice]:
-    """Tiles keep scratch space small: for a product that cannot go straight into an fp32 sum, or for a rounded copy."""
-    if _sums_directly(weight) and logits.dtype == weight.dtype:
+    """Cuts the vocabulary into tiles if a product needs scratch space, which then stays small."""
+    is_direct = _sums_without_rounding(weight)
+    if is_direct and logits.dtype == weight.dtype:
         return [slice(None)]
-    columns = TILE_COLUMNS * (8 if _sums_directly(weight) else 1)
+    columns = 8 * TILE_COLUMNS if is_direct else TILE_COLUMNS
     return [slice(start, start + columns) for start in range(0, logits.shape[1], columns)]
 
 
-def _operand(x: Tensor) -> Tensor:
+def _widened_if_better(operand: Tensor) -> Tensor:
     """Widening is exact. It gives fp16 the range for its sums, and is several times faster than emulated bf16."""
-    if _sums_directly(x) or (x.dtype == torch.bfloat16 and (not x.is_cpu or _cpu_multiplies_bf16())):
-        return x
-    return x.float()
+    if _sums_without_rounding(operand):
+        return operand
+    if operand.dtype == torch.bfloat16 and (not operand.is_cpu or _cpu_multiplies_bf16()):
+        return operand
+    return operand.float()
 
 
-def _add_product(total: Tensor, a: Tensor, b: Tensor, alpha: float, beta: int = 1) -> None:
+def _add_product(total: Tensor, a: Tensor, b: Tensor, factor: float, overwrite: bool = False) -> None:
+    """Adds `factor * a @ b` to `total`, or overwrites `total` with it."""
+    beta = 0 if overwrite else 1
     if a.dtype == total.dtype:
-        torch.addmm(total, a, b, alpha=alpha, beta=beta, out=total)
-    elif a.itemsize == 2 and _sums_directly(a):
-        torch.addmm(total, a, b, out_dtype=total.dtype, alpha=alpha, beta=beta, out=total)
-    elif beta:
-        total.add_(a @ b, alpha=alpha)
+        torch.addmm(total, a, b, alpha=factor, beta=beta, out=total)
+    elif a.itemsize == 2 and _sums_without_rounding(a):
+        torch.addmm(total, a, b, out_dtype=total.dtype, alpha=factor, beta=beta, out=total)
+    elif overwrite:
+        total.copy_((a @ b).to(torch.float32).mul_(factor))
     else:
-        total.copy_((a @ b).to(torch.float32).mul_(alpha))
+        total.add_(a @ b, alpha=factor)
 
 
 def write_logits(hidden: Tensor, weight: Tensor, bias: Tensor | None, logits: Tensor) -> None:
-    """fp32 logits from 16-bit operands are never rounded to 16 bits."""
-    if logits.dtype != weight.dtype and _sums_directly(weight):
-        _add_product(logits if bias is None else logits.copy_(bias), hidden, weight.T, 1.0, beta=int(bias is not None))
+    """Writes `F.linear(hidden, weight, bias)` to `logits`. If those are fp32, they are never rounded to 16 bits."""
+    if logits.dtype != weight.dtype and _sums_without_rounding(weight):
+        if bias is not None:
+            logits.copy_(bias)
+        _add_product(logits, hidden, weight.T, 1.0, overwrite=bias is None)
         return
-    hidden = _operand(hidden.to(logits.dtype))
+
+    hidden = _widened_if_better(hidden.to(logits.dtype))
+    writes_in_place = hidden.dtype == logits.dtype
     for tile in _tiles(logits, weight):
-        out, rows = logits[:, tile] if hidden.dtype == logits.dtype else None, weight[tile].to(hidden.dtype)
+        out = logits[:, tile] if writes_in_place else None
+        weight_rows = weight[tile].to(hidden.dtype)
         if bias is None:
-            product = torch.mm(hidden, rows.T, out=out)
+            product = torch.mm(hidden, weight_rows.T, out=out)
         else:
-            product = torch.addmm(bias[tile].to(hidden.dtype), hidden, rows.T, out=out)
-        if out is None:
+            product = torch.addmm(bias[tile].to(hidden.dtype), hidden, weight_rows.T, out=out)
+        if not writes_in_place:
             logits[:, tile] = product
 
 
 class Gradients:
-    """Those of the hidden states, the weight and the bias, where wanted, summed over windows of logits.
+    """Sums the gradients of the hidden states, the weight and the bias over windows of logits.
 
-    If one window is all, the weight's needs no sum: it is written in the weight's own dtype.
+    With `single_window` there is nothing to sum, so the weight's gradient is written in the weight's own dtype.
     """
 
-    def __init__(
-        self, hidden: Tensor, weight: Tensor, wanted: tuple[bool, ...], dtype: torch.dtype, once: bool
-    ) -> None:
-        self.hidden, self.weight, self.written = hidden.to(dtype), weight.to(dtype), False
-        wide, backend = stats_dtype(dtype), backends.select(None, weight.device, dtype)
-        own = dtype if once and weight.dtype == dtype else wide
-        self.dhidden = hidden.new_zeros(hidden.shape, dtype=wide) if wanted[0] else None
-        self.dweight = backend.prepare(weight.new_empty(weight.shape, dtype=own)) if wanted[1] else None
-        self.dbias = weight.new_zeros(len(weight), dtype=wide) if wanted[2] else None
+    def __init__(self, hidden: Tensor, weight: Tensor, wanted: Wanted, dtype: torch.dtype, single_window: bool) -> None:
+        self.hidden = hidden.to(dtype)
+        self.weight = weight.to(dtype)
+        self.dhidden: Tensor | None = None
+        self.dweight: Tensor | None = None
+        self.dbias: Tensor | None = None
+        self.dweight_is_written = False
 
-    def add(self, dlogits: Tensor, index: Tensor, alpha: float) -> None:
-        """Adds alpha times the gradients that follow from these rows. No row comes twice."""
-        hidden = _operand(self.hidden[index])
+        wide = stats_dtype(dtype)
+        if wanted.hidden:
+            self.dhidden = hidden.new_zeros(hidden.shape, dtype=wide)
+        if wanted.weight:
+            dweight_dtype = dtype if single_window and weight.dtype == dtype else wide
+            backend = backends.select(None, weight.device, dtype)
+            self.dweight = backend.prepare(weight.new_empty(weight.shape, dtype=dweight_dtype))
+        if wanted.bias:
+            self.dbias = weight.new_zeros(len(weight), dtype=wide)
+
+    def add(self, gradient: LogitsGradient) -> None:
+        """Adds what follows from one window. No token may come twice."""
+        dlogits, tokens, factor = gradient
+        hidden = _widened_if_better(self.hidden[tokens])
         dhidden = None if self.dhidden is None else self.dhidden.new_zeros(hidden.shape)
+
         for tile in _tiles(dlogits, self.weight):
             part = dlogits[:, tile].to(hidden.dtype)
             if dhidden is not None:
-                _add_product(dhidden, part, _operand(self.weight[tile]), alpha)
+                _add_product(dhidden, part, _widened_if_better(self.weight[tile]), factor)
             if self.dweight is not None:
-                _add_product(self.dweight[tile], part.T, hidden, alpha, beta=int(self.written))
+                _add_product(self.dweight[tile], part.T, hidden, factor, overwrite=not self.dweight_is_written)
             if self.dbias is not None:
-                self.dbias[tile].add_(part.sum(0, dtype=self.dbias.dtype), alpha=alpha)
+                self.dbias[tile].add_(part.sum(0, dtype=self.dbias.dtype), alpha=factor)
+
         if self.dhidden is not None and dhidden is not None:
-            self.dhidden.index_copy_(0, index, dhidden)
-        self.written = True
+            self.dhidden.index_copy_(0, tokens, dhidden)
+        self.dweight_is_written = True
 
     def result(self) -> list[Tensor | None]:
-        if self.dweight is not None and not self.written:
+        """Returns the gradients of the hidden states, the weight and the bias, with None where one is not wanted."""
+        if self.dweight is not None and not self.dweight_is_written:
             self.dweight.zero_()
         return [self.dhidden, self.dweight, self.dbias]

@@ -1,4 +1,4 @@
-"""The head on a sampler's support: a logit for each candidate, from its own row of the weight and no other."""
+"""This is the head on a sampler's support. Each candidate gets its logit from its own row of the weight alone."""
 
 from typing import Any
 
@@ -10,90 +10,123 @@ from torch import Tensor
 from .. import backends
 from .._op.autograd import final
 from .._op.primitives import stats_dtype
-from .._op.sharded.vocabulary import Shard
 from .._op.support.candidates import Candidates, reduced
 from ..backends.base import Backend, Segments
-from .window import Options
+from .options import Options
+from .sharded import Operands
 
-PIECE = 64  # a few frequent ids own most candidates, and a rare token has thousands: longer sums are cut, and summed
+# A few frequent ids own most candidates, and a rare token has thousands. A sum of more terms than this is cut into
+# pieces, which run in parallel and are then summed in turn.
+PIECE = 64
 
 
-def _unit_stride(matrix: Tensor) -> Tensor:
+def _with_unit_stride(matrix: Tensor) -> Tensor:
     return matrix if matrix.stride(1) == 1 else matrix.contiguous()
 
 
-def _sum_rows(backend: Backend, source: Tensor, index: Tensor, coef: Tensor, targets: Tensor, out: Tensor) -> None:
-    """out[t] = the sum of coef * source[index] over the entries whose target is t. Equal targets are neighbours."""
-    rows, counts = targets.unique_consecutive(return_counts=True)
-    begins, long = counts.cumsum(0) - counts, counts > PIECE
-    if not long.any():
-        backend.sum_rows(source, index, coef, Segments(begins, counts, rows), out)
+def _sum_rows(backend: Backend, source: Tensor, index: Tensor, factors: Tensor, targets: Tensor, out: Tensor) -> None:
+    """Writes to `out[t]` the sum of `factors * source[index]` over the entries whose target is t.
+
+    Entries with equal targets must be neighbours.
+    """
+    out_rows, counts = targets.unique_consecutive(return_counts=True)
+    begins = counts.cumsum(0) - counts
+    is_long = counts > PIECE
+    if not is_long.any():
+        backend.sum_rows(source, index, factors, Segments(begins, counts, out_rows), out)
         return
-    backend.sum_rows(source, index, coef, Segments(begins[~long], counts[~long], rows[~long]), out)
+    is_short = ~is_long
+    backend.sum_rows(source, index, factors, Segments(begins[is_short], counts[is_short], out_rows[is_short]), out)
 
-    rows, begins, counts = rows[long], begins[long], counts[long]
-    pieces = (counts + PIECE - 1) // PIECE
-    owners = torch.repeat_interleave(pieces)
-    places = torch.arange(len(owners), device=owners.device)
-    skipped = (places - (pieces.cumsum(0) - pieces)[owners]) * PIECE
-    partial = coef.new_empty(len(owners), source.shape[1])
-    cut = Segments(begins[owners] + skipped, (counts[owners] - skipped).clamp_(max=PIECE), places)
-    backend.sum_rows(source, index, coef, cut, partial)
-    _sum_rows(backend, partial, places, coef.new_ones(len(places)), rows[owners], out)
+    out_rows = out_rows[is_long]
+    begins = begins[is_long]
+    counts = counts[is_long]
+    piece_counts = (counts + PIECE - 1) // PIECE
+    first_pieces = piece_counts.cumsum(0) - piece_counts
+
+    # Each piece gets a row of `partial_sums`.
+    sum_of_piece = torch.repeat_interleave(piece_counts)
+    pieces = torch.arange(len(sum_of_piece), device=sum_of_piece.device)
+    terms_before = (pieces - first_pieces[sum_of_piece]) * PIECE
+    terms_in_piece = (counts[sum_of_piece] - terms_before).clamp_(max=PIECE)
+    partial_sums = factors.new_empty(len(pieces), source.shape[1])
+    segments = Segments(begins[sum_of_piece] + terms_before, terms_in_piece, pieces)
+    backend.sum_rows(source, index, factors, segments, partial_sums)
+
+    _sum_rows(backend, partial_sums, pieces, factors.new_ones(len(pieces)), out_rows[sum_of_piece], out)
 
 
-class _Logits(torch.autograd.Function):
-    """`hidden[tokens] . weight[ids] + bias[ids]`, in fp32. Both gradients are sums of rows, each written once."""
+class _CandidateLogits(torch.autograd.Function):
+    """Returns `hidden[tokens] . weight[ids] + bias[ids]` in fp32.
+
+    The gradients of `hidden` and `weight` are both sums of rows, and each of their rows is written once.
+    """
 
     @staticmethod
     def forward(
-        ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, tokens: Tensor, ids: Tensor, *how: Any
+        ctx: Any,
+        hidden: Tensor,
+        weight: Tensor,
+        bias: Tensor | None,
+        tokens: Tensor,
+        ids: Tensor,
+        backend_name: str | None,
+        vocab_group: Any,
     ) -> Tensor:
-        name, ctx.group = how
-        ctx.backend = backends.select(name, weight.device, weight.dtype)
+        ctx.backend = backends.select(backend_name, weight.device, weight.dtype)
+        ctx.vocab_group = vocab_group
         ctx.save_for_backward(hidden, weight, tokens, ids)
         logits = hidden.new_empty(len(ids), dtype=stats_dtype(weight.dtype))
-        ctx.backend.dots(_unit_stride(hidden), tokens, _unit_stride(weight), ids, logits)
+        ctx.backend.dots(_with_unit_stride(hidden), tokens, _with_unit_stride(weight), ids, logits)
         return logits if bias is None else logits.add_(bias[ids])
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        (hidden, weight, tokens, ids), backend = ctx.saved_tensors, ctx.backend
+        hidden, weight, tokens, ids = ctx.saved_tensors
+        needs_dhidden, needs_dweight, needs_dbias = ctx.needs_input_grad[:3]
+        backend = ctx.backend
         dhidden = dweight = dbias = None
+
         with torch.no_grad():
-            live = grad.nonzero()[:, 0]
-            tokens, ids, coef = tokens[live], ids[live], grad[live]
-            if ctx.needs_input_grad[0]:
-                dhidden = hidden.new_zeros(hidden.shape, dtype=hidden.dtype if ctx.group is None else coef.dtype)
-                _sum_rows(backend, _unit_stride(weight), ids, coef, tokens, dhidden)
-                if ctx.group is not None:
-                    dist.all_reduce(dhidden, group=ctx.group)
-            if any(ctx.needs_input_grad[1:3]):
+            with_a_gradient = grad.nonzero()[:, 0]
+            tokens = tokens[with_a_gradient]
+            ids = ids[with_a_gradient]
+            factors = grad[with_a_gradient]
+
+            if needs_dhidden:
+                is_summed_over_ranks = ctx.vocab_group is not None
+                dhidden = hidden.new_zeros(hidden.shape, dtype=factors.dtype if is_summed_over_ranks else hidden.dtype)
+                _sum_rows(backend, _with_unit_stride(weight), ids, factors, tokens, dhidden)
+                if is_summed_over_ranks:
+                    dist.all_reduce(dhidden, group=ctx.vocab_group)
+
+            if needs_dweight or needs_dbias:
                 ids, order = ids.sort(stable=True)
-                tokens, coef = tokens[order], coef[order]
-            if ctx.needs_input_grad[1]:
+                tokens = tokens[order]
+                factors = factors[order]
+            if needs_dweight:
                 dweight = backend.prepare(weight.new_empty(weight.shape)).zero_()
-                _sum_rows(backend, _unit_stride(hidden), tokens, coef, ids, dweight)
-            if ctx.needs_input_grad[2]:
-                rows, counts = ids.unique_consecutive(return_counts=True)
-                sums = reduced(coef, "sum", F.pad(counts.cumsum(0), (1, 0)))
-                dbias = coef.new_zeros(len(weight)).index_copy_(0, rows, sums)
-        grads = (None if x is None else final(x, hidden, weight, grad) for x in (dhidden, dweight, dbias))
+                _sum_rows(backend, _with_unit_stride(hidden), tokens, factors, ids, dweight)
+            if needs_dbias:
+                distinct_ids, counts = ids.unique_consecutive(return_counts=True)
+                sums = reduced(factors, "sum", F.pad(counts.cumsum(0), (1, 0)))
+                dbias = factors.new_zeros(len(weight)).index_copy_(0, distinct_ids, sums)
+
+        grads = [None if part is None else final(part, hidden, weight, grad) for part in (dhidden, dweight, dbias)]
         return *grads, None, None, None, None
 
 
-def logprobs(
-    hidden: Tensor,
-    rows: Tensor,
-    weight: Tensor,
-    bias: Tensor | None,
-    found: Candidates,
-    options: Options,
-    shard: Shard | None,
-) -> list[Any]:
-    """Token i's hidden state is `hidden[rows[i]]`. Under autocast, fp32 weights stay as they are: few are read."""
-    mine, ids = shard.own(found.ids) if shard else (slice(None), found.ids)
-    tokens, group = rows[found.tokens][found.owners[mine]], shard.group if shard else None
-    logits = _Logits.apply(hidden.to(weight.dtype), weight, bias, tokens, ids, options.backend, group)
-    logits = shard.joined(logits, mine, len(found.ids)) if shard else logits
-    return found.logprobs(logits, options.temperature, options.softcap, options.entropy)
+def logprobs_among(candidates: Candidates, operands: Operands, hidden_rows: Tensor, options: Options) -> list[Any]:
+    """Returns each token's log-prob and entropy. Token i has row `hidden_rows[i]` of the flattened hidden states.
+
+    Under autocast, fp32 weights stay as they are, since only a few of their rows are read.
+    """
+    hidden, weight, bias, shard = operands
+    on_this_rank, ids = shard.own(candidates.ids) if shard else (slice(None), candidates.ids)
+    tokens = hidden_rows[candidates.tokens][candidates.owners[on_this_rank]]
+    hidden = hidden.flatten(0, -2).to(weight.dtype)
+
+    logits = _CandidateLogits.apply(hidden, weight, bias, tokens, ids, options.backend, shard.group if shard else None)
+    if shard:
+        logits = shard.joined(logits, on_this_rank, len(candidates.ids))
+    return candidates.logprobs(logits, options.temperature, options.softcap, options.with_entropy)

@@ -1,4 +1,8 @@
-"""A window of logits that slides over the tokens, so that no more than a budget of them exists at once."""
+"""A window of logits slides over the tokens, so that no more than a budget of them exists at once.
+
+A token *needs a gradient* unless its upstream gradient is zero, as it is for a token that the loss has clipped. Only
+the tokens that need one take part in the products of the backward pass.
+"""
 
 import contextlib
 import math
@@ -11,119 +15,146 @@ from torch import Tensor
 from .. import backends
 from .._op import primitives
 from .._op.one_pass import stand_ins
-from .._op.support.forms import Restriction
 from ..backends.base import LOGP, NUM_STATS, Rows
 from . import products
+from .options import Options
+from .products import LogitsGradient
 
 _ROWS_MOVED_AT_ONCE = 32
-_ENTROPY_SLOPE = 16  # bounds |dentropy/dz|, which is below log(V) + 1
 
-Sink = Callable[[Tensor, Tensor, float], None]  # takes the logits' gradient, whose rows those are, and a factor for it
+# The entropy's slope in any one logit is below log(V) + 1, and so below this.
+_ENTROPY_SLOPE = 16
 
 
-class Options(NamedTuple):
-    dtype: torch.dtype  # of the products' operands
-    logits_dtype: torch.dtype  # the same, or fp32
-    capacity: int  # rows of logits that fit the budget
-    temperature: float
-    softcap: float
-    entropy: bool
-    backend: str | None
-    restriction: Restriction | None = None  # a support too large to gather, which then has the softcap
+Consumer = Callable[[LogitsGradient], None]  # It must finish with the values before the window moves on.
+
+
+class HeldLogits(NamedTuple):
+    """The first `rows` rows of `buffer` are the logits of the last tokens that `Window.forward` saw."""
+
+    buffer: Tensor | None = None
+    rows: int = 0
 
 
 class Window:
-    """Takes the unmasked tokens, laid end to end, from hidden states to row statistics and back."""
+    """Takes the unmasked tokens, laid end to end, from hidden states to row statistics and back.
+
+    The window has `wanted_rows` rows, or as many as the budget allows if that is fewer.
+    """
 
     def __init__(
-        self, hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, options: Options, needed_rows: int
+        self, hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, options: Options, wanted_rows: int
     ) -> None:
-        self.hidden, self.weight = hidden.to(options.dtype), weight.to(options.dtype)
+        self.hidden = hidden.to(options.dtype)
+        self.weight = weight.to(options.dtype)
         self.bias = None if bias is None else bias.to(options.dtype)
-        self.labels, self.options = labels, options
+        self.labels = labels
+        self.options = options
         self.backend = backends.select(options.backend, hidden.device, options.logits_dtype)
-        self.size = max(min(needed_rows, options.capacity), 1)
+        self.size = max(min(wanted_rows, options.max_rows), 1)
         self.stats = hidden.new_empty((len(hidden), NUM_STATS), dtype=primitives.stats_dtype(options.dtype))
-        self.buffer: Tensor | None = None
-        self.held = 0  # the buffer holds the logits of this many rows: the last that `forward` saw
+        self.held = HeldLogits()
 
     def forward(self, begin: int, end: int) -> None:
-        """Fills `stats` for these rows. The odd piece goes first, so that a full window is left for `backward`."""
+        """Fills `stats` for these tokens. The short piece goes first, so that a full window is left for `backward`."""
         for stop in reversed(range(end, begin, -self.size)):
             piece = slice(max(stop - self.size, begin), stop)
             logits = self._logits(piece)
-            self.backend.row_stats(self._rows(logits, piece), self.options.entropy, self.stats[None, piece])
-            self.held = len(logits)
+            self.backend.row_stats(self._rows(logits, piece), self.options.with_entropy, self.stats[None, piece])
+            self.held = self.held._replace(rows=len(logits))
 
-    def backward(self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None, sink: Sink) -> None:
-        """Gives these rows' gradients to the sink. Dead rows cost nothing, and held logits are not computed again."""
-        bound = dlogp.abs() if dentropy is None else dlogp.abs() + _ENTROPY_SLOPE * dentropy.abs()
-        bound = bound.cpu()  # the one read from a GPU
-        live, first_held = bound != 0, end - begin - self.held
-        scale = self._scale(bound)
+    def backward(self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None, consume: Consumer) -> None:
+        """Passes on the gradient of these tokens' logits. The logits that are still held are not computed again."""
+        magnitude = dlogp.abs()
+        if dentropy is not None:
+            magnitude = magnitude + _ENTROPY_SLOPE * dentropy.abs()
+        magnitude = magnitude.cpu()  # This is the only read from a GPU.
+        needs_gradient = magnitude != 0
+        scale = self._scale_against_underflow(magnitude)
 
-        def add(logits: Tensor, index: Tensor) -> None:
-            rows, stats = self._rows(logits, begin + index), self.stats[None, begin + index]
-            upstream = dlogp[None, index] * scale, None if dentropy is None else dentropy[None, index] * scale
+        def turn_into_gradient(logits: Tensor, index: Tensor) -> None:
+            tokens = begin + index
+            rows = self._rows(logits, tokens)
+            stats = self.stats[None, tokens]
+            scaled_dlogp = dlogp[None, index] * scale
+            scaled_dentropy = None if dentropy is None else dentropy[None, index] * scale
             with self._through_the_softcap(logits):
-                self.backend.row_gradient(rows, stats, *upstream, out=rows.logits)
-            sink(logits, begin + index, 1 / scale)
+                self.backend.row_gradient(rows, stats, scaled_dlogp, scaled_dentropy, out=rows.logits)
+            consume(LogitsGradient(logits, tokens, 1 / scale))
 
-        if live[first_held:].any():
-            logits, index = self._keep_live(live[first_held:])
-            add(logits, first_held + index)
-        self.held = 0
-        if live[:first_held].any():
-            for index in self._to_device(live[:first_held].nonzero()[:, 0]).split(self.size):
-                add(self._logits(begin + index), index)
+        first_held = end - begin - self.held.rows
+        if needs_gradient[first_held:].any():
+            logits, index = self._move_to_the_front(needs_gradient[first_held:])
+            turn_into_gradient(logits, first_held + index)
+        self.held = self.held._replace(rows=0)
 
-    def one_pass(self, begin: int, end: int, dlogp: Tensor, sink: Sink) -> None:
-        """`forward` and `backward` on one window. Of the statistics it leaves only a stand-in for each log-prob."""
-        piece, scale = slice(begin, end), self._scale(dlogp.abs())
-        rows = self._rows(logits := self._logits(piece), piece)
+        if needs_gradient[:first_held].any():
+            not_held = self._to_device(needs_gradient[:first_held].nonzero()[:, 0])
+            for index in not_held.split(self.size):
+                turn_into_gradient(self._logits(begin + index), index)
+
+    def one_pass(self, begin: int, end: int, dlogp: Tensor, consume: Consumer) -> None:
+        """Does `forward` and `backward` on one window. It leaves no statistics but a stand-in for each log-prob."""
+        piece = slice(begin, end)
+        scale = self._scale_against_underflow(dlogp.abs())
+        logits = self._logits(piece)
+        rows = self._rows(logits, piece)
         with self._through_the_softcap(logits):
             self.backend.one_pass(rows, dlogp[None] * scale, out=rows.logits)
-        logp = stand_ins(self.labels[piece], len(self.weight), dlogp.dtype)
-        self.stats[piece, LOGP] = logp + logits[:, 0]  # a NaN among a row's logits is all over its gradient
-        sink(logits, torch.arange(begin, end, device=logits.device), 1 / scale)
+
+        # A NaN among a row's logits is all over its gradient, so adding one column carries it to the loss.
+        self.stats[piece, LOGP] = stand_ins(self.labels[piece], len(self.weight), dlogp.dtype) + logits[:, 0]
+        consume(LogitsGradient(logits, torch.arange(begin, end, device=logits.device), 1 / scale))
 
     @contextlib.contextmanager
     def _through_the_softcap(self, logits: Tensor) -> Iterator[None]:
-        """Around the writing of their gradient, if a restriction has capped them."""
-        slope = self.options.restriction.slope(logits) if self.options.restriction else None
+        """If a restriction has capped these logits, this multiplies their gradient by the cap's slope afterwards."""
+        restriction = self.options.restriction
+        slope = restriction.slope(logits) if restriction else None
         yield
         if slope is not None:
             logits.mul_(slope)
 
-    def _scale(self, bound: Tensor) -> float:
-        """A power of two that lifts the logits' gradient to the top of fp16's range, where little underflows."""
-        if self.options.dtype != torch.float16 or not bound.numel():
+    def _scale_against_underflow(self, magnitude: Tensor) -> float:
+        """Returns a power of two that lifts the logits' gradient to the top of fp16's range. Other dtypes get 1."""
+        if self.options.dtype != torch.float16 or not magnitude.numel():
             return 1.0
-        return 2.0 ** min(14 - math.frexp(float(bound.max()) / self.options.temperature)[1], 100)
+        _, exponent = math.frexp(float(magnitude.max()) / self.options.temperature)
+        return 2.0 ** min(14 - exponent, 100)
 
     def _to_device(self, index: Tensor) -> Tensor:
         return index.to(self.hidden.device, non_blocking=True)
 
-    def _rows(self, logits: Tensor, index: slice | Tensor) -> Rows:
-        return Rows(logits[None], self.labels[index][None], self.options.temperature, self.options.softcap)
+    def _rows(self, logits: Tensor, tokens: slice | Tensor) -> Rows:
+        return Rows(logits[None], self.labels[tokens][None], self.options.temperature, self.options.softcap)
 
-    def _logits(self, index: slice | Tensor) -> Tensor:
-        if self.buffer is None:
-            shape = self.size, len(self.weight)
-            self.buffer = self.backend.prepare(self.weight.new_empty(shape, dtype=self.options.logits_dtype))
-        hidden = self.hidden[index]
-        logits = self.buffer[: len(hidden)]
+    def _logits(self, tokens: slice | Tensor) -> Tensor:
+        """Writes these tokens' logits to the front of the buffer, and returns that part of it."""
+        buffer = self.held.buffer
+        if buffer is None:
+            buffer = self.weight.new_empty(self.size, len(self.weight), dtype=self.options.logits_dtype)
+            buffer = self.backend.prepare(buffer)
+            self.held = HeldLogits(buffer)
+
+        hidden = self.hidden[tokens]
+        logits = buffer[: len(hidden)]
         products.write_logits(hidden, self.weight, self.bias, logits)
         if self.options.restriction:
-            self.options.restriction.apply(logits, index)
+            self.options.restriction.apply(logits, tokens)
         return logits
 
-    def _keep_live(self, live: Tensor) -> tuple[Tensor, Tensor]:
-        """Fills the dead rows at the buffer's front with live ones from its back. Returns them, and whose they are."""
-        assert self.buffer is not None
-        count = int(live.sum())
-        holes, fillers = (~live[:count]).nonzero()[:, 0], count + live[count:].nonzero()[:, 0]
-        holes, fillers = self._to_device(holes), self._to_device(fillers)
+    def _move_to_the_front(self, wanted: Tensor) -> tuple[Tensor, Tensor]:
+        """Fills the unwanted rows at the buffer's front with wanted rows from its back.
+
+        Returns the wanted rows, and the place where each of them was before.
+        """
+        buffer = self.held.buffer
+        assert buffer is not None
+        count = int(wanted.sum())
+        holes = self._to_device((~wanted[:count]).nonzero()[:, 0])
+        fillers = self._to_device(count + wanted[count:].nonzero()[:, 0])
         for to, source in zip(holes.split(_ROWS_MOVED_AT_ONCE), fillers.split(_ROWS_MOVED_AT_ONCE), strict=True):
-            self.buffer.index_copy_(0, to, self.buffer.index_select(0, source))
-        return self.buffer[:count], torch.arange(count, device=holes.device).index_copy_(0, holes, fillers)
+            buffer.index_copy_(0, to, buffer.index_select(0, source))
+
+        old_places = torch.arange(count, device=holes.device).index_copy_(0, holes, fillers)
+        return buffer[:count], old_places

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from typing_extensions import Unpack
 
 from .. import trunk
-from .._head.linear import DEFAULT_MAX_LOGITS_BYTES
+from .._head.options import DEFAULT_MAX_LOGITS_BYTES
 from .._op import keywords, shapes
 from .._op.stats import TepoStats
 from .._op.support import SupportLike

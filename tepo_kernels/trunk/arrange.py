@@ -25,7 +25,7 @@ def request_for(model: PreparedModel, batch: Batch, scored: Tensor, router_loss:
     if given_positions is not None and model.rotary.paths:
         longest_position = int(given_positions.max())
 
-    if model.mode is Mode.WHOLE or not batch.can_be_rearranged:
+    if model.mode is Mode.WHOLE or not batch.can_be_rearranged or caveats.depends_on_its_width(model, batch):
         inputs = model.lm.inputs(batch.input_ids, batch.attention_mask, given_positions)
         return Request(layout.whole(batch.attended, scored), inputs, width, longest_position, router_loss)
 

@@ -43,6 +43,21 @@ def warn_if_padding_matters(model: PreparedModel, batch: Batch) -> None:
     )
 
 
+def depends_on_its_width(model: PreparedModel, batch: Batch) -> bool:
+    """Says whether the batch must run as it is, and warns if so.
+
+    Doge keeps each token's best keys, and breaks ties among them in a way that depends on the width of its input.
+    """
+    kept_keys = getattr(model.lm.text_config, "keep_window_size", None)
+    if not isinstance(kept_keys, int) or batch.input_ids.shape[1] <= kept_keys:
+        return False
+    model.warn_once(
+        "The trunk cannot be packed for rows longer than keep_window_size, since the model's results then depend on "
+        "the width of the batch; it runs such a batch as it is. pack=False silences this."
+    )
+    return True
+
+
 def warn_if_samples_are_packed(model: PreparedModel, batch: Batch) -> None:
     """transformers keeps packed samples apart only in attention, and only if it is given no attention mask."""
     if batch.position_ids is None or (model.mode is Mode.FLAT and batch.attention_mask is None):

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from .._head.linear import DEFAULT_MAX_LOGITS_BYTES, linear_tepo_loss, linear_token_logprobs
+from .._head.linear import linear_tepo_loss, linear_token_logprobs
+from .._head.options import DEFAULT_MAX_LOGITS_BYTES
 from .._op.loss import tepo_loss, token_logprobs
 from .._op.stats import TepoStats
 from .._op.support import Support

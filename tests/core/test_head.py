@@ -136,7 +136,8 @@ def test_the_weight_gradients_error_does_not_grow_with_the_chunks(target):
     hidden, weight, *rest = moved(target, [*head, *rest])
     losses = [linear_tepo_loss(hidden, weight, *rest, max_logits_bytes=2 * VOCAB * rows) for rows in (512, 2)]
     whole, chunked = (relative_error(torch.autograd.grad(loss, weight)[0], expected) for loss in losses)
-    assert chunked < 1.2 * whole < 2**-7
+    # A CPU that multiplies in bf16 rounds each chunk's product, which adds one rounding however many chunks there are.
+    assert chunked < 1.4 * whole < 2**-7
 
 
 def test_a_tied_head_gets_both_gradients_and_fp64_passes_gradcheck():

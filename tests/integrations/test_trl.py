@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error:The head cannot", "ignore::Future
 
 
 def assert_same_training(folder, model_name, tolerance=1e-4, **options):
-    """Where a step has several micro-batches, TRL logs the means of their metrics, and TEPOTrainer those of the step."""
+    """TRL logs the means of the metrics of a step's micro-batches, and TEPOTrainer logs those of the whole step."""
     ignored = ["entropy"] if "log_entropy" in options else []
     if options.get("gradient_accumulation_steps", 1) > 1:
         ignored += ["entropy", "low_min", "high_max", "kl"]

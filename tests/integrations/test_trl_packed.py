@@ -15,7 +15,7 @@ from support.trl_runs import GRPO, RLOO, as_if_with_vllm, assert_same_training, 
 from transformers import TrainerState
 from trl import GRPOConfig, RLOOConfig
 
-from tepo_kernels._head.autograd import LinearTokenLogprobs
+from tepo_kernels._head.logprobs import LinearTokenLogprobs
 from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")

@@ -9,7 +9,7 @@ import torch
 import torch.nn.functional as F
 
 from tepo_kernels import reference, trunk
-from tepo_kernels._head.autograd import LinearTepoLoss
+from tepo_kernels._head.tepo import LinearTepoLoss
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 
 from .batches import relative_error

@@ -2,7 +2,6 @@
 
 import contextlib
 from unittest import mock
-from unittest import mock
 
 import numpy as np
 import pytest

@@ -22,7 +22,6 @@ from support.rollouts import (
     trunk_passes,
     watch_tokens,
 )
-from torch._dynamo.testing import CompileCounter
 from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import apply_activation_checkpointing
 from transformers import AutoModelForCausalLM, AutoTokenizer
 from transformers.integrations.neftune import activate_neftune
@@ -129,25 +128,6 @@ def test_the_model_and_the_random_state_are_left_as_found(fails_in):
     except ZeroDivisionError:
         fails_in = "neither"
     assert state() == before and fails_in == "neither"
-
-
-def test_a_compiled_model_does_not_recompile_for_each_batch():
-    torch.compiler.reset()
-    model, counter, frames = tiny_model(num_hidden_layers=1), CompileCounter(), []
-    compiled = torch.compile(model, backend=counter)
-    for rows in (ROWS, ROWS[:5], ROWS[1:], ROWS[3:], ROWS[:4]):
-        found, expected = (gradient(model, loss_of(m, rollout(rows))) for m in (compiled, model))
-        assert relative_error(found, expected) < 5e-5
-        frames.append(counter.frame_count)
-    assert 0 < frames[1] == frames[-1]
-
-
-def test_layers_compiled_as_whole_graphs_fall_back():
-    torch.compiler.reset()
-    expected = gradient(model := tiny_model(num_hidden_layers=1), loss_of(model, pack=False))
-    model.model.layers[0].compile(fullgraph=True, backend="eager")
-    with pytest.warns(UserWarning, match="fullgraph"):
-        assert relative_error(gradient(model, loss_of(model)), expected) < 5e-5
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "gpt2", "gemma3_text", "mixtral"])

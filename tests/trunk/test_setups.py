@@ -10,7 +10,6 @@ import traceback
 import warnings
 from typing import Any, NamedTuple
 
-import deepspeed
 import peft
 import pytest
 import torch
@@ -20,9 +19,8 @@ from support.batches import relative_error
 from support.gpu_attention import gpu
 from support.models import tiny_model
 from support.rollouts import ROWS, TREE, distinct_prefixes, fused_head, loss_of, rollout, true_loss, watch_tokens
-from torch.distributed import fsdp
+from support.sharding import fsdp1, fsdp2, is_layer, whole_gradient, zero3
 from torch.distributed.algorithms._checkpoint import checkpoint_wrapper
-from torch.distributed.device_mesh import init_device_mesh
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import create_selective_checkpoint_contexts
 
@@ -32,10 +30,6 @@ from tepo_kernels.integrations.transformers import causal_lm_logprobs
 BF16, FP16 = torch.bfloat16, torch.float16
 BOUNDS = {None: 5e-5, FP16: 0.01, BF16: 0.08}
 MODELS = {"phi": trunk.Mode.FLAT, "llama": trunk.Mode.FLAT, "lfm2": trunk.Mode.SHARED, "gemma2": trunk.Mode.SHARED}
-
-
-def is_layer(module):
-    return "DecoderLayer" in type(module).__name__
 
 
 def weights_in(dtype):
@@ -70,39 +64,6 @@ def compiled_by_layer(model):
     for layer in filter(is_layer, model.modules()):
         layer.compile(backend="aot_eager")
     return model
-
-
-def fsdp1(dtype=None, head_apart=False, **options):
-    def wrap(model):
-        head = model.get_output_embeddings() if head_apart and not model.config.tie_word_embeddings else None
-        policy = fsdp.wrap.CustomPolicy(lambda module: is_layer(module) or module is head)
-        precision = fsdp.MixedPrecision(dtype, torch.float32)
-        where = {"device_id": torch.device("cpu"), "auto_wrap_policy": policy, "mixed_precision": precision}
-        return fsdp.FullyShardedDataParallel(model, **where, **options)
-
-    return wrap
-
-
-def fsdp2(head_apart=False, **precision):
-    def wrap(model):
-        head = [model.get_output_embeddings()] if head_apart and not model.config.tie_word_embeddings else []
-        for module in (*filter(is_layer, model.modules()), *head, model):
-            fsdp.fully_shard(
-                module, mesh=init_device_mesh("cpu", (2,)), mp_policy=fsdp.MixedPrecisionPolicy(**precision)
-            )
-        return model
-
-    return wrap
-
-
-def zero3(bf16=False):
-    def wrap(model):
-        deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
-        zero = {"stage": 3, "overlap_comm": False, "reduce_bucket_size": 10**5, "stage3_param_persistence_threshold": 0}
-        config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": zero, "bf16": {"enabled": bf16}}
-        return deepspeed.initialize(model=model, optimizer=torch.optim.AdamW(model.parameters()), config=config)[0]
-
-    return wrap
 
 
 class Setup(NamedTuple):
@@ -156,17 +117,6 @@ ON_TWO_RANKS = {
     "ZeRO-3": Setup((zero3(),)),
     "ZeRO-3, bf16, checkpointing": Setup((RECOMPUTED, zero3(bf16=True)), BF16),
 }
-
-
-def whole_gradient(model):
-    trained = [p for p in model.parameters() if p.requires_grad]
-    if isinstance(model, fsdp.FullyShardedDataParallel):  # which gathers its flat weights, and not their gradients
-        for p in trained:
-            p.data.copy_(p.data if p.grad is None else p.grad)
-        with model.summon_full_params(model):
-            return torch.cat([p.detach().flatten() for p in model.parameters() if p.requires_grad])
-    grads = [deepspeed.utils.safe_get_full_grad(p) if hasattr(p, "ds_id") else p.grad for p in trained]
-    return torch.cat([(g.full_tensor() if hasattr(g, "placements") else g).flatten().float() for g in grads])
 
 
 def check(setup, kind, shares, rank=0):

@@ -5,7 +5,7 @@ from typing import Any
 
 from trl import GRPOConfig, RLOOConfig
 
-from ..._head.linear import DEFAULT_MAX_LOGITS_BYTES
+from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
 
 # These settings make GRPOTrainer's loss TEPO.
 TEPO_SETTINGS = {"importance_sampling_level": "sequence", "loss_type": "dapo"}

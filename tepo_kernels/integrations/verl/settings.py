@@ -2,7 +2,7 @@
 
 import os
 
-from ..._head.linear import DEFAULT_MAX_LOGITS_BYTES
+from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
 
 
 def max_logits_bytes() -> int:

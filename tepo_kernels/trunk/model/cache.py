@@ -9,7 +9,7 @@ from collections.abc import Hashable
 import torch
 from torch import nn
 
-from . import modes
+from . import compiling, modes
 from .fingerprint import fingerprint
 from .fused_head import FusedHead
 from .language_model import LanguageModel, find_language_model
@@ -65,6 +65,7 @@ def prepare(
         lm = LanguageModel(model)
         prepared = PreparedModel(lm, FusedHead(lm, head_casts_to_fp32), LengthDependentRotary(lm), ranks, entry.lock)
         if pack:
+            compiling.compile_layers_without_their_decorators(lm)
             modes.choose(prepared, device)
         entry.states[state] = prepared
         if len(entry.states) > _STATES_KEPT:

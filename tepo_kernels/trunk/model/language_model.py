@@ -113,6 +113,11 @@ class LanguageModel:
         layer_types = getattr(self.text_config, "layer_types", None) or ()
         return any(name in _RECURRENT_LAYER_TYPES for name in layer_types)
 
+    @property
+    def has_experts(self) -> bool:
+        """Says whether the model routes tokens among experts, going by the settings of its config."""
+        return any("expert" in name or "moe" in name for name, value in vars(self.text_config).items() if value)
+
     def weighted_trunk_modules(self) -> list[nn.Module]:
         """Returns every module that contains weights, except the head and the modules that contain the head."""
         excluded = {*self.head.modules(), *map(self.inner.get_submodule, _paths_above(self.head_path))}

@@ -19,6 +19,9 @@ from .rounding import RoundingNoise
 _NOISE_MARGIN = 3
 _NOISE_FLOOR = 2e-4
 
+# The worst token may differ by this many times more than most tokens may.
+_WORST_TOKEN_MARGIN = 5
+
 _SCORED_TOKENS = 32  # at the end of each row
 
 # Of the made-up rows, this one shares nothing with the others and lies in the middle of the flat row.
@@ -51,14 +54,14 @@ class Result(NamedTuple):
     refusal: str | None
 
 
-def distance(found: Tensor, expected: Tensor) -> float:
+def distance(found: Tensor, expected: Tensor, quantile: float = 0.75) -> float:
     """Returns how far apart the log-probs are in the worst row, wherever `expected` is not NaN.
 
-    A row counts by its upper quartile, since rounding may send its worst token to another expert.
+    By default a row counts by its upper quartile, since rounding may send its worst token to another expert.
     """
     gaps = (found - expected).abs().nan_to_num(torch.inf).clamp(max=1e9)
     gaps = gaps.where(~expected.isnan(), torch.nan)
-    return float(gaps.nanquantile(0.75, dim=1).nan_to_num(0).max())
+    return float(gaps.nanquantile(quantile, dim=1).nan_to_num(0).max())
 
 
 def without_lone_row(logp: Tensor) -> Tensor:
@@ -158,4 +161,10 @@ class Trial:
             gaps = (found.first_layer_input.float() - expected_input).norm(dim=1).nan_to_num(0)
             if (gaps > 4 * self.noise.epsilon * expected_input.norm(dim=1)).any():
                 return False
+
+        # A fault may touch a single token, such as the first. Only a router in 16 bits can do that by rounding alone.
+        may_change_experts = self.model.lm.has_experts and self.noise.epsilon > torch.finfo(torch.float32).eps
+        worst_gap = distance(found.logp, expected.logp, quantile=1)
+        if not may_change_experts and worst_gap > _WORST_TOKEN_MARGIN * self.tolerance:
+            return False
         return distance(found.logp, expected.logp) <= self.tolerance
