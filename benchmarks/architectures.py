@@ -17,7 +17,8 @@ from tepo_trainer.errors import UserError
 from tepo_trainer.samplers import decoding
 
 KINDS = list(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
-MAX_PARAMETERS, TOLERANCE = 20_000_000, 2e-3
+MAX_PARAMETERS = 20_000_000
+TOLERANCE = 1e-4  # for the relative error of a gradient, and for the error of a log-prob
 SMALL = {
     "vocab_size unpadded_vocab_size vocab_size_per_layer_input": 128,
     "hidden_size d_model n_embd dim emb_dim embed_dim embedding_size word_embed_proj_dim lru_width": 32,

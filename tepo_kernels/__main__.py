@@ -1,6 +1,7 @@
-"""`python -m tepo_kernels`: versions, which back ends run here, and a check of each against the reference.
+"""Checks every back end that can run on this machine against the reference.
 
-With --model: how that model will run here and why, and its gradient, time and memory beside those of padded rows.
+With --model, it says instead how that model will run and why, and compares one update with that of padded rows.
+With --data as well, it counts the tokens that it would save in your own rollouts, and times a sample of them.
 """
 
 import argparse
@@ -9,10 +10,12 @@ import importlib.util
 import platform
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 
 from . import __version__, backends, reference, tepo_loss
+from ._check.records import BadFile
 
 # The gradient's relative L2 error. For 16 bits, one unit in the last place: Triton's interpreter truncates.
 TOLERANCES = {torch.float32: 1e-5, torch.bfloat16: 2**-7, torch.float16: 2**-10}
@@ -36,7 +39,7 @@ def _devices() -> dict[torch.device, str]:
 
 
 def _errors(backend: str, device: torch.device, dtype: torch.dtype) -> tuple[float, float]:
-    """Relative errors of the loss and the gradient, on one live sequence with a hole and one clipped sequence."""
+    """Returns the relative errors of the loss and the gradient. One sequence has a hole, and the other is clipped."""
     generator = torch.Generator().manual_seed(0)
     logits = (4 * torch.randn(2, 3, VOCAB, generator=generator)).to(dtype)
     labels = torch.randint(VOCAB, (2, 3), generator=generator)
@@ -74,23 +77,38 @@ def _count(text: str) -> int:
 
 
 def _arguments(argv: Sequence[str]) -> argparse.Namespace:
-    parser, devices = argparse.ArgumentParser("python -m tepo_kernels", description=__doc__), list(_devices())
+    devices = list(_devices())
+    accelerators = devices[1:]
+    parser = argparse.ArgumentParser("python -m tepo_kernels", description=__doc__)
     parser.add_argument("--model", metavar="NAME_OR_FOLDER")
-    parser.add_argument(
-        "--device", default=str(devices[:2][-1]), choices=[*map(str, devices), *{d.type for d in devices[1:]}]
-    )
+    device_names = [*map(str, devices), *{device.type for device in accelerators}]
+    parser.add_argument("--device", default=str((accelerators or devices)[0]), choices=device_names)
     parser.add_argument("--dtype", choices=["bfloat16", "float16", "float32"], help="by default bfloat16 on a GPU")
     parser.add_argument("--attention", help="transformers' implementation, for the padded rows")
     parser.add_argument("--checkpointing", action="store_true", help="recompute each layer in backward")
     parser.add_argument("--trust-remote-code", action="store_true")
-    parser.add_argument("--groups", type=_count, default=1, help="of 8 rows")
-    parser.add_argument("--prompt", type=_count, help="tokens; by default 256 on a GPU, and 32 on a CPU")
-    parser.add_argument("--response", type=_count, help="the median's tokens; likewise")
     parser.add_argument("--repeats", type=_count, default=3)
+
+    made_up = parser.add_argument_group("made-up rows")
+    made_up.add_argument("--groups", type=_count, default=1, help="of 8 rows")
+    made_up.add_argument("--prompt", type=_count, help="tokens; by default 256 on a GPU, and 32 on a CPU")
+    made_up.add_argument("--response", type=_count, help="the median's tokens, with the same default")
+
+    own = parser.add_argument_group("your own rollouts")
+    own.add_argument("--data", type=Path, metavar="FILE", help="JSON or JSON Lines, with one object for each rollout")
+    for kind in ("messages", "prompt", "completion", "group", "reward"):
+        own.add_argument(f"--{kind}-field", metavar="NAME", help=f"by default {kind}")
+    own.add_argument("--sample-tokens", type=_count, help="to time; by default 8192 on a GPU, and 1024 on a CPU")
+
     args = parser.parse_args(argv)
+    if args.data is not None and args.model is None:
+        parser.error("--data needs --model, whose tokenizer counts the tokens")
     args.device = next(device for device in devices if args.device in (str(device), device.type))
-    dtype, tokens = ("float32", 32) if args.device.type == "cpu" else ("bfloat16", 256)
-    args.dtype, args.prompt, args.response = args.dtype or dtype, args.prompt or tokens, args.response or tokens
+    on_a_cpu = args.device.type == "cpu"
+    args.dtype = args.dtype or ("float32" if on_a_cpu else "bfloat16")
+    args.prompt = args.prompt or (32 if on_a_cpu else 256)
+    args.response = args.response or (32 if on_a_cpu else 256)
+    args.sample_tokens = args.sample_tokens or (1024 if on_a_cpu else 8192)
     return args
 
 
@@ -102,8 +120,11 @@ def _check_model(args: argparse.Namespace) -> int:
     print(f"{args.device} ({_devices()[args.device]}), transformers {_version('transformers')}")
     try:
         return int(not report(args))
+    except BadFile as error:
+        raise SystemExit(str(error)) from None
     except torch.OutOfMemoryError:
-        raise SystemExit("Out of memory; add --checkpointing, or lower --prompt and --response.") from None
+        sizes = "--prompt and --response" if args.data is None else "--sample-tokens"
+        raise SystemExit(f"Out of memory; add --checkpointing, or lower {sizes}.") from None
 
 
 def main(argv: Sequence[str] = ()) -> int:

@@ -83,15 +83,23 @@ def test_a_call_costs_few_launches_and_little_host_work():
 def trl_on_the_example(folder):
     import learning
 
+    from tepo_trainer import models
+
     os.chdir(Path(__file__).parents[1])
     keys = [f"model={save_tiny_model(folder)}", "chat_template=false", "chat_prefix=null", "steps=3", "eval_every=2"]
-    return learning.trl(keys, folder / "run"), learning.baselines(learning.load_problems("examples/largest/test.csv"))
+    problems = learning.load_problems("examples/largest/test.csv")
+    right = [f"Answer: {problem.answer}" for problem in problems]
+
+    # At its first evaluation the model gets 32 right and 32 wrong, and at its second it gets all right.
+    texts = [*right[:32], *["Answer: -1"] * 32, *["I cannot say."] * 64, *right]
+    with mock.patch.object(models.Codec, "decode", side_effect=texts):
+        return learning.trl(keys, folder / "run"), learning.baselines(problems)
 
 
 @pytest.mark.slow
 def test_trl_is_evaluated_as_it_trains_on_the_example(tmp_path):
     [(curve, baselines)] = forked.call(trl_on_the_example, tmp_path)
-    assert [(point["step"], point["accuracy"], point["marked"]) for point in curve] == [(2, 0, 0), (3, 0, 0)]
+    assert [(point["step"], point["accuracy"], point["marked"]) for point in curve] == [(2, 0.25, 0.5), (3, 1, 1)]
     assert baselines["one answer"] == 8 / 128 and 1 / 3 <= baselines["the best place"] < 0.45
 
 

@@ -1,11 +1,9 @@
-"""How a model will run on this device and why, and one update's gradient, time and memory beside the padded ones."""
+"""This report says how a model will run on this device and why, and compares one update with that of padded rows."""
 
 import argparse
-import random
 import statistics
 import time
 import warnings
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -14,114 +12,142 @@ from torch import Tensor
 
 from .. import trunk
 from .._compat import transformers_internals
+from . import samples, savings
 from .memory import watch_memory
-
-GROUP, SIGMA = 8, 0.6
-
-
-class Batch(NamedTuple):
-    ids: Tensor
-    attended: Tensor
-    mask: Tensor
-    adv: Tensor
+from .rollouts import Fields, read_rollouts
+from .samples import Sample
+from .tokens import Encoder
 
 
 class Measurement(NamedTuple):
     seconds: float
     peak_bytes: int | None
+    tokens: int
 
 
-def _load(args: argparse.Namespace) -> Any:
+def report(args: argparse.Namespace) -> bool:
+    """Prints the report, and says whether the packed and the padded gradient agree."""
     transformers.logging.disable_progress_bar()
-    options = {"dtype": getattr(torch, args.dtype), "trust_remote_code": args.trust_remote_code}
+    groups = None if args.data is None else _report_on_the_data(args)
+
+    model = _load_model(args)
+    config = model.config.get_text_config()
+    if groups is None:
+        sample = samples.made_up(config, args.groups, args.prompt, args.response, args.device)
+    else:
+        sample = samples.from_groups(config, groups, args.sample_tokens, args.device)
+
+    attention = transformers_internals.attention_implementation(model.config)
+    print(f"{args.model}: {type(model).__name__}, {model.num_parameters() / 1e6:,.0f}M parameters")
+    print(f"{args.dtype}, {attention} attention, {'with' if args.checkpointing else 'no'} checkpointing")
+    print(f"{sample.description}\n")
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The (head|trunk) cannot")  # The report says so itself.
+        agrees = _report_on_the_gradient(model, sample)
+        _report_on_the_speed(model, sample, args.repeats)
+    return agrees
+
+
+def _load(auto_class: Any, args: argparse.Namespace, **options: Any) -> Any:
     try:
-        model = transformers.AutoModelForCausalLM.from_pretrained(
-            args.model, attn_implementation=args.attention, **options
-        )
+        return auto_class.from_pretrained(args.model, trust_remote_code=args.trust_remote_code, **options)
     except (OSError, ValueError, ImportError) as error:
         raise SystemExit(f"The model {args.model} does not load: {error}") from None
+
+
+def _load_model(args: argparse.Namespace) -> Any:
+    dtype = getattr(torch, args.dtype)
+    model = _load(transformers.AutoModelForCausalLM, args, dtype=dtype, attn_implementation=args.attention)
     if args.checkpointing:
         model.gradient_checkpointing_enable({"use_reentrant": False})
-        for module in model.modules():  # which only training mode heeds; dropout stays off
+        for module in model.modules():  # A layer checkpoints only in training mode. Dropout must stay off.
             module.training = bool(getattr(module, "gradient_checkpointing", False))
     return model.requires_grad_().to(args.device)
 
 
-def _batch(args: argparse.Namespace, config: Any) -> Batch:
-    """Every row has an advantage, so the gain is that of sharing and of padding alone."""
-    generator, words, rows = random.Random(0), range(config.vocab_size // 8, config.vocab_size // 2), []
-    for _ in range(args.groups):
-        prompt = generator.choices(words, k=args.prompt)
-        lengths = (max(round(args.response * generator.lognormvariate(0, SIGMA)), 1) for _ in range(GROUP))
-        rows += [torch.tensor(prompt + generator.choices(words, k=length)) for length in lengths]
-    ids = torch.nn.utils.rnn.pad_sequence(rows, batch_first=True, padding_value=-1).to(args.device)
-    if ids.shape[1] > (context := getattr(config, "max_position_embeddings", None) or ids.shape[1]):
-        raise SystemExit(
-            f"A row has {ids.shape[1]} tokens, and the model takes {context}; lower --prompt or --response."
-        )
-    mask = (ids >= 0) & (torch.arange(ids.shape[1], device=ids.device) >= args.prompt)
-    return Batch(ids.clamp(min=0), (ids >= 0).long(), mask, torch.arange(len(ids), device=ids.device) % 2 - 0.5)
+def _report_on_the_data(args: argparse.Namespace) -> list[savings.Group]:
+    fields = Fields(*(getattr(args, f"{kind}_field") for kind in Fields._fields))
+    rollouts = read_rollouts(args.data, fields)
+    encoder = Encoder(_load(transformers.AutoTokenizer, args))
+    groups = savings.groups_of(rollouts, encoder)
+    savings.print_savings(groups, encoder.notes)
+    return groups
 
 
-def _error(model: Any, expected: list[Tensor | None]) -> float:
-    """Of the gradient that the model holds, relative to the expected one."""
-    pairs = [(p.grad, other) for p, other in zip(model.parameters(), expected, strict=True) if other is not None]
-    gaps = ((0 if grad is None else grad.float().cpu()) - other.float() for grad, other in pairs)
-    norm = torch.nn.utils.get_total_norm
-    return float(norm([gap.norm() for gap in gaps]) / norm([other.float().norm() for _, other in pairs]))
+def _update(model: Any, sample: Sample, pack: bool) -> int:
+    """Leaves the gradient in the model, and returns how many tokens ran."""
+    prepared = trunk.prepare(model, sample.ids.device, pack=pack)
+    scorer = trunk.Scorer(prepared, trunk.Batch(sample.ids, sample.mask, sample.attended))
+    inputs = trunk.TepoInputs(None, sample.adv, num_tokens=1)  # With a divisor of 1, fp16 needs no loss scale.
+    trunk.tepo_loss(scorer, trunk.HeadOptions(), inputs).backward()
+    return scorer.tokens_run
 
 
-def _measure(update: Callable[[], Any], device: torch.device) -> Measurement:
-    wait = torch.accelerator.synchronize if device.type != "cpu" else lambda _: None
-    wait(device)
-    peak, began = watch_memory(device), time.perf_counter()
-    update()
-    wait(device)
-    return Measurement(time.perf_counter() - began, peak())
+def _relative_error(model: Any, expected: list[Tensor | None]) -> float:
+    """Compares the gradient that the model holds with the expected one."""
+    gap_norms = []
+    norms = []
+    for parameter, expected_grad in zip(model.parameters(), expected, strict=True):
+        if expected_grad is not None:
+            grad = 0 if parameter.grad is None else parameter.grad.float().cpu()
+            gap_norms.append((grad - expected_grad.float()).norm())
+            norms.append(expected_grad.float().norm())
+    return float(torch.stack(gap_norms).norm() / torch.stack(norms).norm())
 
 
-def report(args: argparse.Namespace) -> bool:
-    """Prints it, and says whether the gradients agree."""
-    model = _load(args)
-    ids, attended, mask, adv = _batch(args, model.config.get_text_config())
-    attention = transformers_internals.attention_implementation(model.config)
-    print(f"{args.model}: {type(model).__name__}, {model.num_parameters() / 1e6:,.0f}M parameters")
-    print(f"{args.dtype}, {attention} attention, {'with' if args.checkpointing else 'no'} checkpointing")
-    print(f"{args.groups} x {GROUP} rows: prompts of {args.prompt} tokens, responses of about {args.response}\n")
+def _report_on_the_gradient(model: Any, sample: Sample) -> bool:
+    device = sample.ids.device
+    _update(model, sample, pack=False)
+    expected = [None if parameter.grad is None else parameter.grad.cpu() for parameter in model.parameters()]
 
-    def update(pack: bool) -> int:
-        scorer = trunk.Scorer(trunk.prepare(model, args.device, pack=pack), trunk.Batch(ids, mask, attended))
-        # N is 1, so that fp16 needs no loss scale.
-        trunk.tepo_loss(scorer, trunk.HeadOptions(), trunk.TepoInputs(None, adv, num_tokens=1)).backward()
-        return scorer.tokens_run
+    model.zero_grad()
+    with trunk.RoundingNoise(trunk.prepare(model, device, pack=False).lm).added():
+        _update(model, sample, pack=False)
+    noise = _relative_error(model, expected)
 
-    tokens, errors, found = {}, {}, {True: list[Measurement](), False: list[Measurement]()}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The (head|trunk) cannot")  # the report says so
-        tokens[False] = update(False)
-        expected = [None if p.grad is None else p.grad.cpu() for p in model.parameters()]
-        model.zero_grad()
-        with trunk.RoundingNoise(trunk.prepare(model, args.device, pack=False).lm).added():
-            update(False)
-        errors["noise"] = _error(model, expected)
-        model.zero_grad()
-        tokens[True] = update(True)
-        errors["shared"] = _error(model, expected)
-        for part, how in trunk.prepare(model, args.device).describe().items():
-            print(f"{part + ':':11}{how}")
-        agrees = errors["shared"] <= 3 * errors["noise"] + 1e-4
-        verdict = f"{'ok' if agrees else 'MISMATCH'}, {errors['shared']:.1e} from the padded one"
-        print(f"{'gradient:':11}{verdict}, which other rounding moves by {errors['noise']:.1e}\n", flush=True)
-        for pack in (True, False) * args.repeats:
-            model.zero_grad()
-            found[pack].append(_measure(lambda: update(pack), args.device))  # noqa: B023 (called at once)
+    model.zero_grad()
+    _update(model, sample, pack=True)
+    error = _relative_error(model, expected)
 
-    print(f"| An update | Tokens run | Seconds, median of {args.repeats} (range) | Peak MiB |\n|---|---|---|---|")
-    medians = {pack: statistics.median(m.seconds for m in found[pack]) for pack in found}
-    for pack, measurements in found.items():
-        seconds, peak = [m.seconds for m in measurements], max(m.peak_bytes or 0 for m in measurements)
-        timing = f"{medians[pack]:.3g} ({min(seconds):.3g} to {max(seconds):.3g})"
-        print(f"| pack={pack} | {tokens[pack]:,} | {timing} | {f'{peak / 2**20:,.0f}' if peak else '-'} |")
-    share, gain = tokens[True] / tokens[False], medians[False] / medians[True]
-    print(f"\n{share:.0%} of the padded tokens ran, at {gain:.2f} times the speed.")
+    for part, how in trunk.prepare(model, device).describe().items():
+        print(f"{part + ':':11}{how}")
+    agrees = error <= 3 * noise + 1e-4
+    comparison = f"{error:.1e} from the padded one, which other rounding moves by {noise:.1e}"
+    print(f"{'gradient:':11}{'ok' if agrees else 'MISMATCH'}, {comparison}\n", flush=True)
     return agrees
+
+
+def _measure(model: Any, sample: Sample, pack: bool) -> Measurement:
+    device = sample.ids.device
+
+    def wait_for_the_device() -> None:
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+
+    model.zero_grad()
+    wait_for_the_device()
+    peak = watch_memory(device)
+    began = time.perf_counter()
+    tokens = _update(model, sample, pack)
+    wait_for_the_device()
+    return Measurement(time.perf_counter() - began, peak(), tokens)
+
+
+def _report_on_the_speed(model: Any, sample: Sample, repeats: int) -> None:
+    measurements: dict[bool, list[Measurement]] = {True: [], False: []}
+    for pack in (True, False) * repeats:
+        measurements[pack].append(_measure(model, sample, pack))
+
+    print(f"| An update | Tokens run | Seconds, median of {repeats} (range) | Peak MiB |\n|---|---|---|---|")
+    medians = {}
+    for pack, runs in measurements.items():
+        seconds = [run.seconds for run in runs]
+        medians[pack] = statistics.median(seconds)
+        timing = f"{medians[pack]:.3g} ({min(seconds):.3g} to {max(seconds):.3g})"
+        peak = max(run.peak_bytes or 0 for run in runs)
+        memory = f"{peak / 2**20:,.0f}" if peak else "-"
+        print(f"| pack={pack} | {runs[0].tokens:,} | {timing} | {memory} |")
+
+    share = measurements[True][0].tokens / measurements[False][0].tokens
+    print(f"\n{share:.0%} of the padded tokens ran, at {medians[False] / medians[True]:.2f} times the speed.")

@@ -19,6 +19,7 @@ from .passes.flat import without_cudnn
 from .passes.patches import replaced
 from .plan.mode import Mode, most_cautious
 from .plan.step import LikeRows, MaxTokens, Row, StepPlan, ZeroAdvantage, plan_step
+from .plan.tree import distinct_tokens
 from .scorer import Scorer
 from .scores import logprobs, logprobs_for_a_loss
 from .tepo import TepoInputs, tepo_loss, tepo_loss_and_stats
@@ -39,6 +40,7 @@ __all__ = [
     "TepoInputs",
     "ZeroAdvantage",
     "confirm",
+    "distinct_tokens",
     "logprobs",
     "logprobs_for_a_loss",
     "most_cautious",

@@ -1,6 +1,7 @@
 """`PackedGRPOTrainer` and `PackedRLOOTrainer` give the gradients and the logs of TRL's own trainers."""
 
 import dataclasses
+import inspect
 import re
 import warnings
 from unittest import mock
@@ -13,10 +14,10 @@ from support import forked
 from support.models import save_tiny_model
 from support.trl_runs import GRPO, RLOO, as_if_with_vllm, assert_same_training, train
 from transformers import TrainerState
-from trl import GRPOConfig, RLOOConfig
+from trl import GRPOConfig, GRPOTrainer, RLOOConfig
 
 from tepo_kernels._head.logprobs import LinearTokenLogprobs
-from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig
+from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, mixin
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")
 
@@ -248,3 +249,18 @@ def test_the_trainer_needs_no_config(tiny, tmp_path, monkeypatch):
     with mock.patch("trl.trainer.grpo_trainer.GRPOConfig", lambda name: GRPOConfig(name, use_cpu=True, bf16=False)):
         trainer = PackedGRPOTrainer(tiny, lambda **_: [], train_dataset=Dataset.from_dict({"prompt": ["One"]}))
     assert trainer.args.loss_type == GRPOConfig.loss_type
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *mixin._LOSS_METHODS,
+        "_generate_and_score_completions",
+        "_buffered_inputs",
+        "_entropy_bonus_enabled",
+        "_metrics",
+        "_step",
+    ],
+)
+def test_trl_still_has_the_private_name(name):
+    assert re.search(rf"(def |self\.){name}\b", inspect.getsource(GRPOTrainer))

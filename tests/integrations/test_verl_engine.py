@@ -1,10 +1,12 @@
 """Our engine beside the stock one, in verl's real `TrainingWorker`, on the same rows."""
 
+import importlib.util
 import logging
 import os
 import subprocess
 import sys
 import traceback
+from pathlib import Path
 from types import SimpleNamespace
 from typing import NamedTuple
 from unittest import mock
@@ -25,7 +27,7 @@ class Case(NamedTuple):
     engine: dict = {}  # noqa: RUF012
     actor: dict = {}  # noqa: RUF012
     options: dict = {}  # noqa: RUF012
-    dead: str = "no pass"  # or "no graph", or "a graph"
+    without_advantage: str = "no pass"  # or "no graph", or "a graph"
     said: str | None = None  # the warning, if it is not all ours
     kind: str = "qwen2"
     bound: float = 2e-5
@@ -42,20 +44,27 @@ CASES = {
         name: Case(actor=loss(name))
         for name in ("vanilla", "tepo", "gspo", "sapo", "gpg", "cispo", "dppo_tv", "dppo_kl")
     },
-    "dro": Case(actor=loss("dro", dro_beta=0.5), dead="a graph"),
-    "bypass_mode": Case(actor=BYPASS, dead="no graph"),
+    "dro": Case(actor=loss("dro", dro_beta=0.5), without_advantage="a graph"),
+    "bypass_mode": Case(actor=BYPASS, without_advantage="no graph"),
     "geo_mean": Case(actor=loss("geo_mean"), said="geo_mean may depend"),
     "clip_cov": Case(
-        actor=loss("clip_cov", clip_cov_lb=-9.0, clip_cov_ratio=0.2), dead="no graph", said="clip_cov may"
+        actor=loss("clip_cov", clip_cov_lb=-9.0, clip_cov_ratio=0.2), without_advantage="no graph", said="clip_cov may"
     ),
-    "kl_cov": Case(actor=loss("kl_cov", kl_cov_ratio=0.3), engine=STATIC, dead="a graph", said="kl_cov may depend"),
+    "kl_cov": Case(
+        actor=loss("kl_cov", kl_cov_ratio=0.3), engine=STATIC, without_advantage="a graph", said="kl_cov may depend"
+    ),
     "a mean over sequences": Case(actor={"loss_agg_mode": "seq-mean-token-mean"}),
     "a micro-batch's width": Case(actor={"loss_agg_mode": "seq-mean-token-sum-norm"}, said="loss_scale_factor"),
-    "KL": Case(actor={"use_kl_loss": True, "kl_loss_coef": 0.3}, dead="a graph"),
+    "KL": Case(actor={"use_kl_loss": True, "kl_loss_coef": 0.3}, without_advantage="a graph"),
     "entropy": Case(
-        actor={"entropy_coeff": 0.1}, options={"calculate_entropy": True, "temperature": 0.7}, dead="a graph"
+        actor={"entropy_coeff": 0.1},
+        options={"calculate_entropy": True, "temperature": 0.7},
+        without_advantage="a graph",
     ),
-    "logged entropy": Case(options={"calculate_entropy": True}, dead="no graph"),
+    "logged entropy": Case(options={"calculate_entropy": True}, without_advantage="no graph"),
+    "logged entropy, offloaded activations": Case(
+        {"enable_activation_offload": True}, options={"calculate_entropy": True}, without_advantage="no graph"
+    ),
     "FSDP1, fixed rows, the legacy layout": Case(engine=FSDP1 | STATIC, options={"legacy": True}),
     "FSDP1, LoRA": Case({"lora_rank": 4}, FSDP1),
     "FSDP2, LoRA, fixed rows": Case({"lora_rank": 4}, STATIC),
@@ -171,7 +180,9 @@ def check(case, models, everyones):
         assert found.tokens == expected.tokens
         return
     live, everything = prefixes([row for row in everyones if row["advantages"].any()]), prefixes(everyones)
-    tokens = {"no pass": (live, 0), "no graph": (live, everything - live), "a graph": (everything, 0)}[case.dead]
+    tokens = {"no pass": (live, 0), "no graph": (live, everything - live), "a graph": (everything, 0)}[
+        case.without_advantage
+    ]
     if case.said:  # in verl's micro-batches
         assert tokens[0] <= found.tokens[0] < expected.tokens[0] and bool(found.tokens[1]) == bool(tokens[1])
     else:
@@ -202,7 +213,7 @@ def test_the_gradient_is_the_stock_engines_from_fewer_tokens(models, ranks, name
         assert not faults, "\n".join(f"{name}: {fault}" for name, fault in faults.items())
 
 
-def with_few_live_rows(models):
+def with_few_advantages(models):
     rows, found = make_rows(), []
     for live in (1, 0):
         for row in [row for row in rows if row["advantages"].any()][live:]:
@@ -214,8 +225,8 @@ def with_few_live_rows(models):
     return found
 
 
-def test_a_rank_with_no_live_row_keeps_in_step(models):
-    for one, none in verl_worker.on_ranks(2, with_few_live_rows, models):
+def test_a_rank_with_no_advantage_keeps_in_step(models):
+    for one, none in verl_worker.on_ranks(2, with_few_advantages, models):
         assert one == (pytest.approx(0, abs=1e-6), True, True) and none == (0, False, False)
 
 
@@ -293,3 +304,33 @@ def untested_version(models):
 def test_the_engine_announces_itself_once_and_an_untested_version(models):
     [(announcement, version)] = verl_worker.on_ranks(1, untested_version, models)
     assert "is verl's engine" in announcement and "not with 0.9.7" in version
+
+
+@pytest.mark.parametrize(
+    ("file", "name"),
+    [
+        ("workers/engine/fsdp/transformer_impl.py", "self._autocast_dtype"),
+        ("workers/engine/fsdp/transformer_impl.py", "self._qat_enabled"),
+        ("workers/engine/fsdp/transformer_impl.py", "def _gradient_sync_context"),
+        ("trainer/ppo/ray_trainer.py", "._dispatch_info"),
+        ("trainer/ppo/ray_trainer.py", "def _balance_batch"),
+    ],
+)
+def test_verl_still_has_the_private_name(file, name):
+    assert name in Path(importlib.util.find_spec("verl").origin).parent.joinpath(file).read_text()
+
+
+def budgets_of_the_head(models):
+    from tepo_kernels._head.logprobs import LinearTokenLogprobs
+
+    os.environ["TEPO_VERL_MAX_LOGITS_BYTES"] = str(5 * 97 * 4)
+    with mock.patch.object(LinearTokenLogprobs, "apply", wraps=LinearTokenLogprobs.apply) as head:
+        check(CASES["vanilla"], models, make_rows())
+    os.environ["TEPO_VERL_MAX_LOGITS_BYTES"] = "1GB"
+    with pytest.raises(ValueError, match="TEPO_VERL_MAX_LOGITS_BYTES is '1GB'"):
+        verl_worker.worker("tepo", str(models / "qwen2"), {}, {}, {})
+    return head.call_args.args[-1].max_rows
+
+
+def test_max_logits_bytes_reaches_the_head(models):
+    assert verl_worker.on_ranks(1, budgets_of_the_head, models) == [5]

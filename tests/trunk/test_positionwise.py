@@ -37,17 +37,21 @@ CPU = torch.device("cpu")
 )
 def test_their_weights_multiply_each_distinct_prefix_once(kind, reason):
     assert_as_one_at_a_time(model := tiny_model(kind), batch=rollout(TREE))
-    tokens, inputs = watch_tokens(model), []
-    for module in model.base_model.modules():
-        if isinstance(module, nn.Linear):  # whose own hooks lie outside the sharing
-            inputs.append(module.weight.numel())
+    tokens = watch_tokens(model)
+    weights = sum(module.weight.numel() for module in model.base_model.modules() if isinstance(module, nn.Linear))
+    if kind == "gpt_oss":  # Its routers and experts are bare matrices, and a token visits two of four experts.
+        model.set_experts_implementation("eager")
+        for layer in model.model.layers:
+            experts = layer.mlp.experts
+            weights += layer.mlp.router.weight.numel() + (experts.gate_up_proj.numel() + experts.down_proj.numel()) / 2
+
     with FlopCounterMode(display=False) as counter:
         loss_of(model, rollout(TREE))
     counts = counter.get_flop_counts()["Global"]
     head = 2 * model.get_output_embeddings().weight.numel() * int(rollout([row for row in TREE if row[2]]).mask.sum())
     products = counts.get(torch.ops.aten.mm, 0) + counts.get(torch.ops.aten.addmm, 0) - head
     assert tokens == [distinct_prefixes(TREE)] and reason in trunk.prepare(model, CPU).describe()["trunk"]
-    assert kind == "gpt_oss" or 1 <= products / (2 * sum(inputs) * distinct_prefixes(TREE)) < 1.05
+    assert 1 <= products / (2 * weights * distinct_prefixes(TREE)) < 1.05
 
 
 def test_a_leak_is_found_in_bf16_even_while_its_weights_are_zero():

@@ -45,6 +45,12 @@ def sort(rows: Sequence[np.ndarray]) -> tuple[list[int], list[int]]:
     return order, shared
 
 
+def distinct_tokens(rows: Sequence[np.ndarray]) -> int:
+    """Returns the size of the rows' prefix tree without building it."""
+    _, shared = sort(rows)
+    return sum(map(len, rows)) - sum(shared)
+
+
 def grow(rows: Sequence[np.ndarray]) -> Tree:
     """Returns the prefix tree of the rows, none of which may be empty."""
     width = max(map(len, rows))
