@@ -2,10 +2,13 @@
 
 import argparse
 import contextlib
+import copy
 import functools
 import json
+import runpy
 import tempfile
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import harness
@@ -24,6 +27,12 @@ from tepo_trainer.models import byte_tokenizer
 from tepo_trainer.samplers import Truncation, decoding
 
 Cases = Iterator[tuple[str, Timings]]
+WHOLE_UPDATE = trainers.ROWS // trainers.UPDATES  # rows in one micro-batch
+
+
+def check_agreement(found: torch.Tensor, expected: torch.Tensor) -> None:
+    if not (found - expected).norm() < 1e-3 * expected.norm():
+        raise SystemExit("The gradients disagree.")
 
 
 def passes(model: Any, given: dict[str, tuple[Rollout, bool]], args: argparse.Namespace, agree: bool = True) -> Timings:
@@ -39,8 +48,8 @@ def passes(model: Any, given: dict[str, tuple[Rollout, bool]], args: argparse.Na
 
     runs = {name: functools.partial(run, rows.padded(args.device), pack) for name, (rows, pack) in given.items()}
     tokens, gradients = zip(*(run() for run in runs.values()), strict=True)
-    if agree and not (gradients[0] - gradients[1]).norm() < 1e-3 * gradients[1].norm():
-        raise SystemExit("The gradients disagree.")
+    if agree:
+        check_agreement(*gradients[:2])
     return interleaved(
         {f"{name}, {n:,} tokens": run for (name, run), n in zip(runs.items(), tokens, strict=True)}, args
     )
@@ -64,19 +73,87 @@ def saved(kind: str) -> Iterator[str]:
         yield folder
 
 
+def in_trl(name: str, model: str, rows: int | None, **options: Any) -> dict[str, Any]:
+    """Returns one contender of a race, under a title that gives all its settings."""
+    settings = [f"{rows} rows"] if rows else []
+    settings += [f"{key}={value!r}" for key, value in options.items()]
+    return {", ".join([name, *settings]): functools.partial(trainers.trl, name=name, model=model, rows=rows, **options)}
+
+
+def llama_folder(args: argparse.Namespace) -> contextlib.AbstractContextManager[str]:
+    return contextlib.nullcontext(args.model) if args.model else saved("llama")
+
+
+def stock_trainers(model: str, args: argparse.Namespace) -> dict[str, Any]:
+    return {title: run for rows in args.rows for title, run in in_trl("GRPOTrainer", model, rows).items()}
+
+
 def updates(args: argparse.Namespace) -> Cases:
-    """One rollout of 5 groups of 8, in two updates, old log-probs included."""
-    with contextlib.nullcontext(args.model) if args.model else saved("llama") as model:
-        trl, ours = functools.partial(trainers.trl, model=model), trainers.ROWS // trainers.UPDATES
-        contenders = {
-            'TEPOTrainer, log_entropy="trained"': functools.partial(trl, rows=ours, log_entropy="trained"),
-            "TEPOTrainer": functools.partial(trl, rows=ours),
-            "tepo train": functools.partial(trainers.tepo_train, model=model, tokens=4096),
-            **{f"GRPOTrainer, {rows} rows": functools.partial(trl, rows=rows, stock=True) for rows in args.rows},
-        }
-        with contextlib.closing(trainers.Race(contenders)) as race:
+    """Trains on one rollout of 5 groups of 8, in two updates. Finding the old log-probs is part of the time."""
+    with llama_folder(args) as model:
+        contenders = in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE)
+        for rows in args.packed_rows:
+            contenders |= in_trl("PackedGRPOTrainer", model, rows)
+        contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, log_entropy="trained")
+        contenders |= in_trl("TEPOTrainer", model, WHOLE_UPDATE)
+        contenders["tepo train"] = functools.partial(trainers.tepo_train, model=model, tokens=4096)
+        with contextlib.closing(trainers.Race(contenders | stock_trainers(model, args))) as race:
             for title, prefix in (("40% of the groups unanimous", 0), ("the same behind a prefix", args.prefix)):
                 yield title, race.run(workloads.groups(5, args.prompt, args.median, 2, prefix), args.repeats)
+
+
+def paper(args: argparse.Namespace) -> Cases:
+    """The paper's prompts have 140 tokens, its responses have 707 on average, and it drops unanimous groups."""
+    rows = workloads.groups(5, 4, 8) if args.quick else workloads.groups(5, 140, 590)
+    with llama_folder(args) as model:
+        contenders = in_trl("PackedGRPOTrainer", model, 4) | in_trl("PackedGRPOTrainer", model, 1)
+        with contextlib.closing(trainers.Race(contenders | in_trl("GRPOTrainer", model, 1))) as race:
+            yield "the paper's workload", race.run(rows, args.repeats)
+
+
+def losses(args: argparse.Namespace) -> Cases:
+    with llama_folder(args) as model:
+        contenders = {}
+        for loss_type in ("dapo", "grpo", "dr_grpo", "bnpo", "cispo", "sapo", "luspo", "vespo"):
+            contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, loss_type=loss_type)
+        with contextlib.closing(trainers.Race(contenders)) as race:
+            yield "every loss_type", race.run(workloads.groups(5, args.prompt, args.median, 2), args.repeats)
+
+
+def agents(args: argparse.Namespace) -> Cases:
+    """Runs the example's update, whose loss has a KL term, beside the same loss on one unpadded row at a time."""
+    own_loop = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_loop.py"))
+    model = load(args)
+    reference = copy.deepcopy(model).requires_grad_(False)
+    rows = workloads.agent_turns(scale=0.02 if args.quick else 0.25)
+    batch = rows.padded(args.device)
+
+    def packed() -> None:
+        model.zero_grad()
+        own_loop["update"](model, reference, own_loop["Rollout"](*batch), max_tokens=2048)
+
+    def logprobs(network: Any, ids: torch.Tensor, count: int) -> torch.Tensor:
+        logits = network(ids[:, :-1], logits_to_keep=count, use_cache=False).logits
+        return logits.log_softmax(-1).gather(2, ids[:, -count:, None])[..., 0]
+
+    def one_at_a_time() -> None:
+        model.zero_grad()
+        for prompt, response, adv in zip(rows.prompts, rows.responses, batch.adv, strict=True):
+            ids = torch.tensor([prompt + response], device=args.device)
+            reference_logp = logprobs(reference, ids, len(response))
+            logp = logprobs(model, ids, len(response))
+            token_losses = own_loop["token_losses"](logp, logp.detach(), reference_logp, adv[None])
+            (token_losses.sum() / batch.mask.sum()).backward()
+
+    gradients = []
+    for run in (packed, one_at_a_time):
+        run()
+        gradients.append(model.get_input_embeddings().weight.grad)
+    check_agreement(*gradients)
+    yield (
+        "agent episodes",
+        interleaved({"the example's loop": packed, "unpadded rows, one at a time": one_at_a_time}, args),
+    )
 
 
 def trees(args: argparse.Namespace) -> Cases:
@@ -147,8 +224,7 @@ def hybrids(args: argparse.Namespace) -> Cases:
 
 def experts(args: argparse.Namespace) -> Cases:
     with saved("qwen3_moe") as model:
-        trl = functools.partial(trainers.trl, model=model, rows=None)
-        contenders = {"TEPOTrainer": trl, "GRPOTrainer": functools.partial(trl, stock=True)}
+        contenders = in_trl("PackedGRPOTrainer", model, None) | in_trl("GRPOTrainer", model, None)
         with contextlib.closing(trainers.Race(contenders)) as race:
             rows = workloads.groups(5, args.prompt, args.median, 2)
             yield "a Qwen3 mixture of experts, TRL's defaults", race.run(rows, args.repeats)
@@ -167,19 +243,16 @@ def top_p(args: argparse.Namespace) -> Cases:
         responses=[s.tokens for s in samples], supports=[[ids.tolist() for ids in s.support] for s in samples]
     )
     del model, decoder
-    trl = functools.partial(trainers.trl, model=workloads.SMOLLM2)
-    contenders = {
-        'TEPOTrainer, log_entropy="trained"': functools.partial(trl, rows=20, log_entropy="trained"),
-        "TEPOTrainer": functools.partial(trl, rows=20),
-        "GRPOTrainer, 4 rows": functools.partial(trl, rows=4, stock=True),
-    }
+    contenders = in_trl("PackedGRPOTrainer", workloads.SMOLLM2, WHOLE_UPDATE)
+    contenders |= in_trl("PackedGRPOTrainer", workloads.SMOLLM2, WHOLE_UPDATE, log_entropy="trained")
+    contenders |= in_trl("GRPOTrainer", workloads.SMOLLM2, 4)
     sizes = [len(ids) for row in rows.supports for ids in row]
     with contextlib.closing(trainers.Race(contenders)) as race:
         yield f"SmolLM2 at top_p=0.9, {sum(sizes) / len(sizes):.0f} candidates a token", race.run(rows, args.repeats)
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (updates, trees, planning, hybrids, experts, top_p)}
+    parts = {part.__name__: part for part in (updates, paper, losses, agents, trees, planning, hybrids, experts, top_p)}
     parser = harness.parser(__doc__, "bench_train")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--model", help="in place of the narrow Llama")
@@ -189,6 +262,7 @@ def main() -> None:
     parser.add_argument(
         "--rows", type=int, nargs="+", default=[1, 4], choices=[1, 2, 4, 5, 10, 20], help="TRL's micro-batches"
     )
+    parser.add_argument("--packed-rows", type=int, nargs="*", default=[4], choices=[1, 2, 4, 5, 10], help="ours")
     parser.set_defaults(repeats=3)
     args = parser.parse_args()
     if args.quick:

@@ -61,14 +61,22 @@ def tepo_train(turn: Turn, model: str, tokens: int) -> None:
         turn.end()
 
 
-def trl(turn: Turn, model: str, rows: int | None, stock: bool = False, **options: Any) -> None:
-    """`rows` in a micro-batch. None leaves TRL's defaults: an update for each group, with checkpointing."""
+def trl(turn: Turn, name: str, model: str, rows: int | None, **options: Any) -> None:
+    """Runs the trainer with this name and its own default loss, with `rows` in each micro-batch.
+
+    With None for `rows`, TRL's defaults give an update for each group, with checkpointing.
+    """
     from datasets import Dataset
     from transformers import PrinterCallback, TrainerCallback
-    from trl import GRPOTrainer
+    from trl import GRPOConfig, GRPOTrainer
 
-    from tepo_kernels.integrations.trl import TEPOConfig, TEPOTrainer
+    from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, TEPOConfig, TEPOTrainer
 
+    trainer_class, config_class = {
+        "GRPOTrainer": (GRPOTrainer, GRPOConfig),
+        "PackedGRPOTrainer": (PackedGRPOTrainer, PackedGRPOConfig),
+        "TEPOTrainer": (TEPOTrainer, TEPOConfig),
+    }[name]
     size, updates = (ROWS, UPDATES) if rows else (GROUP, ROWS // GROUP)
     starts, now = itertools.cycle(range(0, ROWS, size)), [slice(0)]
 
@@ -87,9 +95,9 @@ def trl(turn: Turn, model: str, rows: int | None, stock: bool = False, **options
     options |= {"bf16": False, "disable_dropout": True, "learning_rate": LEARNING_RATE, "max_completion_length": 4096}
     quiet = {"report_to": [], "save_strategy": "no", "disable_tqdm": True, "use_cpu": not torch.cuda.is_available()}
     with tempfile.TemporaryDirectory() as folder:
-        args, data = TEPOConfig(folder, max_steps=10**6, **options, **quiet), Dataset.from_dict({"prompt": ["-"] * 500})
-        kind = GRPOTrainer if stock else TEPOTrainer
-        trainer = kind(model, lambda **_: turn.given.rewards[now[0]], args, data, callbacks=[Turns()])
+        args = config_class(folder, max_steps=10**6, **options, **quiet)
+        data = Dataset.from_dict({"prompt": ["-"] * 500})
+        trainer = trainer_class(model, lambda **_: turn.given.rewards[now[0]], args, data, callbacks=[Turns()])
         trainer.remove_callback(PrinterCallback)
         trainer._tokenize_prompts = prompts
         trainer._generate_single_turn = lambda *_: (

@@ -27,11 +27,11 @@ def interleaved(runs: dict[str, Callable[[], Any]], args: argparse.Namespace) ->
 
 
 def show(title: str, found: Timings) -> None:
-    print(f"\n{title}\n{'':40}{'seconds':>9}{'range':>18}{'time x':>8}{'range':>16}{'peak MiB':>10}")
+    print(f"\n{title}\n{'':52}{'seconds':>9}{'range':>18}{'time x':>8}{'range':>16}{'peak MiB':>10}")
     ours = [seconds for seconds, _ in next(iter(found.values()))]
     for name, turns in found.items():
         seconds, peak = [turn[0] for turn in turns], max(turn[1] or 0 for turn in turns) / 2**20
         ratios = [theirs / mine for theirs, mine in zip(seconds, ours, strict=False)]
         times = f"{statistics.median(seconds):>9.2f}{f'{min(seconds):.2f} to {max(seconds):.2f}':>18}"
         gains = f"{statistics.median(ratios):>8.2f}{f'{min(ratios):.2f} to {max(ratios):.2f}':>16}"
-        print(f"{name:40}{times}{gains}{peak:>10,.0f}", flush=True)
+        print(f"{name:52}{times}{gains}{peak:>10,.0f}", flush=True)

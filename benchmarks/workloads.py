@@ -95,6 +95,26 @@ def turns(episodes: int, count: int, system: int, median: int) -> Rollout:
     return found
 
 
+def agent_turns(scale: float) -> Rollout:
+    """Returns a row for each turn of one group of four episodes, in the proportions of tau-bench's airline episodes.
+
+    There the system prompt has 1,350 tokens, an episode has 12 turns on average, and a turn adds 245 tokens.
+    """
+    writer = _Writer(0)
+    found = Rollout([], [], [])
+    system = writer.text(1350 * scale)
+    for episode, turn_count in enumerate((6, 10, 13, 19)):
+        history = system
+        for _ in range(turn_count):
+            history = history + writer.text(160 * scale)  # what the user or a tool says
+            response = writer.response(round(71 * scale))  # The mean is 1.2 times this median.
+            found.prompts.append(history)
+            found.responses.append(response)
+            found.rewards.append(float(episode % 2))
+            history = history + response
+    return found
+
+
 def supports(labels: list[int], vocab: int) -> list[list[int]]:
     """As top-p gives them: 46% have one id, the median is 2 and the mean about 8. Frequent ids are in many."""
     writer, found = _Writer(0), []

@@ -124,28 +124,15 @@ def update(model: nn.Module, reference: nn.Module, rollout: Rollout, max_tokens:
     return total
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--model", default="distilbert/distilgpt2")
-    parser.add_argument("--steps", type=int, default=3)
-    parser.add_argument("--max-tokens", type=int, default=128, help="in one micro-batch")
-    args = parser.parse_args()
-
-    rank = int(os.environ.get("RANK", 0))
-    has_other_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1
-    device = torch.device("cpu")
-    if torch.cuda.is_available():
-        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
-        torch.cuda.set_device(device)
-    if has_other_ranks:
-        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+def train(args: argparse.Namespace, device: torch.device) -> None:
+    rank = dist.get_rank() if dist.is_initialized() else 0
     random.seed(rank)
     torch.manual_seed(rank)
 
     tokenizer = AutoTokenizer.from_pretrained(args.model)
     policy = AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32).to(device).eval()  # no dropout
     reference = copy.deepcopy(policy).requires_grad_(False)
-    model = DistributedDataParallel(policy) if has_other_ranks else policy
+    model = DistributedDataParallel(policy) if dist.is_initialized() else policy
     optimizer = torch.optim.AdamW(model.parameters(), lr=1e-5)
 
     for step in range(1, args.steps + 1):
@@ -158,8 +145,24 @@ def main() -> None:
             reward = sum(episode.reward for episode in episodes) / len(episodes)
             print(f"step {step}: reward {reward:.2f}, loss {loss:.4f}", flush=True)
 
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--model", default="distilbert/distilgpt2")
+    parser.add_argument("--steps", type=int, default=3)
+    parser.add_argument("--max-tokens", type=int, default=128, help="in one micro-batch")
+    args = parser.parse_args()
+
+    has_other_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1
+    device = torch.device("cpu")
+    if torch.cuda.is_available():
+        device = torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+        torch.cuda.set_device(device)
     if has_other_ranks:
-        dist.destroy_process_group()
+        dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    train(args, device)
+    if has_other_ranks:
+        dist.destroy_process_group()  # The DDP model must be gone by now, or freeing it can deadlock under gloo.
 
 
 if __name__ == "__main__":

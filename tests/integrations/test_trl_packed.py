@@ -209,7 +209,7 @@ def test_rows_past_the_threshold_of_longrope_keep_trls_micro_batches(tmp_path):
 def test_max_logits_bytes_reaches_the_head(tmp_path, tiny):
     with mock.patch.object(LinearTokenLogprobs, "apply", wraps=LinearTokenLogprobs.apply) as head:
         assert_same_training(GRPO, tmp_path, tiny, max_logits_bytes=3 * 257 * 4, max_steps=1)
-    assert head.call_args.args[-1].capacity == 3
+    assert head.call_args.args[-1].max_rows == 3
     with pytest.raises(ValueError, match="max_logits_bytes is 0"):
         PackedGRPOConfig(tmp_path, max_logits_bytes=0)
 

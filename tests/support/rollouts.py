@@ -121,10 +121,18 @@ def true_loss(model, batch, **options):
 
 def watch_tokens(model):
     """A list that grows by the tokens of each call of the last layer's widest product, in backward too."""
-    tokens, name = [], re.compile(r"(up_proj|w3|c_fc|fc1|h_to_4h|experts)$")
-    module = [module for path, module in model.named_modules() if name.search(path)][-1]
-    note = torch.compiler.disable(lambda _, args: tokens.append(args[0].shape[:-1].numel()))
-    module.register_forward_pre_hook(observer(note))
+    tokens = []
+    name = re.compile(r"(up_proj|w3|c_fc|fc1|h_to_4h|experts)$")
+    modules = [module for path, module in model.named_modules() if name.search(path)]
+
+    @observer
+    @torch.compiler.disable
+    def note(module, args):
+        if module is modules[-1]:
+            tokens.append(args[0].shape[:-1].numel())
+
+    for module in modules:  # Layers share their compiled code, which does not notice a hook on only one of them.
+        module.register_forward_pre_hook(note)
     return tokens
 
 

@@ -15,6 +15,8 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM
 
 from tepo_kernels import group_advantages, objectives, reference
+from tepo_kernels._head import products
+from tepo_kernels._head.options import DEFAULT_MAX_LOGITS_BYTES
 from tepo_kernels.trunk import Mode
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
@@ -115,6 +117,23 @@ def test_every_stage_gives_the_update_of_plain_autograd(request, stage, head, wo
     groups = make_groups(model := request.getfixturevalue(head), work)
     settings = recipe(model, zero_stage=stage, gradient_checkpointing=head == "tiny")
     assert_same(forked.call(our_updates, settings, groups, ranks=count), plain_updates(model, groups, plain_tepo))
+
+
+def updates_and_rows_of_logits(settings, groups):
+    with mock.patch.object(products, "write_logits", wraps=products.write_logits) as write_logits:
+        policy, batch = start(settings, groups)
+        before = flat(policy)
+        updates = [policy.update(batch)]
+        write_logits.reset_mock()  # The trials have run by now.
+        updates.append(policy.update(batch))
+    return (flat(policy) - before, updates), max(len(call.args[0]) for call in write_logits.call_args_list)
+
+
+def test_so_does_a_small_budget_for_the_logits(tiny):
+    groups = make_groups(tiny, UNEVEN)
+    [(found, rows)] = forked.call(updates_and_rows_of_logits, recipe(tiny, max_logits_bytes=3 * 257 * 4), groups)
+    assert_same([found], plain_updates(tiny, groups, plain_tepo))
+    assert rows == 3 and recipe(tiny).max_logits_bytes == DEFAULT_MAX_LOGITS_BYTES
 
 
 def test_so_does_the_trunk_unpacked(tiny):

@@ -21,6 +21,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from tepo_trainer import cli, ranks, storage
+from tepo_trainer.samplers import decoding
 from tepo_trainer.samplers.transformers import TransformersSampler
 from tepo_trainer.training.run import folder
 from tepo_trainer.training.step.trainer import Trainer
@@ -59,9 +60,20 @@ def test_the_learning_rate_follows_transformers_schedule_across_a_resume(small_r
     assert rows[0]["clip_fraction"] == 0 < rows[2]["clip_fraction"]  # at a rate of 0, no ratio moves
 
 
+def make_the_sampler_disagree():
+    """It then overstates the log-prob of each even token, and understates that of each odd one."""
+    draw = decoding.draw
+
+    def biased_draw(*arguments):
+        tokens, logp, support = draw(*arguments)
+        return tokens, logp + 0.02 - 0.04 * (tokens % 2), support
+
+    decoding.draw = biased_draw
+
+
 def test_responses_outside_the_band_are_counted(small_run, tmp_path):
-    """Rounding alone puts some ratios below 1."""
-    tepo(*small_run, f"output_dir={tmp_path}", "steps=2", "mismatch_low=1", "mismatch_high=2", "bf16=true")
+    band = ["mismatch_low=1", "mismatch_high=2"]
+    tepo(*small_run, f"output_dir={tmp_path}", "steps=2", *band, prepare=make_the_sampler_disagree)
     assert 0 < sum(row["mismatch_fraction"] for row in metrics(tmp_path)[1:]) < 2
 
 
