@@ -160,9 +160,10 @@ def trees(args: argparse.Namespace) -> Cases:
     model, prompt, median = load(args), args.prompt, args.median
     long = workloads.groups(1, 64 * prompt, median // 2, size=16)
     for title, rows in {"a group": workloads.groups(1, prompt, median), "16 rows behind a long prompt": long}.items():
-        trained = sum(map(len, rows.responses))  # the bare row has as many tokens in the head too
-        bare = workloads.strangers(1, len(rows.prompts[0]) - len(rows.prompts), trained)
-        yield title, passes(model, {"the tree": (rows, True), "one bare row": (bare, False)}, args, agree=False)
+        yield (
+            title,
+            passes(model, {"the tree": (rows, True), "one bare row": (rows.bare_row(), False)}, args, agree=False),
+        )
     yield "a row for each of 8 turns", against_padded(model, workloads.turns(2, 8, 4 * prompt, median // 4), args)
     yield "nothing to share or drop", against_padded(model, workloads.strangers(16, prompt, median), args)
 
@@ -219,7 +220,8 @@ def hybrids(args: argparse.Namespace) -> Cases:
     for kind in ("qwen3_5_text", "gpt_oss", "lfm2", "gemma2"):
         model = workloads.narrow(kind).to(args.device)
         for title, rows in works.items():
-            yield f"{kind}: {title}", against_padded(model, rows, args)
+            given = {"pack=True": (rows, True), "pack=False": (rows, False), "one bare row": (rows.bare_row(), False)}
+            yield f"{kind}: {title}", passes(model, given, args)
 
 
 def experts(args: argparse.Namespace) -> Cases:

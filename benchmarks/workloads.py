@@ -3,10 +3,13 @@
 import random
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 import transformers
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
+
+from tepo_kernels import trunk
 
 GROUP, SIGMA, VOCAB, END = 8, 0.6, 6144, 0
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
@@ -59,6 +62,13 @@ class Rollout(NamedTuple):
         mask = (ids >= 0) & (torch.arange(ids.shape[1]) >= torch.tensor([[len(p)] for p in self.prompts]))
         adv = torch.tensor(self.rewards) - 0.4
         return Batch(*(tensor.to(device) for tensor in (ids.clamp(min=0), (ids >= 0).long(), mask, adv)))
+
+    def bare_row(self) -> "Rollout":
+        """Returns one row that gives the trunk and the head as many tokens as this rollout's prefix tree does."""
+        rows = zip(self.prompts, self.responses, strict=True)
+        distinct = trunk.distinct_tokens([np.array(prompt + response[:-1]) for prompt, response in rows])
+        trained = sum(map(len, self.responses))
+        return strangers(1, distinct - trained, trained)
 
 
 class _Writer(random.Random):

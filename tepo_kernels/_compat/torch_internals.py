@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from types import CodeType
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -24,6 +24,11 @@ def saved_tensor_hooks() -> tuple[Hook, Hook] | None:
 def running_backward_node() -> Any:
     """Returns the autograd node that this thread is executing, or None outside a backward pass."""
     return torch._C._current_autograd_node()
+
+
+def running_backward_id() -> int:
+    """Returns a number for the backward pass that this thread is executing. One that starts later gets a larger one."""
+    return torch._C._current_graph_task_id()
 
 
 def call_after_backward(callback: Callable[[], None]) -> None:
@@ -57,6 +62,48 @@ def cpu_has_bf16_instructions() -> bool:
 def native_library_path() -> str:
     """Returns the file of torch's own extension module, which links to its OpenMP runtime."""
     return str(torch._C.__file__)
+
+
+# The flash kernel
+
+
+class FlashSequences(NamedTuple):
+    """Describes causal attention over sequences that lie end to end, with the mask aligned to the lower right."""
+
+    query_offsets: Tensor
+    key_offsets: Tensor
+    max_queries: int
+    max_keys: int
+    keys_before: int  # how many keys a query sees before its own, or -1 for all
+    scale: float | None
+
+    def positional(self) -> tuple[Any, ...]:
+        dropout = 0.0
+        is_causal = self.keys_before < 0
+        return self.query_offsets, self.key_offsets, self.max_queries, self.max_keys, dropout, is_causal
+
+    def named(self) -> dict[str, Any]:
+        return {"scale": self.scale, "window_size_left": self.keys_before, "window_size_right": 0}
+
+
+def flash_forward(query: Tensor, key: Tensor, value: Tensor, sequences: FlashSequences) -> tuple[Tensor, Tensor]:
+    """Takes [tokens,heads,size] inputs. Returns the output, and the log-sum-exp of the scores as [heads,tokens]."""
+    output, lse, *_ = torch.ops.aten._flash_attention_forward(
+        query, key, value, *sequences.positional(), False, **sequences.named()
+    )
+    return output, lse
+
+
+def flash_backward(
+    grad: Tensor, query: Tensor, key: Tensor, value: Tensor, output: Tensor, lse: Tensor, sequences: FlashSequences
+) -> tuple[Tensor, ...]:
+    """Returns the gradients of the query, the key and the value. The kernel trusts `output` and `lse`."""
+    random_state = torch.zeros(2, dtype=torch.uint64, device=query.device)  # Only dropout would read it.
+    unused = torch.empty(0, device=query.device)
+    grads = torch.ops.aten._flash_attention_backward(
+        grad, query, key, value, output, lse, *sequences.positional(), random_state, unused, **sequences.named()
+    )
+    return tuple(grads)
 
 
 # Modules

@@ -60,12 +60,13 @@ def depends_on_its_width(model: PreparedModel, batch: Batch) -> bool:
 
 def warn_if_samples_are_packed(model: PreparedModel, batch: Batch) -> None:
     """transformers keeps packed samples apart only in attention, and only if it is given no attention mask."""
-    if batch.position_ids is None or (model.mode is Mode.FLAT and batch.attention_mask is None):
+    has_only_attention = model.mode is Mode.FLAT and not model.lm.modules_with_mixers
+    if batch.position_ids is None or (has_only_attention and batch.attention_mask is None):
         return
     positions = batch.position_ids.cpu().expand(batch.attended.shape)
     restarts = (positions[:, 1:] <= positions[:, :-1]) & batch.attended[:, 1:] & batch.attended[:, :-1]
     if restarts.any():
-        cause = "an attention_mask is given" if model.mode is Mode.FLAT else model.reason
+        cause = "an attention_mask is given" if has_only_attention else model.reason or "it has more than attention"
         model.warn_once(
             "The position_ids restart within a row, as if it held several samples. Each may see the ones before it, "
             f"as in the model's own pass, since {cause}. Pass each sample as a row of its own; it costs nothing."

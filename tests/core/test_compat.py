@@ -45,6 +45,25 @@ def test_current_autograd_node_and_queue_callback():
     assert events == ["MulBackward0", "leaf", "after"] and torch_internals.running_backward_node() is None
 
 
+def test_current_graph_task_id():
+    ids = []
+    for _ in range(2):
+        leaf = torch.ones((), requires_grad=True)
+        leaf.register_hook(lambda _: ids.append(torch_internals.running_backward_id()))
+        leaf.backward()
+    assert 0 <= ids[0] < ids[1]
+
+
+def test_flash_attention_forward_and_backward():
+    """The meta device checks the arguments against the operators' own schemas."""
+    states = torch.empty(10, 4, 16, dtype=torch.bfloat16, device="meta")
+    offsets = torch.empty(3, dtype=torch.int32, device="meta")
+    sequences = torch_internals.FlashSequences(offsets, offsets, 6, 6, keys_before=3, scale=0.5)
+    output, lse = torch_internals.flash_forward(states, states, states, sequences)
+    grads = torch_internals.flash_backward(output, states, states, states, output, lse, sequences)
+    assert [tensor.shape for tensor in (output, *grads)] == [states.shape] * 4
+
+
 def test_assert_async():
     torch_internals.assert_on_device(torch.tensor(True), "not raised")
     with pytest.raises(RuntimeError, match="the message"):

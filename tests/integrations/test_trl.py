@@ -86,7 +86,7 @@ def test_after_a_short_step_at_an_epochs_end_each_step_still_has_trls_rows(tmp_p
     assert_same_training(tmp_path, tiny, prompts=prompts, num_iterations=iterations, **sizes)
 
 
-@pytest.mark.parametrize("kind", ["qwen2", "lfm2"])
+@pytest.mark.parametrize("kind", ["qwen2", "gemma2"])
 @pytest.mark.parametrize("log_entropy", ["all", "trained"])
 def test_a_prefix_is_shared_by_prompts_of_any_length_and_the_share_is_logged(tmp_path, kind, log_entropy):
     prompts = [f"A long example, solved. {text}" for text in ("One", "Two and two", "Zero")]
@@ -116,7 +116,7 @@ def test_log_entropy_names_its_choices(tmp_path):
         TEPOConfig(tmp_path, log_entropy="none")
 
 
-@pytest.mark.parametrize("kind", ["qwen3_moe", "gpt_oss"])
+@pytest.mark.parametrize("kind", ["qwen3_moe", "gpt_oss", "qwen3_next"])
 @pytest.mark.parametrize(
     "options",
     [{"gradient_checkpointing": True}, {"beta": 0.5}, {"log_entropy": "trained", "gradient_accumulation_steps": 2}],

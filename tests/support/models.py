@@ -17,17 +17,35 @@ HEADS = {
     "mpt": {"logit_scale": "inv_sqrt_d_model"},
 }
 _EXPERTS = {"num_experts_per_tok": 2, "moe_intermediate_size": 16}
+_DELTA_RULE = {
+    "layer_types": ["linear_attention", "full_attention"],
+    **dict.fromkeys(["head_dim", "linear_key_head_dim", "linear_value_head_dim"], 8),
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4,
+}
+_MAMBA2 = {"mamba_n_heads": 8, "mamba_d_state": 8, "mamba_n_groups": 2, "mamba_chunk_size": 4}
 SETTINGS = HEADS | {
     "opt": {"ffn_dim": 48, "word_embed_proj_dim": 32, "init_std": 0.2, "dropout": 0.3},
     "qwen3": {"head_dim": 8},
     "qwen3_moe": {"num_experts": 4, "head_dim": 8, **_EXPERTS},
     "gemma3_text": {"head_dim": 8, "sliding_window": 4, "layer_types": ["sliding_attention", "full_attention"]},
     "lfm2": {"layer_types": ["conv", "full_attention"]},
-    "qwen3_5_text": {
+    "qwen3_5_text": _DELTA_RULE,
+    "qwen3_next": _DELTA_RULE | _EXPERTS | {"num_experts": 2, "shared_expert_intermediate_size": 16},
+    "kimi_linear": {
         "layer_types": ["linear_attention", "full_attention"],
-        **dict.fromkeys(["head_dim", "linear_key_head_dim", "linear_value_head_dim"], 8),
-        **dict.fromkeys(["linear_num_key_heads", "linear_num_value_heads"], 2),
+        "mlp_layer_types": ["dense", "dense"],
+        **dict.fromkeys(["linear_head_dim", "kv_lora_rank", "qk_rope_head_dim", "qk_nope_head_dim", "v_head_dim"], 8),
+        **dict.fromkeys(["linear_num_heads", "num_key_value_heads"], 4),
     },
+    "nemotron_h": {
+        "layers_block_type": ["linear_attention", "full_attention", "mlp"],
+        "num_hidden_layers": 3,
+        **dict.fromkeys(["head_dim", "ssm_state_size", "mamba_head_dim"], 8),
+        **{"mamba_num_heads": 8, "n_groups": 2, "chunk_size": 4},
+    },
+    "bamba": _MAMBA2 | {"attn_layer_indices": [1]},
+    "falcon_h1": _MAMBA2 | {"mamba_d_ssm": 32},
     "jamba": {"attn_layer_period": 2, "attn_layer_offset": 1, "num_experts": 1, "num_experts_per_tok": 1},
     "gpt_oss": {"head_dim": 8, "sliding_window": 4, "num_local_experts": 4, "num_experts_per_tok": 2},
     "mixtral": {"num_local_experts": 4, "num_experts_per_tok": 2},

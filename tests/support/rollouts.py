@@ -55,10 +55,11 @@ class Rollout(NamedTuple):
 
 def rollout(rows=ROWS):
     """Prompts are padded on the left, and responses on the right."""
-    signed = torch.tensor([[0] * (7 - len(p)) + p + r + [0] * (8 - len(r)) for p, r, _ in rows])
-    return Rollout(
-        signed.abs(), signed != 0, (signed > 0) & (torch.arange(15) >= 7), torch.tensor([r[2] for r in rows])
-    )
+    before = max(7, *(len(prompt) for prompt, _, _ in rows))
+    after = max(8, *(len(response) for _, response, _ in rows))
+    signed = torch.tensor([[0] * (before - len(p)) + p + r + [0] * (after - len(r)) for p, r, _ in rows])
+    is_a_response = torch.arange(before + after) >= before
+    return Rollout(signed.abs(), signed != 0, (signed > 0) & is_a_response, torch.tensor([r[2] for r in rows]))
 
 
 def one_at_a_time(model, batch):

@@ -12,4 +12,4 @@ def test_no_architecture_is_silently_wrong():
     outcomes = {kind: [check(model) for check in checks] for kind, model in models if model is not None}
     assert {kind: found for kind, found in outcomes.items() if "WRONG" in found} == {}
     flat, shared = (sum(f"{mode} trunk" in loss for loss, _ in outcomes.values()) for mode in ("flat", "shared"))
-    assert len(outcomes) >= 150 and flat >= 80 and flat + shared >= 0.93 * len(outcomes)
+    assert len(outcomes) >= 176 and flat >= 120 and flat + shared >= 172  # as docs/packing.md says

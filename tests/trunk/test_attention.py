@@ -33,24 +33,29 @@ def states(count, dtype, size=16, value_size=None, device="cpu"):
     return [torch.randn(shape).to(device, dtype).requires_grad_() for shape in shapes]
 
 
-def row_by_row(grown, rows, reach, q, k, v):
+def row_by_row(grown, rows, reach, q, k, v, sinks=None):
     out = q.new_zeros(*q.shape[:2], v.shape[2])
     for node, row in zip(torch.from_numpy(grown.node), rows, strict=True):
         node, j = node[: len(row)], torch.arange(len(row))
         i, chunk = j[:, None], reach.chunk or len(row)
         seen = (j <= i) & (i - j < (reach.window or len(row))) & (i // chunk == j // chunk)
         scores = 0.3 * torch.einsum("ihd,jhd->hij", q[node], k[node].repeat_interleave(2, 1))
-        weights = scores.masked_fill(~seen, -torch.inf).softmax(-1)
+        scores = scores.masked_fill(~seen, -torch.inf)
+        if sinks is not None:
+            scores = torch.cat([scores, sinks[:, None, None].expand(-1, len(row), 1)], 2)
+        weights = scores.softmax(-1)[..., : len(row)]
         out = out.index_copy(0, node, torch.einsum("hij,jhd->ihd", weights, v[node].repeat_interleave(2, 1)))
     return out
 
 
-def assert_exact(reach, dtype, dropout=0.0, rows=None, **sizes):
+def assert_exact(reach, dtype, dropout=0.0, rows=None, with_sinks=False, **sizes):
     grown = tree.grow(rows := rows or family())
     leaves = states(len(grown.first), dtype, **sizes)
+    if with_sinks:
+        leaves.append(torch.tensor([-2.0, 0.1, 2.3, 5.7], device=leaves[0].device, requires_grad=True))
     exact = [x.detach().cpu().double().requires_grad_() for x in leaves]
     found, expected = (
-        kernels.Kernels(grown).attend(*leaves, reach, 0.3, dropout),
+        kernels.Kernels(grown).attend(*leaves[:3], reach, 0.3, dropout, *leaves[3:]),
         row_by_row(grown, rows, reach, *exact),
     )
     upstream = torch.randn(found.shape).to(found)
@@ -59,7 +64,9 @@ def assert_exact(reach, dtype, dropout=0.0, rows=None, **sizes):
         (expected, *torch.autograd.grad(expected, exact, upstream.cpu().double())),
         strict=True,
     )
-    assert max(relative_error(*pair) for pair in pairs) < BOUNDS[dtype]
+    errors = [relative_error(*pair) for pair in pairs]
+    assert max(errors[:4]) < BOUNDS[dtype]
+    assert max(errors) < 2 * BOUNDS[dtype]  # A sink's gradient is a sum of rounded terms that mostly cancel.
 
 
 REACHES = pytest.mark.parametrize("reach", [Reach(), Reach(window=2), Reach(window=24), Reach(chunk=32)], ids=str)
@@ -100,6 +107,30 @@ def test_each_gpu_gets_its_best_kernel_and_no_mask_as_large_as_a_row(reach, mach
         assert set(device.calls) == {kernel} and not device.masks
 
 
+@REACHES
+@pytest.mark.parametrize("dtype", BOUNDS)
+@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
+def test_sinks_take_their_share_and_get_their_gradient(reach, dtype, device):
+    assert_exact(reach, dtype, with_sinks=True, device=device)
+
+
+@REACHES
+@pytest.mark.parametrize(
+    ("machine", "dtype", "options", "kernels"),
+    [
+        ({}, BF16, {}, {"varlen"}),
+        ({"torch_version": "2.9"}, FP16, {}, {"flash", "efficient"}),
+        ({"torch_version": "2.9"}, FP16, {"size": 256}, {"efficient"}),
+        ({}, FP32, {}, {"efficient"}),
+    ],
+    ids=str,
+)
+def test_so_they_do_on_each_gpu(reach, machine, dtype, options, kernels):
+    with gpu(**machine) as device:
+        assert_exact(reach, dtype, with_sinks=True, **options)
+    assert device.calls and set(device.calls) <= kernels
+
+
 @pytest.mark.parametrize("on_gpu", [False, True])
 def test_very_many_rows_behind_one_prefix_take_their_keys_in_rounds(monkeypatch, on_gpu):
     monkeypatch.setattr(kernels, "ROUND_BYTES", 0)
@@ -107,6 +138,7 @@ def test_very_many_rows_behind_one_prefix_take_their_keys_in_rounds(monkeypatch,
     assert len(segments.rounds(tree.grow(rows), Reach(), max_keys=0)) > 2
     with gpu() if on_gpu else contextlib.nullcontext():
         assert_exact(Reach(), FP16, rows=rows)
+        assert_exact(Reach(), FP16, rows=rows, with_sinks=True)
 
 
 def test_a_round_is_sized_by_the_key_gradients_of_every_query_head():

@@ -33,7 +33,7 @@ class CountingBackend:
         return run
 
 
-@pytest.mark.parametrize("kind", ["qwen2", "gemma3_text", "gemma2", "lfm2"])
+@pytest.mark.parametrize("kind", ["qwen2", "gemma3_text", "gemma2", "lfm2", "qwen3_5_text"])
 def test_every_linear_layer_stays_compiled_while_the_batches_change_shape(kind):
     model = tiny_model(kind)
     linears = sum(isinstance(module, torch.nn.Linear) for module in model.model.modules())

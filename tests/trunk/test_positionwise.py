@@ -13,6 +13,7 @@ from support.rollouts import (
     loss_of,
     rollout,
     true_loss,
+    trunk_passes,
     watch_tokens,
 )
 from torch import nn
@@ -27,16 +28,15 @@ CPU = torch.device("cpu")
 @pytest.mark.parametrize(
     ("kind", "reason"),
     [
-        ("lfm2", "mixes tokens outside attention"),
         ("bloom", "attention interface"),
-        ("jamba", "JambaForCausalLM"),
-        ("qwen3_5_text", "Qwen3_5ForCausalLM"),
-        ("gpt_oss", "sinks"),
+        ("jamba", "its JambaMambaMixer mixes tokens"),
+        ("gpt_oss", "its Around mixes tokens"),
         ("gemma2", "softcap"),
     ],
 )
 def test_their_weights_multiply_each_distinct_prefix_once(kind, reason):
-    assert_as_one_at_a_time(model := tiny_model(kind), batch=rollout(TREE))
+    model = never_flat(kind) if kind == "gpt_oss" else tiny_model(kind)
+    assert_as_one_at_a_time(model, batch=rollout(TREE))
     tokens = watch_tokens(model)
     weights = sum(module.weight.numel() for module in model.base_model.modules() if isinstance(module, nn.Linear))
     if kind == "gpt_oss":  # Its routers and experts are bare matrices, and a token visits two of four experts.
@@ -54,9 +54,19 @@ def test_their_weights_multiply_each_distinct_prefix_once(kind, reason):
     assert 1 <= products / (2 * weights * distinct_prefixes(TREE)) < 1.05
 
 
+def test_a_row_that_is_a_prefix_of_another_does_not_run_as_a_row():
+    """Of the six rows with an advantage, two are earlier turns of a third, and one is a repeat."""
+    model = tiny_model("gemma2")
+    loss_of(model)
+    with trunk_passes(model) as passes:
+        loss_of(model, rollout(TREE))
+        loss_of(model, rollout([TREE[0], TREE[2], TREE[5]]))
+    assert passes == [(3 * 11, True), (11, True)]
+
+
 def test_a_leak_is_found_in_bf16_even_while_its_weights_are_zero():
-    model = tiny_model("lfm2").bfloat16()
-    nn.init.zeros_(model.model.layers[0].conv.out_proj.weight)
+    model = tiny_model("jamba").bfloat16()
+    nn.init.zeros_(model.model.layers[0].mamba.out_proj.weight)
     assert "mixes tokens" in trunk.prepare(model, CPU).describe()["trunk"]
 
 
@@ -69,8 +79,16 @@ class Around(nn.Module):
         return self.function(self.inner, states)
 
 
+def never_flat(kind, **settings):
+    """Returns a model whose last norm also sums over each row's past."""
+    model = tiny_model(kind, **settings)
+    name = "embedding_norm" if kind == "lfm2" else "norm"
+    setattr(model.model, name, Around(getattr(model.model, name), lambda norm, states: norm(states.cumsum(1))))
+    return model
+
+
 def around_the_mlp(function):
-    model = tiny_model("lfm2")
+    model = never_flat("lfm2")
     layer = model.model.layers[1]
     layer.feed_forward = Around(layer.feed_forward, function)
     return model
@@ -114,7 +132,7 @@ def test_rows_that_affect_each_other_run_as_they_came(function, reason):
 
 
 def test_a_config_that_asks_for_router_logits_does_no_harm():
-    assert_as_one_at_a_time(model := tiny_model("gpt_oss", output_router_logits=True), batch=rollout(TREE))
+    assert_as_one_at_a_time(model := never_flat("gpt_oss", output_router_logits=True), batch=rollout(TREE))
     assert trunk.prepare(model, CPU).mode is trunk.Mode.SHARED
 
 

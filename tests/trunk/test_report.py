@@ -13,7 +13,10 @@ SMALL = ["--prompt=12", "--response=5", "--repeats=1"]
 
 @pytest.mark.parametrize(
     ("kind", "options", "said"),
-    [("qwen2", [], "one flat row"), ("gpt_oss", ["--dtype=bfloat16", "--checkpointing"], "position-wise.*has sinks")],
+    [
+        ("qwen2", [], "one flat row"),
+        ("jamba", ["--dtype=bfloat16", "--checkpointing"], "position-wise.*JambaMambaMixer"),
+    ],
 )
 def test_it_says_how_a_model_runs_and_measures_that(tmp_path, capsys, kind, options, said):
     assert main(["--model", save_tiny_model(tmp_path, kind), *SMALL, *options]) == 0

@@ -29,7 +29,7 @@ from tepo_kernels.integrations.transformers import causal_lm_logprobs
 
 BF16, FP16 = torch.bfloat16, torch.float16
 BOUNDS = {None: 5e-5, FP16: 0.01, BF16: 0.08}
-MODELS = {"phi": trunk.Mode.FLAT, "llama": trunk.Mode.FLAT, "lfm2": trunk.Mode.SHARED, "gemma2": trunk.Mode.SHARED}
+MODELS = dict.fromkeys(["phi", "llama", "qwen3_5_text", "bamba"], trunk.Mode.FLAT) | {"gemma2": trunk.Mode.SHARED}
 
 
 def weights_in(dtype):
@@ -150,7 +150,7 @@ def check(setup, kind, shares, rank=0):
     assert relative_error(whole_gradient(model), whole_gradient(plain)) < BOUNDS[setup.rounds_to]
 
 
-@pytest.mark.parametrize("kind", ["llama", "lfm2"])
+@pytest.mark.parametrize("kind", ["llama", "lfm2", "gemma2"])
 @pytest.mark.parametrize("name", ALONE)
 def test_in_one_process(name, kind):
     check(ALONE[name], kind, [(TREE, ROWS)])

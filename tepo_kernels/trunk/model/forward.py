@@ -99,7 +99,7 @@ def _pass_for(model: PreparedModel, request: Request) -> Pass:
     if layout.tree is None:
         return PlainPass()
     if layout.mode is Mode.FLAT:
-        return FlatPass(layout.tree, model.lm.attention_configs, request.isolate_nan)
+        return FlatPass(layout.tree, model.lm.attention_configs, model.lm.modules_with_mixers, request.isolate_nan)
     assert model.shared_modules is not None
     return SharedPass(layout.tree, model.shared_modules, request.inputs["input_ids"].device)
 

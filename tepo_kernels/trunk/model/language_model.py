@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import sys
 import weakref
 from typing import Any
 
@@ -9,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..._compat import torch_internals
+from ..passes.flat import modules_with_mixers
 
 # A model with multimodal rotary positions takes one axis for the text and three for time, height and width.
 _MULTIMODAL_POSITION_AXES = 4
@@ -64,6 +66,7 @@ class LanguageModel:
         self.head_path = next(path for path, module in inner.named_modules() if module is head)
         self.text_config = inner.config.get_text_config()
         self.attention_configs = self._find_attention_configs()
+        self.modules_with_mixers = modules_with_mixers(inner)
 
         # A patched `forward`, such as verl's for Qwen's vision models, may pass the positions on without naming them.
         names_positions = _names_argument(inner, "position_ids")
@@ -106,6 +109,14 @@ class LanguageModel:
         """This is the id to pad with. It matters to the few models that number their tokens by it."""
         found = getattr(self.text_config, "pad_token_id", None)
         return found if isinstance(found, int) and 0 <= found < self.text_config.vocab_size else 0
+
+    @property
+    def uses_the_attention_interface(self) -> bool:
+        """Says whether the model's layers look up their attention by name, so that another can take its place."""
+        if self.inner.is_backend_compatible():
+            return True
+        sources = {sys.modules.get(type(module).__module__) for module in self.inner.modules()}
+        return any("ALL_ATTENTION_FUNCTIONS" in vars(source) for source in sources if source is not None)
 
     @property
     def carries_a_state(self) -> bool:

@@ -10,11 +10,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..passes.flat import is_about_our_mask
 from ..passes.shared import Discovery, Prefixes, SharedModules
 from ..plan.mode import Mode
 from . import sandbox
+from .leaks import watching_for_leaks
 from .prepared import PreparedModel
-from .trial import Result, Trial, distance, made_up_rows, without_lone_row
+from .trial import LONE_ROW, Result, Trial, distance, made_up_rows, without_lone_row
 
 # The first real batch is checked too, on this many of its rows and this many tokens of each.
 _REAL_ROWS = 3
@@ -74,6 +76,8 @@ def _check(check: Callable[[Trial], str | None], trial: Trial) -> str | None:
 
 
 def _failure(model: PreparedModel, error: Exception) -> str:
+    if is_about_our_mask(error):
+        return "it builds its own attention mask"
     model.a_trial_raised = True
     return f"a trial failed with {type(error).__name__}: {str(error)[:200]}"
 
@@ -131,11 +135,8 @@ def _learn_about_padding(trial: Trial) -> None:
 
 def _visible_reason_not_flat(model: PreparedModel) -> str | None:
     """Looks for what needs no trial, and for what short rows would not show."""
-    inner = model.lm.inner
-    name = type(inner).__name__
-    if model.lm.carries_a_state:
-        return f"a {name} carries a state from token to token"
-    if not inner.is_backend_compatible():
+    name = type(model.lm.inner).__name__
+    if not model.lm.uses_the_attention_interface:
         return f"a {name} does not use transformers' attention interface"
     if not model.lm.takes_positions:
         return f"a {name} takes no position_ids"
@@ -149,7 +150,9 @@ def _why_not_flat(trial: Trial) -> str | None:
         return reason
 
     flat = trial.layout(Mode.FLAT)
-    found = trial.run(flat, trial.counted_positions, nan_in_lone_row=True)
+    share_of_the_lone_row = float((flat.tokens // trial.width == LONE_ROW).double().mean())
+    with watching_for_leaks(trial.model.lm, share_of_the_lone_row) as leaking_layers:
+        found = trial.run(flat, trial.counted_positions, nan_in_lone_row=True)
     if found.refusal:
         return found.refusal
     with_other_positions = trial.run(flat, trial.column_positions.flip(1), nan_in_lone_row=True)
@@ -159,9 +162,11 @@ def _why_not_flat(trial: Trial) -> str | None:
     # A NaN crosses any path between tokens, however small that path's weight is today.
     if found.logp[compared].isnan().any():
         trial.model.holes_matter = True
-        return "it mixes tokens outside attention"
+        mixer = f"its {leaking_layers[0]}" if leaking_layers else "it"
+        return f"{mixer} mixes tokens in a way that we cannot follow along a tree"
     ignores_positions = torch.equal(with_other_positions.logp[compared], found.logp[compared])
-    if ignores_positions or not trial.agree(found, expected):
+    needs_no_positions = bool(trial.model.lm.modules_with_mixers)  # A hybrid may leave the order to its mixers.
+    if (ignores_positions and not needs_no_positions) or not trial.agree(found, expected):
         return "a token's result depends on more than its sequence and its position_ids"
     return None
 

@@ -68,7 +68,7 @@ def attention_that_isolates_nan(lm: LanguageModel) -> Iterator[None]:
     FlashAttention 3 and 4 read past the end of a row and multiply what they find by 0, which lets a NaN through.
     """
     originals = []
-    if lm.inner.is_backend_compatible():  # The layers of other models cannot change their attention.
+    if lm.uses_the_attention_interface:  # The layers of other models cannot change their attention.
         for config in lm.attention_configs:
             name = transformers_internals.attention_implementation(config)
             if "flash" in name or "flex" in name:

@@ -44,7 +44,7 @@ def made_up_rows(lm: LanguageModel) -> list[list[int]]:
         [first, *text[0][:6], *text[1][:5]],
         [second, *text[2][:9]],
         [third, *text[3]],
-        [third, *text[3][:8]],
+        [third, *text[3][:2], *text[4][:6]],
     ]
 
 

@@ -75,12 +75,17 @@ class SortedRows:
         distinct = np.cumsum(lengths - np.append(0, links))
         if self.mode is Mode.FLAT:
             return distinct
-        padded = np.arange(1, len(lengths) + 1) * np.maximum.accumulate(lengths)
-        if self.mode is Mode.SHARED:
-            # Rows that have little in common run padded, so this is an upper bound.
-            shared = np.minimum((distinct / WORTH_SHARING).astype(np.int64), padded)
-            return np.maximum(shared, padded // MAX_PADDED_RATIO)
-        return padded
+        width = np.maximum.accumulate(lengths)
+        if self.mode is not Mode.SHARED:
+            return np.arange(1, len(lengths) + 1) * width
+
+        # A row that is a prefix of its neighbour does not run as a row of its own.
+        adds_a_row = links < np.minimum(lengths[:-1], lengths[1:])
+        padded = np.cumsum(np.append(True, adds_a_row)) * width
+
+        # Rows that have little in common run padded, so this is an upper bound.
+        shared = np.minimum((distinct / WORTH_SHARING).astype(np.int64), padded)
+        return np.maximum(shared, padded // MAX_PADDED_RATIO)
 
     def fewest_runs(self, places: np.ndarray, max_tokens: float) -> int:
         """Returns the least number of runs into which the rows can be cut."""

@@ -89,36 +89,49 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
         kept.append(row * batch_width + columns)
         predicting.append(columns.searchsorted(np.flatnonzero(is_scored[row])) - 1)
 
-    padded = _padded_on_the_right(kept, predicting, attended)
+    own_rows = list(range(len(kept)))
     if not mode.shares_prefixes:
-        return padded
+        return _padded_on_the_right(kept, predicting, attended, hosts=own_rows)
 
-    keys = rows.keys().ravel()
-    prefix_tree = tree.grow([keys[tokens] for tokens in kept])
+    all_keys = rows.keys().ravel()
+    keys = [all_keys[tokens] for tokens in kept]
     if mode is Mode.FLAT:
-        return _flattened(padded, prefix_tree)
+        return _flattened(_padded_on_the_right(kept, predicting, attended, hosts=own_rows), tree.grow(keys))
+
+    hosts = tree.hosts(keys)
+    padded = _padded_on_the_right(kept, predicting, attended, hosts)
+    prefix_tree = tree.grow([keys[row] for row in sorted(set(hosts))])
     if len(prefix_tree.first) > WORTH_SHARING * padded.tokens_run:
         return padded
     return padded._replace(mode=Mode.SHARED, tree=prefix_tree)
 
 
-def _padded_on_the_right(kept: list[np.ndarray], predicting: list[np.ndarray], attended: np.ndarray) -> Layout:
+def _padded_on_the_right(
+    kept: list[np.ndarray], predicting: list[np.ndarray], attended: np.ndarray, hosts: list[int]
+) -> Layout:
+    """Each row reads its results from the start of its host, which is itself or a longer row. Only hosts run."""
+    input_row_of = {host: input_row for input_row, host in enumerate(sorted(set(hosts)))}
     width = max(map(len, kept))
-    tokens = np.empty((len(kept), width), np.int64)
-    mask = np.zeros((len(kept), width), bool)
-    for row, row_tokens in enumerate(kept):
-        length = len(row_tokens)
-        tokens[row, :length] = row_tokens
-        tokens[row, length:] = row_tokens[-1]
-        mask[row, :length] = attended.flat[row_tokens]
+    tokens = np.empty((len(input_row_of), width), np.int64)
+    mask = np.zeros(tokens.shape, bool)
+    for host, input_row in input_row_of.items():
+        length = len(kept[host])
+        tokens[input_row, :length] = kept[host]
+        tokens[input_row, length:] = kept[host][-1]
+        mask[input_row, :length] = attended.flat[kept[host]]
 
-    predictors = np.concatenate([row * width + columns for row, columns in enumerate(predicting)])
+    predictors = []
+    places = []
+    for row, host in enumerate(hosts):
+        input_row = input_row_of[host]
+        predictors.append(input_row * width + predicting[row])
+        places.append(input_row * width + np.flatnonzero(mask[input_row, : len(kept[row])]))
     return Layout(
         Mode.PADDED,
         tokens=torch.from_numpy(tokens),
         attended=torch.from_numpy(mask),
-        predictors=torch.from_numpy(predictors),
-        places=torch.from_numpy(np.flatnonzero(mask)),
+        predictors=torch.from_numpy(np.concatenate(predictors)),
+        places=torch.from_numpy(np.concatenate(places)),
     )
 
 

@@ -51,6 +51,17 @@ def distinct_tokens(rows: Sequence[np.ndarray]) -> int:
     return sum(map(len, rows)) - sum(shared)
 
 
+def hosts(rows: Sequence[np.ndarray]) -> list[int]:
+    """Returns for each row one that starts with all of it, and that no other row continues. That may be itself."""
+    order, shared = sort(rows)
+    found = list(range(len(rows)))
+    for place in reversed(range(1, len(rows))):
+        previous = order[place - 1]
+        if shared[place] == len(rows[previous]):
+            found[previous] = found[order[place]]
+    return found
+
+
 def grow(rows: Sequence[np.ndarray]) -> Tree:
     """Returns the prefix tree of the rows, none of which may be empty."""
     width = max(map(len, rows))

@@ -79,7 +79,7 @@ class _Bucket:
         columns = np.arange(self.context, self.width)
         return np.stack([(columns >= segment.context) & (columns < segment.width) for segment in self.segments])
 
-    def mask(self, window: int | None, like: Tensor, on_gpu: bool) -> Tensor | None:
+    def mask(self, window: int | None, like: Tensor, on_gpu: bool, has_sink_token: bool) -> Tensor | None:
         """Returns one mask for all segments, heads and layers, or None for plain causal attention."""
         queries = self.width - self.context
         needs_window = window is not None and self.width > window
@@ -91,6 +91,8 @@ class _Bucket:
         seen = torch.ones(queries, self.width, dtype=torch.bool, device=like.device)
         seen.tril_(self.context)
         seen.triu_(self.context + 1 - (window or self.width))
+        if has_sink_token:
+            seen[:, 0] = True  # No window hides it.
         return like.new_full(seen.shape, -torch.inf).masked_fill_(seen, 0)
 
 
@@ -105,7 +107,9 @@ def _fill_buckets(segments: list[Segment]) -> list[_Bucket]:
 class Buckets:
     """Computes the attention of one round of segments, with one call for each bucket."""
 
-    def __init__(self, segments: list[Segment], window: int | None, like: Tensor, on_gpu: bool) -> None:
+    def __init__(
+        self, segments: list[Segment], window: int | None, like: Tensor, on_gpu: bool, has_sink_token: bool = False
+    ) -> None:
         buckets = _fill_buckets(segments)
         keys = []
         queries = []
@@ -122,7 +126,7 @@ class Buckets:
         self.queries = Index.of(queries, like.device)
         self.results = Index.of([in_order], like.device)
         self.batch_sizes = [len(bucket.segments) for bucket in buckets]
-        self.masks = [bucket.mask(window, like, on_gpu) for bucket in buckets]
+        self.masks = [bucket.mask(window, like, on_gpu, has_sink_token) for bucket in buckets]
 
     def __call__(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None, dropout: float) -> Tensor:
         """The three inputs and the result are [tokens,heads,size]."""

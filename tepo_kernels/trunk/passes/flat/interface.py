@@ -1,7 +1,6 @@
 """transformers calls our attention through its attention and mask interfaces, for as long as a config names it."""
 
 import contextlib
-import contextvars
 import dataclasses
 import sys
 from collections.abc import Callable, Iterator
@@ -14,15 +13,17 @@ from transformers.masking_utils import causal_mask_function
 
 from ...._compat.transformers_internals import attention_implementation, set_attention_implementation
 from ...plan.tree import Tree
+from ..recomputation import RunningPasses
+from . import mixers
 from .kernels import Kernels
 from .segments import Reach
 
 NAME = "tepo_packed"
 
-# Layers pass these tensors on to their attention function, which does not need them.
-_HARMLESS_TENSORS = ("position_ids", "cache_position")
+# Of the tensors that layers pass to their attention function, we use the sinks, and the other two are not needed.
+_KNOWN_TENSORS = ("s_aux", "position_ids", "cache_position")
 
-_running_pass: contextvars.ContextVar["FlatPass | None"] = contextvars.ContextVar("flat_pass", default=None)
+_running: RunningPasses["FlatPass"] = RunningPasses()
 
 
 @dataclasses.dataclass
@@ -50,34 +51,41 @@ def _switched_to_ours(config: Any) -> Iterator[None]:
 
 
 class FlatPass:
-    """Runs `tree` as one row, through the layers whose attention `configs` choose.
+    """Runs `tree` as one row.
 
-    With `isolate_nan`, it uses only kernels that read nothing beyond a sequence's own keys.
+    Args:
+        tree: The prefix tree.
+        configs: The configs that choose the attention of the model's layers.
+        modules_with_mixers: The Python modules whose convolutions and recurrences must follow the tree.
+        isolate_nan: Use only kernels that read nothing beyond a sequence's own tokens.
     """
 
-    def __init__(self, tree: Tree, configs: list[Any], isolate_nan: bool = False) -> None:
+    def __init__(self, tree: Tree, configs: list[Any], modules_with_mixers: list[str], isolate_nan: bool) -> None:
         self.kernels = Kernels(tree, allow_varlen=not isolate_nan)
+        self.row = mixers.FlatRow(tree, allow_varlen=not isolate_nan)
         self.configs = configs
-        self.length = len(tree.first)
+        self.modules_with_mixers = modules_with_mixers
         self.refusal: str | None = None
         self.attention_was_called = False
 
     @contextlib.contextmanager
     def during_forward(self) -> Iterator[None]:
-        token = _running_pass.set(self)
-        try:
-            with self.during_backward():
-                yield
-        finally:
-            _running_pass.reset(token)
-        if not self.attention_was_called:
+        with _running.forward_of(self), self._model_patched():
+            yield
+        if not self.attention_was_called and not self.row.was_mixed:
             self.refuse("it does not use transformers' attention interface")
 
     @contextlib.contextmanager
     def during_backward(self) -> Iterator[None]:
+        with _running.backward_of(self), self._model_patched():
+            yield
+
+    @contextlib.contextmanager
+    def _model_patched(self) -> Iterator[None]:
         with contextlib.ExitStack() as stack:
             for config in self.configs:
                 stack.enter_context(_switched_to_ours(config))
+            stack.enter_context(mixers.wrapped(self.modules_with_mixers, _running))
             yield
 
     def refuse(self, reason: str | None) -> None:
@@ -94,6 +102,11 @@ class _Mask:
     def __init__(self, owner: FlatPass, reach: Reach) -> None:
         self.owner = owner
         self.reach = reach
+
+
+def is_about_our_mask(error: Exception) -> bool:
+    """Says whether a model raised this error because it took our mask for a tensor."""
+    return isinstance(error, AttributeError | TypeError) and repr(_Mask.__name__) in str(error)
 
 
 def _local_reach(allows: Callable[..., Tensor], size: int, device: torch.device | None) -> Reach | None:
@@ -113,7 +126,7 @@ def _local_reach(allows: Callable[..., Tensor], size: int, device: torch.device 
 
 @torch.compiler.disable
 def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool = False, **options: Any) -> _Mask:
-    owner = _running_pass.get()
+    owner = _running.in_forward()
     assert owner is not None
 
     reach = None
@@ -132,12 +145,13 @@ def _why_not_ours(query: Tensor, key: Tensor, mask: Any, options: dict[str, Any]
     """Says why our attention would not compute what this call asks for, or returns None."""
     if not isinstance(mask, _Mask):
         return "it builds its own attention mask"
-    if len(query) != 1 or not query.shape[2] == key.shape[2] == mask.owner.length:
+    if len(query) != 1 or not query.shape[2] == key.shape[2] == mask.owner.row.length:
         return "it attends to more than its input"
 
-    tensors = [name for name, value in options.items() if isinstance(value, Tensor) and name not in _HARMLESS_TENSORS]
-    if "s_aux" in tensors:
-        return "its attention has sinks"
+    tensors = [name for name, value in options.items() if isinstance(value, Tensor) and name not in _KNOWN_TENSORS]
+    sinks = options.get("s_aux")
+    if sinks is not None and sinks.shape != query.shape[1:2]:
+        return "its attention has sinks that are not one for each head"
     if tensors:
         return f"its attention has {tensors[0]}"
     if options.get("softcap"):
@@ -150,7 +164,7 @@ def _attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Any, **options: Any
 ) -> tuple[Tensor, None]:
     """Takes [1,heads,tokens,size] and returns [1,tokens,heads,size], as every attention of transformers does."""
-    owner = attention_mask.owner if isinstance(attention_mask, _Mask) else _running_pass.get()
+    owner = attention_mask.owner if isinstance(attention_mask, _Mask) else _running.in_forward()
     if owner is None:
         return _attend_as_before(module, query, key, value, attention_mask, **options)
 
@@ -163,8 +177,15 @@ def _attend(
     device = value.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else value.dtype
     query, key, value = (states.squeeze(0).transpose(0, 1).to(dtype) for states in (query, key, value))
+    sinks = options.get("s_aux")
     output = owner.kernels.attend(
-        query, key, value, attention_mask.reach, scale=options.get("scaling"), dropout=options.get("dropout", 0.0)
+        query,
+        key,
+        value,
+        attention_mask.reach,
+        scale=options.get("scaling"),
+        dropout=options.get("dropout", 0.0),
+        sinks=None if sinks is None else sinks.float(),
     )
     return output[None], None
 

@@ -11,6 +11,7 @@ from ...plan.tree import Tree
 from . import varlen
 from .buckets import Buckets
 from .segments import Reach, rounds
+from .sinks import behind_the_sink_token, with_a_sink_token
 
 # A segment that is cut up for its window keeps at least this many queries in each piece.
 SHORTEST_PIECE = 128
@@ -41,6 +42,7 @@ class _PlanKey(NamedTuple):
 
     reach: Reach
     use_varlen: bool
+    has_sinks: bool
     keys_per_round: int
     dtype: torch.dtype
     device: torch.device
@@ -55,9 +57,16 @@ class Kernels:
         self.plans: dict[_PlanKey, list[varlen.Varlen | Buckets]] = {}
 
     def attend(
-        self, query: Tensor, key: Tensor, value: Tensor, reach: Reach, scale: float | None, dropout: float
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        reach: Reach,
+        scale: float | None,
+        dropout: float,
+        sinks: Tensor | None = None,
     ) -> Tensor:
-        """The three inputs and the result are [tokens,heads,size], and have one dtype."""
+        """The three inputs and the result are [tokens,heads,size], and have one dtype. `sinks` is [heads]."""
         reach = reach.within(longest_row=self.tree.node.shape[1])
         query, key, value = (states if states.stride(2) == 1 else states.contiguous() for states in (query, key, value))
 
@@ -65,9 +74,17 @@ class Kernels:
         with torch_internals.without_dispatch_modes():
             has_flash = _on_gpu(query) and _flash_takes(query, key, value, dropout)
             use_varlen = has_flash and self.allow_varlen and varlen.takes(query.shape[2], dropout)
-            plan_key = _PlanKey(reach, use_varlen, _keys_per_round(query, value), query.dtype, query.device)
+            plan_key = _PlanKey(
+                reach, use_varlen, sinks is not None, _keys_per_round(query, value), query.dtype, query.device
+            )
             if plan_key not in self.plans:
                 self.plans[plan_key] = self._plan(plan_key, like=query)
+
+        value_size = value.shape[2]
+        if sinks is not None and not use_varlen:
+            scale = scale or query.shape[2] ** -0.5
+            query, key, value = with_a_sink_token(query, key, value, sinks, scale)
+            has_flash = has_flash and _flash_takes(query, key, value, dropout)
 
         if use_varlen:
             takes_grouped_heads = varlen.takes_grouped_heads()
@@ -79,8 +96,14 @@ class Kernels:
             key = key.repeat_interleave(repeats, 1)
             value = value.repeat_interleave(repeats, 1)
 
-        outputs = [attend(query, key, value, scale, dropout) for attend in self.plans[plan_key]]
-        return torch.cat(outputs) if len(outputs) > 1 else outputs[0]
+        outputs = [
+            one_round(query, key, value, scale, sinks)
+            if isinstance(one_round, varlen.Varlen)
+            else one_round(query, key, value, scale, dropout)
+            for one_round in self.plans[plan_key]
+        ]
+        output = torch.cat(outputs) if len(outputs) > 1 else outputs[0]
+        return output if output.shape[2] == value_size else output[..., :value_size].contiguous()
 
     def _plan(self, plan_key: _PlanKey, like: Tensor) -> list[varlen.Varlen | Buckets]:
         """Returns one function for each round."""
@@ -92,4 +115,8 @@ class Kernels:
         # A window needs a mask. Cutting the segments into pieces keeps that mask from growing with the rows.
         max_queries = max(window, SHORTEST_PIECE) if window else None
         all_rounds = rounds(self.tree, plan_key.reach, plan_key.keys_per_round, max_queries)
-        return [Buckets(segments, window, like, _on_gpu(like)) for segments in all_rounds]
+        if plan_key.has_sinks:
+            all_rounds = [
+                [behind_the_sink_token(segment, len(like)) for segment in segments] for segments in all_rounds
+            ]
+        return [Buckets(segments, window, like, _on_gpu(like), plan_key.has_sinks) for segments in all_rounds]

@@ -14,9 +14,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...._compat.torch_internals import FlashSequences
 from .buckets import without_cudnn
 from .gathering import Index, gathering
 from .segments import Segment
+from .sinks import FlashWithSinks
 
 varlen_attn: Any = None
 with contextlib.suppress(ImportError):
@@ -62,7 +64,7 @@ class Varlen:
         self.max_keys = max(key_counts)
         self.window_size = (-1 if window is None else window - 1, 0)  # the keys before and after a query
 
-    def __call__(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None, dropout: float) -> Tensor:
+    def __call__(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None, sinks: Tensor | None) -> Tensor:
         """The three inputs and the result are [tokens,heads,size]."""
         options: dict[str, Any] = {"scale": scale, "window_size": self.window_size}
         if query.shape[1] != key.shape[1]:
@@ -72,4 +74,7 @@ class Varlen:
         with gathering() as gather, without_cudnn():
             (keys,) = gather(key, self.keys)
             (values,) = gather(value, self.keys)
+            if sinks is not None:
+                sequences = FlashSequences(*sizes, keys_before=self.window_size[0], scale=scale)
+                return FlashWithSinks.apply(query[self.queries], keys, values, sinks, sequences)
             return varlen_attn(query[self.queries], keys, values, *sizes, **options)

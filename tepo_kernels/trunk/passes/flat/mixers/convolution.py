@@ -1,0 +1,63 @@
+"""This module runs a causal convolution on a tree.
+
+A token needs the few tokens before it in its own row. Those are put in front of each branch, the model's function runs
+once over all branches laid end to end, and the results of the extra tokens are dropped.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....plan.tree import Tree
+from ...copies import copies
+from .row import CannotMix, FlatRow, without_boundaries
+
+# causal-conv1d takes an input whose channels are adjacent in memory only if their number is a multiple of this.
+_CHANNEL_MULTIPLE = 8
+
+
+class _Layout(NamedTuple):
+    sources: Tensor  # for each input of the convolution: its place in the flat row
+    zeros: Tensor  # the inputs that lie before the start of a row, and must be 0
+    results: Tensor  # for each token of the flat row: its place among the outputs
+
+
+def _layout(tree: Tree, reach: int, device: torch.device) -> _Layout:
+    """Lays out the branches, each behind the `reach` columns that come before it."""
+    sources = []
+    columns = []
+    is_result = []
+    for row, start, stop in tree.branches:
+        with_ancestors = np.arange(start - reach, stop)
+        sources.append(tree.node[row, with_ancestors.clip(min=0)])
+        columns.append(with_ancestors)
+        is_result.append(with_ancestors >= start)
+    parts = (
+        np.concatenate(sources),
+        np.flatnonzero(np.concatenate(columns) < 0),
+        np.flatnonzero(np.concatenate(is_result)),
+    )
+    return _Layout(*(torch.from_numpy(part).to(device) for part in parts))
+
+
+def causal_convolution(
+    row: FlatRow, own_function: Callable[..., Tensor], hidden_states: Tensor, weight: Tensor, *args: Any, **options: Any
+) -> Tensor:
+    """Takes and returns [1,channels,tokens], as `causal_conv1d_fn` does. `weight` is [channels,width]."""
+    rows, channels, tokens = hidden_states.shape
+    row.check_shape(rows, tokens)
+    if options.get("initial_states") is not None or options.get("return_final_states"):
+        raise CannotMix("keeps a state between calls")
+
+    reach = (weight.shape[-1] - 1) * options.get("dilation", 1)
+    layout = row.plan(_layout, reach, hidden_states.device)
+    inputs = copies(hidden_states.squeeze(0).T, layout.sources).index_fill_(0, layout.zeros, 0)
+    inputs = inputs[None].transpose(1, 2)
+    if channels % _CHANNEL_MULTIPLE:
+        inputs = inputs.contiguous()
+
+    outputs = own_function(inputs, weight, *args, **without_boundaries(options))
+    return outputs.squeeze(0).T.index_select(0, layout.results)[None].transpose(1, 2)

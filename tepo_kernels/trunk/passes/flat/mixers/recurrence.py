@@ -1,0 +1,153 @@
+"""This module runs any recurrence on a tree, given a kernel that takes an initial state and returns its final one.
+
+The tree is cut at its forks into *stretches*. All stretches with equally many forks above them form a *level*, and run
+in one call, each from the final state of its parent. Gradients flow back through those states.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ....plan.costs import MAX_PADDED_RATIO
+from ....plan.tree import Tree
+from ...copies import copies
+from .row import FlatRow
+
+
+class _Stretch(NamedTuple):
+    start: int  # in the flat row
+    length: int
+    parent: int | None  # the place in the flat row of the token before this stretch
+
+
+class Call(NamedTuple):
+    """Describes one call of the kernel, whose inputs are [rows,width,...]."""
+
+    rows: int
+    width: int
+    parents: Tensor | None  # for each stretch: its parent among the final states of the level above
+    needs_final_states: bool
+    offsets: Tensor | None  # where each stretch starts, if they lie end to end in one row
+    offsets_on_the_cpu: Tensor | None
+
+
+class _Schedule(NamedTuple):
+    levels: list[list[Call]]
+    sources: Tensor  # for each input of all calls, in their order: its place in the flat row
+    padding: Tensor  # the inputs that are padding
+    results: Tensor  # for each token of the flat row: its place among the outputs of all calls
+
+
+# It takes a call, that call's inputs and its initial states. It returns the output and the final states.
+Kernel = Callable[[Call, dict[str, Tensor], Tensor | None], tuple[Tensor, Tensor | None]]
+
+
+def _levels(tree: Tree) -> list[list[_Stretch]]:
+    """Returns the stretches of each level, longest first."""
+    parent_of_start = {}
+    for row, start, _ in tree.branches:
+        parent_of_start[int(tree.node[row, start])] = int(tree.node[row, start - 1]) if start else None
+    after_a_fork = {parent + 1 for parent in parent_of_start.values() if parent is not None}
+    edges = sorted({*parent_of_start, *after_a_fork, len(tree.first)})
+
+    levels: list[list[_Stretch]] = []
+    level_of_last_token: dict[int, int] = {}
+    for start, stop in itertools.pairwise(edges):
+        parent = parent_of_start.get(start, start - 1)
+        level = 0 if parent is None else level_of_last_token[parent] + 1
+        level_of_last_token[stop - 1] = level
+        if level == len(levels):
+            levels.append([])
+        levels[level].append(_Stretch(start, stop - start, parent))
+    return [sorted(level, key=lambda stretch: -stretch.length) for level in levels]
+
+
+def _padded_batches(level: list[_Stretch], max_tokens: int) -> Iterator[list[_Stretch]]:
+    """Yields the whole level, unless one long stretch among many short ones would make it mostly padding."""
+    first = 0
+    while first < len(level):
+        rows = max_tokens // level[first].length
+        yield level[first : first + rows]
+        first += rows
+
+
+def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
+    def on_device(values: np.ndarray | list[int]) -> Tensor:
+        return torch.as_tensor(values, dtype=torch.long, device=device)
+
+    levels = _levels(tree)
+    calls: list[list[Call]] = []
+    sources = []
+    is_padding = []
+    state_of_last_token: dict[int | None, int] = {}  # in the level above
+
+    for depth, level in enumerate(levels):
+        calls.append([])
+        for batch in [level] if end_to_end else _padded_batches(level, MAX_PADDED_RATIO * len(tree.first)):
+            for stretch in batch:
+                # Padding repeats a stretch's last token, so not even a NaN crosses from another.
+                steps = np.arange(stretch.length if end_to_end else batch[0].length)
+                sources.append(stretch.start + steps.clip(max=stretch.length - 1))
+                is_padding.append(steps >= stretch.length)
+
+            parents = on_device([state_of_last_token[stretch.parent] for stretch in batch]) if depth else None
+            call = Call(len(batch), batch[0].length, parents, depth < len(levels) - 1, None, None)
+            if end_to_end:
+                offsets = torch.tensor([0, *itertools.accumulate(stretch.length for stretch in batch)], device="cpu")
+                call = call._replace(
+                    rows=1, width=int(offsets[-1]), offsets=offsets.to(device), offsets_on_the_cpu=offsets
+                )
+            calls[-1].append(call)
+        state_of_last_token = {stretch.start + stretch.length - 1: index for index, stretch in enumerate(level)}
+
+    all_sources = np.concatenate(sources)
+    padding = np.concatenate(is_padding)
+    real = np.flatnonzero(~padding)
+    results = real[all_sources[real].argsort()]
+    return _Schedule(calls, on_device(all_sources), on_device(np.flatnonzero(padding)), on_device(results))
+
+
+def run_on_the_tree(
+    row: FlatRow, kernel: Kernel, inputs: dict[str, Tensor], gates: tuple[str, ...], end_to_end: bool = False
+) -> Tensor:
+    """Returns the recurrence's output for the flat row. That and the inputs are [1,tokens,...].
+
+    Args:
+        row: The flat row.
+        kernel: Runs one call.
+        inputs: Every input that has an entry for each token.
+        gates: The names of the inputs that make a token leave the state as it is, if they are all 0.
+        end_to_end: The kernel takes sequences of different lengths in one row, so no padding is needed.
+    """
+    for tensor in inputs.values():
+        row.check_shape(*tensor.shape[:2])
+    schedule = row.plan(_schedule, end_to_end, inputs[gates[0]].device)
+    sizes = [call.rows * call.width for level in schedule.levels for call in level]
+
+    # Each input is gathered once for all calls. The backward of a gather for each call would cost a whole row each.
+    parts = {}
+    for name, tensor in inputs.items():
+        gathered = tensor.squeeze(0).index_select(0, schedule.sources)
+        if name in gates:
+            gathered.index_fill_(0, schedule.padding, 0)
+        parts[name] = iter(gathered.split(sizes))
+
+    outputs = []
+    states_above: Tensor | None = None
+    for level in schedule.levels:
+        final_states = []
+        for call in level:
+            call_inputs = {name: next(part).unflatten(0, (call.rows, call.width)) for name, part in parts.items()}
+            initial_states = (
+                None if states_above is None or call.parents is None else copies(states_above, call.parents)
+            )
+            output, states = kernel(call, call_inputs, initial_states)
+            outputs.append(output.flatten(0, 1))
+            if call.needs_final_states and states is not None:
+                final_states.append(states)
+        states_above = torch.cat(final_states) if final_states else None
+    return torch.cat(outputs).index_select(0, schedule.results)[None]
