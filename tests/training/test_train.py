@@ -66,7 +66,7 @@ def make_the_sampler_disagree():
 
     def biased_draw(*arguments):
         tokens, logp, support = draw(*arguments)
-        return tokens, logp + 0.02 - 0.04 * (tokens % 2), support
+        return tokens, logp + 5e-5 - 1e-4 * (tokens % 2), support
 
     decoding.draw = biased_draw
 

@@ -188,7 +188,7 @@ def test_a_model_is_tried_again_once_its_modules_change():
         assert loss_of(model, return_stats=True)[1].logp.equal(loss_of(model, return_stats=True, pack=False)[1].logp)
 
 
-@pytest.mark.parametrize("kind", ["qwen2", "gemma2"])
+@pytest.mark.parametrize("kind", ["qwen2", "jamba"])
 def test_neftune_adds_the_noise_of_the_padded_batch(kind):
     activate_neftune(model := tiny_model(kind).train(), 5.0)
     noise, embedding = [], model.get_input_embeddings()

@@ -29,7 +29,7 @@ from tepo_kernels.integrations.transformers import causal_lm_logprobs
 
 BF16, FP16 = torch.bfloat16, torch.float16
 BOUNDS = {None: 5e-5, FP16: 0.01, BF16: 0.08}
-MODELS = dict.fromkeys(["phi", "llama", "qwen3_5_text", "bamba"], trunk.Mode.FLAT) | {"gemma2": trunk.Mode.SHARED}
+MODELS = dict.fromkeys(["phi", "llama", "lfm2", "qwen3_5_text", "bamba"], trunk.Mode.FLAT) | {"gemma2": trunk.Mode.SHARED}
 
 
 def weights_in(dtype):
@@ -151,7 +151,7 @@ def check(setup, kind, shares, rank=0):
 
 
 @pytest.mark.parametrize("kind", ["llama", "lfm2", "gemma2"])
-@pytest.mark.parametrize("name", ALONE)
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("compiled" in name)) for name in ALONE])
 def test_in_one_process(name, kind):
     check(ALONE[name], kind, [(TREE, ROWS)])
 
@@ -167,7 +167,7 @@ def on_a_rank(kind):
     return faults
 
 
-@pytest.mark.parametrize("kind", MODELS)
+@pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "lfm2"])
 def test_on_two_ranks(kind):
     """Phi's head is untied, and has a bias."""
     assert forked.call(on_a_rank, kind, ranks=2) == [{}, {}]
