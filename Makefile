@@ -44,7 +44,7 @@ test-vllm: $(VLLM_VENV)/.ready
 
 test-verl: $(VERL_VENV)/.ready
 	$(VERL_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[verl]' pytest hypothesis
-	$(VERL_VENV)/bin/python -m pytest -q -m verl tests/integrations/test_verl_engine.py tests/integrations/test_verl_driver.py
+	$(VERL_VENV)/bin/python -m pytest -q -m verl tests/integrations/test_verl_*.py
 
 test-torch-versions: test-torch-oldest test-torch-newest
 

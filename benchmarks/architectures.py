@@ -59,7 +59,7 @@ def shrunk(config: Any) -> dict[str, Any]:
 
 
 def build(kind: str) -> Any:
-    """None if it does not build and run at these sizes."""
+    """Returns None if it does not build and run at these sizes."""
     with contextlib.suppress(Exception):
         config = transformers.AutoConfig.for_model(kind, **shrunk(transformers.AutoConfig.for_model(kind)))
         with torch.device("meta"):
@@ -67,7 +67,7 @@ def build(kind: str) -> Any:
                 return None
         torch.manual_seed(0)
         model = transformers.AutoModelForCausalLM.from_config(config).eval()
-        if _gradient(model, _own_loss(model)).isfinite().all():
+        if gradient(model, _own_loss(model)).isfinite().all():
             return model
     return None
 
@@ -82,7 +82,7 @@ def _own_loss(model: Any) -> torch.Tensor:
     return -sum(adv * _own_logprobs(model, prompt, response).sum() for prompt, response, adv in ROWS)
 
 
-def _gradient(model: Any, loss: torch.Tensor) -> torch.Tensor:
+def gradient(model: Any, loss: torch.Tensor) -> torch.Tensor:
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     return torch.cat([grad.flatten() for grad in torch.autograd.grad(loss, trained, materialize_grads=True)])
 
@@ -99,7 +99,7 @@ def check_loss(model: Any) -> str:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         loss = causal_lm_tepo_loss(model, ids, None, adv, mask, attention_mask=(ids > 0).long(), num_tokens=1)
-    found, expected = _gradient(model, loss), _gradient(model, _own_loss(model))
+    found, expected = gradient(model, loss), gradient(model, _own_loss(model))
     said = [part for part in ("head", "trunk") if any(f"The {part} cannot" in str(w.message) for w in caught)]
     if not (found - expected).norm() < TOLERANCE * expected.norm():
         return "warned; not causal" if said and not is_causal(model) else "WRONG"

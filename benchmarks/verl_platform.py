@@ -12,6 +12,9 @@ from verl.plugin.platform.platform_manager import PlatformRegistry
 _init_utils._check_module_states_for_sync_module_states = lambda *_: None
 # Only for a reference model (forward_only), whose offloaded weights verl pins.
 torch.Tensor.pin_memory = lambda self, *_, **__: self
+# Only for enable_activation_offload, which allocates pinned memory.
+_empty = torch.empty
+torch.empty = lambda *args, pin_memory=False, **kwargs: _empty(*args, **kwargs)
 # Only under Ray, where verl asks for "cpu:gloo,cpu:gloo".
 _init_process_group = torch.distributed.init_process_group
 torch.distributed.init_process_group = lambda backend, *args, **kwargs: _init_process_group("gloo", *args, **kwargs)

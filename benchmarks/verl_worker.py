@@ -14,6 +14,7 @@ import torch
 import torch.distributed as dist
 import torch.nn.functional as F
 from torch import Tensor
+from torch._dynamo import eval_frame
 
 Row = dict[str, Tensor]  # prompts, responses, response_mask, and whatever else has an entry for each response token
 
@@ -73,11 +74,13 @@ def worker(vendor: str, path: str, model: dict[str, Any], engine: dict[str, Any]
 
 def batch(rows: list[Row], legacy: bool = False, **options: Any) -> Any:
     """Nested, as the default trainer sends it, or padded and then converted, as the legacy one does."""
-    from tensordict import TensorDict
+    from tensordict import NonTensorData, NonTensorStack, TensorDict
     from verl.utils import tensordict_utils as tu
     from verl.workers.utils.padding import left_right_2_no_padding
 
     columns = {name: [row[name] for row in rows] for name in rows[0]}
+    images = columns.pop("multi_modal_inputs", None)
+    positions = columns.pop("position_ids", None)
     if legacy:
         width = max(len(values) for column in columns.values() for values in column)
         data = {
@@ -96,6 +99,12 @@ def batch(rows: list[Row], legacy: bool = False, **options: Any) -> Any:
         columns["loss_mask"] = columns["response_mask"]
         jagged = {name: torch.nested.as_nested_tensor(parts, layout=torch.jagged) for name, parts in columns.items()}
         found = TensorDict(jagged, batch_size=[len(rows)])
+    if images is not None:
+        found["multi_modal_inputs"] = NonTensorStack(*map(NonTensorData, images))
+    if positions is not None:  # Each is [axes,tokens].
+        found["position_ids"] = torch.nested.as_nested_tensor([p.T for p in positions], layout=torch.jagged).transpose(
+            1, 2
+        )
     tu.assign_non_tensor(found, **{"temperature": 1.0, **options})
     return found
 
@@ -131,7 +140,9 @@ def watch_tokens(worker: Any) -> list[tuple[int, bool]]:
     forward = norm.forward
 
     def counting(states: Tensor) -> Tensor:
-        passes.append((states.shape[:-1].numel(), torch.is_grad_enabled()))
+        is_a_trial = eval_frame._stance.stance == "force_eager"
+        if not is_a_trial:
+            passes.append((states.shape[:-1].numel(), torch.is_grad_enabled()))
         return forward(states)
 
     norm.forward = counting

@@ -93,6 +93,7 @@ def _arguments(argv: Sequence[str]) -> argparse.Namespace:
     made_up.add_argument("--groups", type=_count, default=1, help="of 8 rows")
     made_up.add_argument("--prompt", type=_count, help="tokens; by default 256 on a GPU, and 32 on a CPU")
     made_up.add_argument("--response", type=_count, help="the median's tokens, with the same default")
+    made_up.add_argument("--image", action="store_true", help="put an image in each prompt")
 
     own = parser.add_argument_group("your own rollouts")
     own.add_argument("--data", type=Path, metavar="FILE", help="JSON or JSON Lines, with one object for each rollout")
@@ -103,6 +104,8 @@ def _arguments(argv: Sequence[str]) -> argparse.Namespace:
     args = parser.parse_args(argv)
     if args.data is not None and args.model is None:
         parser.error("--data needs --model, whose tokenizer counts the tokens")
+    if args.data is not None and args.image:
+        parser.error("--image is for made-up rows, and cannot go with --data")
     args.device = next(device for device in devices if args.device in (str(device), device.type))
     on_a_cpu = args.device.type == "cpu"
     args.dtype = args.dtype or ("float32" if on_a_cpu else "bfloat16")

@@ -31,11 +31,10 @@ def report(args: argparse.Namespace) -> bool:
     groups = None if args.data is None else _report_on_the_data(args)
 
     model = _load_model(args)
-    config = model.config.get_text_config()
     if groups is None:
-        sample = samples.made_up(config, args.groups, args.prompt, args.response, args.device)
+        sample = samples.made_up(model, args.groups, args.prompt, args.response, args.image)
     else:
-        sample = samples.from_groups(config, groups, args.sample_tokens, args.device)
+        sample = samples.from_groups(model.config.get_text_config(), groups, args.sample_tokens, args.device)
 
     attention = transformers_internals.attention_implementation(model.config)
     print(f"{args.model}: {type(model).__name__}, {model.num_parameters() / 1e6:,.0f}M parameters")
@@ -58,7 +57,8 @@ def _load(auto_class: Any, args: argparse.Namespace, **options: Any) -> Any:
 
 def _load_model(args: argparse.Namespace) -> Any:
     dtype = getattr(torch, args.dtype)
-    model = _load(transformers.AutoModelForCausalLM, args, dtype=dtype, attn_implementation=args.attention)
+    auto_class = transformers.AutoModelForImageTextToText if args.image else transformers.AutoModelForCausalLM
+    model = _load(auto_class, args, dtype=dtype, attn_implementation=args.attention)
     if args.checkpointing:
         model.gradient_checkpointing_enable({"use_reentrant": False})
         for module in model.modules():  # A layer checkpoints only in training mode. Dropout must stay off.
@@ -78,7 +78,9 @@ def _report_on_the_data(args: argparse.Namespace) -> list[savings.Group]:
 def _update(model: Any, sample: Sample, pack: bool) -> int:
     """Leaves the gradient in the model, and returns how many tokens ran."""
     prepared = trunk.prepare(model, sample.ids.device, pack=pack)
-    scorer = trunk.Scorer(prepared, trunk.Batch(sample.ids, sample.mask, sample.attended))
+    batch = trunk.Batch(sample.ids, sample.mask, sample.attended)
+    batch.read_media(model.config, sample.model_inputs)
+    scorer = trunk.Scorer(prepared, batch)
     inputs = trunk.TepoInputs(None, sample.adv, num_tokens=1)  # With a divisor of 1, fp16 needs no loss scale.
     trunk.tepo_loss(scorer, trunk.HeadOptions(), inputs).backward()
     return scorer.tokens_run

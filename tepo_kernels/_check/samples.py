@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from .images import MadeUpImage, made_up_image, model_inputs_for
 from .savings import Group
 from .tokens import Row
 
@@ -25,6 +26,7 @@ class Sample(NamedTuple):
     attended: Tensor
     mask: Tensor
     adv: Tensor
+    model_inputs: dict[str, Tensor] | None = None
 
 
 def _padded(description: str, rows: list[Row], device: torch.device) -> Sample:
@@ -38,25 +40,41 @@ def _longest_row_allowed(config: Any) -> float:
     return getattr(config, "max_position_embeddings", None) or math.inf
 
 
-def made_up(config: Any, groups: int, prompt_tokens: int, median_response: int, device: torch.device) -> Sample:
+def _image_for(model: Any, seed: int) -> MadeUpImage:
+    try:
+        return made_up_image(model, seed)
+    except (AttributeError, TypeError, ValueError, RuntimeError) as error:
+        raise SystemExit(f"No image can be made for a {type(model).__name__} from its config alone: {error}") from None
+
+
+def made_up(model: Any, groups: int, prompt_tokens: int, median_response: int, with_images: bool) -> Sample:
+    config = model.config.get_text_config()
     generator = random.Random(0)
     words = range(config.vocab_size // 8, config.vocab_size // 2)
+    images = [_image_for(model, seed) for seed in range(groups if with_images else 0)]
     rows = []
-    for _ in range(groups):
+    for group in range(groups):
         prompt = generator.choices(words, k=prompt_tokens)
+        if images:
+            prompt[1:1] = images[group].ids
         for _ in range(GROUP_SIZE):
             length = max(round(median_response * generator.lognormvariate(0, _SIGMA)), 1)
             ids = np.array(prompt + generator.choices(words, k=length))
-            rows.append(Row(ids, np.arange(len(ids)) >= prompt_tokens))
+            rows.append(Row(ids, np.arange(len(ids)) >= len(prompt)))
 
     longest = max(len(row.ids) for row in rows)
     allowed = _longest_row_allowed(config)
     if longest > allowed:
         raise SystemExit(f"A row has {longest} tokens, and the model takes {allowed}; lower --prompt or --response.")
-    description = (
-        f"{groups} x {GROUP_SIZE} rows: prompts of {prompt_tokens} tokens, responses of about {median_response}"
+
+    prompts = f"prompts of {prompt_tokens} tokens" + (f" and an image of {len(images[0].ids)}" if images else "")
+    sample = _padded(
+        f"{groups} x {GROUP_SIZE} rows: {prompts}, responses of about {median_response}", rows, model.device
     )
-    return _padded(description, rows, device)
+    if not images:
+        return sample
+    image_of_each_row = [image for image in images for _ in range(GROUP_SIZE)]
+    return sample._replace(model_inputs=model_inputs_for(model, sample.ids, image_of_each_row))
 
 
 def from_groups(config: Any, groups: list[Group], max_tokens: int, device: torch.device) -> Sample:

@@ -4,6 +4,7 @@
 the function returns.
 """
 
+from collections.abc import Mapping
 from typing import Any, TypedDict
 
 from torch import Tensor
@@ -57,6 +58,7 @@ class CausalLmLogprobs(_Softmax, _FusedHead, total=False):
     attention_mask: Tensor | None
     position_ids: Tensor | None
     pack: bool
+    model_inputs: Mapping[str, Any] | None
 
 
 class CausalLmTepoLoss(CausalLmLogprobs, _Objective, total=False):

@@ -1,5 +1,6 @@
 """These functions take a transformers causal language model, and run it without padding, repeats or logits."""
 
+from collections.abc import Mapping
 from typing import Any, Literal, overload
 
 import torch
@@ -13,7 +14,7 @@ from .._op import keywords, shapes
 from .._op.stats import TepoStats
 from .._op.support import SupportLike
 
-__all__ = ["causal_lm_logprobs", "causal_lm_microbatches", "causal_lm_tepo_loss"]
+__all__ = ["causal_lm_logprobs", "causal_lm_microbatches", "causal_lm_tepo_loss", "model_inputs_of_rows"]
 
 
 def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool) -> trunk.Scorer:
@@ -63,12 +64,14 @@ def causal_lm_logprobs(
     pack: bool = True,
     fp32_logits: bool = False,
     support: SupportLike | None = None,
+    model_inputs: Mapping[str, Any] | None = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns each response token's log-prob, or `(logp, entropy)`, shaped like the mask and 0 where it is 0.
 
     Both are differentiable, so any loss can be built on them. The arguments are those of `causal_lm_tepo_loss`.
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
+    batch.read_media(trunk.config_of(model), model_inputs)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
     logp, entropy = trunk.logprobs(_scorer(model, batch, pack), options, return_entropy)
     return logp if entropy is None else (logp, entropy)
@@ -126,6 +129,7 @@ def causal_lm_tepo_loss(
     pack: bool = True,
     fp32_logits: bool = False,
     support: SupportLike | None = None,
+    model_inputs: Mapping[str, Any] | None = None,
 ) -> Tensor | tuple[Tensor, TepoStats]:
     """Returns the TEPO loss of a model, as `linear_tepo_loss` does for hidden states and a head.
 
@@ -141,8 +145,11 @@ def causal_lm_tepo_loss(
             not stay exact keeps its rows apart, with a warning. False runs the batch as it is.
         fp32_logits: A 16-bit head gives fp32 logits, which are never rounded. It needs the fused head.
         support: As in `tepo_loss`. It lines up with `response_mask`.
+        model_inputs: The processor's other outputs for the whole batch, such as `pixel_values`, just as the model would
+            take them. Equal images behind equal prefixes are encoded once.
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
+    batch.read_media(trunk.config_of(model), model_inputs)
     scorer = _scorer(model, batch, pack)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
     inputs = trunk.TepoInputs(old_logp, adv, num_tokens, eps, eps_high)
@@ -160,6 +167,7 @@ def causal_lm_microbatches(
     attention_mask: Tensor | None = None,
     adv: Tensor | None = None,
     group: Any = None,
+    model_inputs: Mapping[str, Any] | None = None,
 ) -> list[Tensor]:
     """Cuts the rows of an optimiser step into micro-batches, and keeps rows with a common prefix together.
 
@@ -174,6 +182,7 @@ def causal_lm_microbatches(
             loss has a KL or an entropy term, since those rows then have a gradient too.
         group: A process group, such as `torch.distributed.group.WORLD`. All its ranks then get equally many
             micro-batches. A rank that is short of rows gets empty ones, which the other functions accept.
+        model_inputs: As in `causal_lm_tepo_loss`. `model_inputs_of_rows` then gives those of each micro-batch.
 
     Returns:
         One tensor of row indices, on the CPU, for each micro-batch.
@@ -181,11 +190,15 @@ def causal_lm_microbatches(
     if shapes.number("max_tokens", max_tokens) < 1:
         raise ValueError(f"max_tokens is {max_tokens}, but must be at least 1.")
     batch = trunk.Batch(input_ids, response_mask, attention_mask)
+    batch.read_media(trunk.config_of(model), model_inputs)
+    _refuse_what_cannot_be_split(batch.media)
     has_advantage = batch.all_rows if adv is None else batch.rows_with_an_advantage(adv)
 
     device = next(model.parameters()).device if input_ids.is_cpu else input_ids.device
     prepared = trunk.prepare(model, device)
     trunk.confirm(prepared, batch.cpu_ids, batch.attended, device)
+    trunk.confirm_images(prepared, batch, prepared.ranks, device)
+    mode = prepared.mode_for(batch.has_images)
 
     def largest_on_any_rank(count: int) -> int:
         shared = torch.tensor([count], device=device)
@@ -193,11 +206,32 @@ def causal_lm_microbatches(
         return int(shared)
 
     plan = trunk.plan_step(
-        batch.rows_to_plan(prepared.mode, has_advantage),
-        prepared.mode,
+        batch.rows_to_plan(mode, has_advantage),
+        mode,
         trunk.MaxTokens(max_tokens),
         trunk.ZeroAdvantage.SKIP,
         agree_on_count=None if group is None else largest_on_any_rank,
     )
     (parts,) = plan.microbatches
     return [torch.tensor(sorted(part), dtype=torch.long, device="cpu") for part in parts if part or group is not None]
+
+
+def model_inputs_of_rows(
+    model: nn.Module, input_ids: Tensor, model_inputs: Mapping[str, Any] | None, rows: Tensor
+) -> dict[str, Tensor]:
+    """Returns the `model_inputs` that go with `input_ids[rows]`, given those of the whole batch.
+
+    Indexing would not do, since `pixel_values` has an entry for each image or patch, and not for each row.
+    """
+    media = trunk.read_media(trunk.config_of(model), input_ids, None, model_inputs)
+    _refuse_what_cannot_be_split(media)
+    indices = torch.arange(len(input_ids), device="cpu")[torch.as_tensor(rows).cpu()].tolist()
+    return {} if media is None else media.take(indices).all_inputs(input_ids.device)
+
+
+def _refuse_what_cannot_be_split(media: trunk.Media | None) -> None:
+    if media is not None and media.obstacle:
+        raise ValueError(
+            f"model_inputs cannot be cut into micro-batches, since {media.obstacle}. Run the processor on each "
+            "micro-batch's rows instead."
+        )

@@ -6,15 +6,21 @@ The adapters and the trainer use the names below and no others. None of them is 
 2. `plan_step` decides which rows run together (`plan/`).
 3. A `Scorer` lays out one `Batch` (`arrange`), runs it through the model (`passes/`), and gives the hidden states to
    a head (`heads`). `scores` and `tepo` choose that head, and shape its result.
+
+`images/` and `image_trial` take part only if a batch has images.
 """
 
 from .batch import Batch
 from .caveats import refuse_media_placeholders
 from .heads import EntropyOver, HeadOptions, Logprobs
+from .image_trial import confirm_images
+from .images import Media, ModelInputs, read_media
 from .model.cache import prepare
+from .model.language_model import LanguageModel, config_of
 from .model.modes import confirm
 from .model.prepared import PreparedModel
 from .model.rounding import RoundingNoise
+from .model.vision import positions_on_several_axes
 from .passes.flat import without_cudnn
 from .passes.patches import replaced
 from .plan.mode import Mode, most_cautious
@@ -28,10 +34,13 @@ __all__ = [
     "Batch",
     "EntropyOver",
     "HeadOptions",
+    "LanguageModel",
     "LikeRows",
     "Logprobs",
     "MaxTokens",
+    "Media",
     "Mode",
+    "ModelInputs",
     "PreparedModel",
     "RoundingNoise",
     "Row",
@@ -39,13 +48,17 @@ __all__ = [
     "StepPlan",
     "TepoInputs",
     "ZeroAdvantage",
+    "config_of",
     "confirm",
+    "confirm_images",
     "distinct_tokens",
     "logprobs",
     "logprobs_for_a_loss",
     "most_cautious",
     "plan_step",
+    "positions_on_several_axes",
     "prepare",
+    "read_media",
     "refuse_media_placeholders",
     "replaced",
     "tepo_loss",

@@ -1,5 +1,8 @@
 """A batch holds a caller's [B,L] rows. It checks them once, and keeps copies on the CPU for planning."""
 
+import functools
+from typing import Any
+
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -8,6 +11,7 @@ from .._op import shapes
 from .._op.support import Support, SupportLike, read
 from .._op.support.logits import spread
 from .._op.values import boolean_mask
+from .images import Media, ModelInputs, read_media
 from .plan.mode import Mode
 from .plan.step import Row
 
@@ -29,7 +33,7 @@ def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
 
 
 class Batch:
-    """The arguments are those of `causal_lm_tepo_loss`, and `own_positions`.
+    """The arguments are those of `causal_lm_tepo_loss`, and `own_positions`. `read_media` takes `model_inputs`.
 
     Without `position_ids`, the positions count each row's attended tokens. With `own_positions`, they are instead
     whatever the model makes of the padded batch when it is given none, which is how TRL calls it.
@@ -45,12 +49,14 @@ class Batch:
         position_ids: Tensor | None = None,
         support: SupportLike | None = None,
         own_positions: bool = False,
+        media: Media | None = None,
     ) -> None:
         self.mask = _checked_mask(input_ids, response_mask)  # [B,T]
         self.input_ids = input_ids
         self.attention_mask = attention_mask
         self.position_ids = position_ids
         self.own_positions = own_positions
+        self.media = media
         self.support = None if support is None else read(support, "response_mask", self.mask)
         self.device = input_ids.device
 
@@ -70,6 +76,22 @@ class Batch:
         position_shapes = (input_ids.shape, (1, input_ids.shape[1]))
         has_plain_positions = position_ids is None or position_ids.shape in position_shapes
         self.can_be_rearranged = has_plain_positions and (attention_mask is None or has_a_padding_mask)
+
+    def read_media(self, config: Any, model_inputs: ModelInputs | None) -> None:
+        """Sets `media` from a processor's outputs, for a model with this config."""
+        self.media = read_media(config, self.cpu_ids, self.attended, model_inputs)
+
+    @property
+    def has_images(self) -> bool:
+        return self.media is not None and bool(self.media.images)
+
+    @functools.cached_property
+    def tree_ids(self) -> Tensor:
+        """These are the ids on the CPU, but with a key for its image's content in the place of each placeholder."""
+        if self.media is None or not self.media.images:
+            return self.cpu_ids
+        keys = torch.from_numpy(self.media.keys)
+        return keys.where(keys > 0, self.cpu_ids)
 
     def rows_with_an_advantage(self, adv: Tensor) -> Tensor:
         """Returns the rows in which some trained token has an advantage other than zero."""
@@ -94,7 +116,7 @@ class Batch:
             scored = self.scored(self.all_rows)
             precedes_a_trained_token = scored.cumsum(1) < scored.sum(1, keepdim=True)
             needed = self.attended & precedes_a_trained_token
-        columns = zip(self.cpu_ids.numpy(), needed.numpy(), has_advantage.tolist(), strict=True)
+        columns = zip(self.tree_ids.numpy(), needed.numpy(), has_advantage.tolist(), strict=True)
         return [Row(ids[keep], advantage) for ids, keep, advantage in columns]
 
     def token_index(self, rows: Tensor) -> Tensor:

@@ -43,19 +43,20 @@ def warn_if_padding_matters(model: PreparedModel, batch: Batch) -> None:
     )
 
 
-def depends_on_its_width(model: PreparedModel, batch: Batch) -> bool:
-    """Says whether the batch must run as it is, and warns if so.
+def must_run_as_it_is(model: PreparedModel, batch: Batch) -> bool:
+    """Says whether something about this one batch forbids packing it, and warns if the caller may not expect that."""
+    cause = batch.media and batch.media.obstacle
+    if batch.has_images and not batch.can_be_rearranged:
+        cause = "it has position_ids or an attention_mask that only the model can read"
 
-    Doge keeps each token's best keys, and breaks ties among them in a way that depends on the width of its input.
-    """
+    # Doge keeps each token's best keys, and breaks ties among them in a way that depends on the width of its input.
     kept_keys = getattr(model.lm.text_config, "keep_window_size", None)
-    if not isinstance(kept_keys, int) or batch.input_ids.shape[1] <= kept_keys:
-        return False
-    model.warn_once(
-        "The trunk cannot be packed for rows longer than keep_window_size, since the model's results then depend on "
-        "the width of the batch; it runs such a batch as it is. pack=False silences this."
-    )
-    return True
+    if isinstance(kept_keys, int) and batch.input_ids.shape[1] > kept_keys:
+        cause = "the model's results depend on the width of a batch that is wider than keep_window_size"
+
+    if cause:
+        model.warn_once(f"The trunk cannot be packed for this batch, since {cause}. pack=False silences this.")
+    return bool(cause) or not batch.can_be_rearranged
 
 
 def warn_if_samples_are_packed(model: PreparedModel, batch: Batch) -> None:
@@ -74,19 +75,19 @@ def warn_if_samples_are_packed(model: PreparedModel, batch: Batch) -> None:
 
 
 def refuse_media_placeholders(model: PreparedModel, batch: Batch) -> None:
-    """Raises if a prompt holds the tokens that stand for an image, a video or a sound, whose content we do not get.
+    """Raises if a prompt holds the tokens that stand for an image, a video or a sound, but no content was given.
 
     A policy may sample such a token, and it is then plain text. So the trained tokens are not checked.
     """
     config = model.lm.inner.config
-    if config is model.lm.text_config:
+    if config is model.lm.text_config or (batch.media is not None and batch.media.obstacle):
         return
-    context = batch.cpu_ids[batch.attended & ~batch.scored(batch.all_rows)]
+    context = batch.tree_ids[batch.attended & ~batch.scored(batch.all_rows)]
     for name in _PLACEHOLDER_SETTINGS:
         token = getattr(config, name, None)
         if isinstance(token, int) and torch.any(context == token):
             medium = name.partition("_")[0]
             raise ValueError(
-                f"input_ids holds the model's {name} ({token}), but this function takes no {medium} inputs. Run the "
-                "model yourself, and pass its hidden states to linear_tepo_loss or linear_token_logprobs."
+                f"input_ids holds the model's {name} ({token}), but no {medium} came with it. Pass the processor's "
+                "other outputs as model_inputs."
             )

@@ -10,9 +10,11 @@ from .._compat import torch_internals
 from . import arrange
 from .batch import Batch
 from .heads import Head
+from .image_trial import confirm_images
 from .model import forward, modes
 from .model.forward import Outcome, Request, RouterLoss
 from .model.prepared import PreparedModel
+from .model.ranks import ShardingRanks
 from .plan.mode import Mode
 
 Result = TypeVar("Result")
@@ -47,6 +49,7 @@ class Scorer:
         with self.model.lock.forward():
             try:
                 modes.confirm(self.model, self.batch.cpu_ids, self.batch.attended, self.batch.device)
+                confirm_images(self.model, self.batch, self._ranks_that_meet_in_the_tower(), self.batch.device)
                 return self._run_in_the_fastest_mode(head, self.batch.scored(rows))
             except Exception:
                 # Whatever broke this call may also have broken a trial, whose result must not outlive it.
@@ -63,7 +66,8 @@ class Scorer:
             outcome = self._after_a_graph_break(request, head)
 
         if outcome.refusal is not None:
-            self.model.fall_back(Mode.PADDED, outcome.refusal)
+            fall_back = self.model.fall_back_for_images if request.has_pixels else self.model.fall_back
+            fall_back(Mode.PADDED, outcome.refusal)
             return self._run_in_the_fastest_mode(head, scored)
         self.tokens_run += request.layout.tokens_run
         self.aux_loss = outcome.router_loss
@@ -71,7 +75,24 @@ class Scorer:
 
     @torch.compiler.disable
     def _request(self, scored: Tensor) -> Request:
-        return arrange.request_for(self.model, self.batch, scored, self.router_loss)
+        model = self.model
+        batch = self.batch
+        request = arrange.request_for(model, batch, scored, self.router_loss, model.mode_for(batch.has_images))
+        if not model.lm.takes_images or not model.skips_rows:
+            return request
+
+        # Another rank would wait in the vision tower for this one, so this one runs an image too.
+        some_rank_has_pixels = self._ranks_that_meet_in_the_tower().any(request.has_pixels)
+        can_take_a_row = batch.can_be_rearranged and not (batch.media and batch.media.obstacle)
+        if some_rank_has_pixels and not request.has_pixels and can_take_a_row and model.image_sample is not None:
+            return arrange.request_with_an_image(model, batch, scored, self.router_loss, model.mode_for(True))
+        return request
+
+    @torch.compiler.disable
+    def _ranks_that_meet_in_the_tower(self) -> ShardingRanks:
+        if not self.model.lm.takes_images or not torch.is_grad_enabled():
+            return self.model.ranks
+        return self.model.ranks.with_those_of_deepspeed(self.model.lm.wrappers)
 
     def _after_a_graph_break(self, request: Request, head: Head[Result]) -> Outcome:
         """With `fullgraph=True`, none of our code may run inside the compiled part. The packing goes first."""

@@ -123,7 +123,8 @@ def test_log_entropy_names_its_choices(tmp_path):
     ids=lambda options: next(iter(options)),
 )
 def test_a_mixture_of_experts_shares_its_prefixes_and_gets_trls_auxiliary_loss(tmp_path, kind, options):
-    model = save_tiny_model(tmp_path / "model", kind, router_aux_loss_coef=0.5, output_router_logits=False)
+    experts = {"num_experts": 4} if kind == "qwen3_next" else {}
+    model = save_tiny_model(tmp_path / "model", kind, router_aux_loss_coef=0.5, output_router_logits=False, **experts)
     run = assert_same_training(tmp_path, model, **options)
     assert all(row["aux_loss"] > 1 and row["tokens_run_fraction"] < 0.7 for row in run.log)
     assert run.fused_losses == 0  # The router's term reaches every row, so TRL's own loss runs.

@@ -215,7 +215,7 @@ def test_max_logits_bytes_reaches_the_head(tmp_path, tiny):
 
 
 def with_token_types_on_one_rank(trainer_class):
-    """Token types come with images, and make TRL's own forward pass necessary."""
+    """Token types that mark no image make TRL's own forward pass necessary."""
 
     class WithTokenTypes(trainer_class):
         def _generate_and_score_completions(self, inputs):
@@ -235,7 +235,7 @@ def on_a_rank(folder, model):
         ignored = ["entropy"] if "log_entropy" in loss else []
         run = assert_same_training(pair, folder, model, wrap=ending_early, ignored=ignored, **loss, **options)
         assert all(row["tokens_run_fraction"] < 0.9 for row in run.log)
-    with pytest.warns(UserWarning, match="images or token types"):
+    with pytest.warns(UserWarning, match="TRL's own forward pass"):
         run = assert_same_training(GRPO, folder, model, wrap=with_token_types_on_one_rank, **options)
     return [row["tokens_run_fraction"] for row in run.log]
 

@@ -17,6 +17,7 @@ import torch.distributed as dist
 import transformers
 import verl_worker
 from support.batches import relative_error
+from support.models import tiny_model
 
 pytestmark = pytest.mark.verl
 GROUPS, GROUP = 4, 4
@@ -239,7 +240,7 @@ def obstacles():
 
     def of(loss_function=None, change=lambda data: None, **options):
         change(data := verl_worker.batch(make_rows()[:2], **options))
-        return limits.of_a_batch(data, loss_function)
+        return limits._obstacle_in_batch(data, loss_function) or limits._obstacle_in_rows(data, tiny_model())
 
     def positions(shape):
         rows = [torch.arange(len(row["prompts"]) + len(row["responses"])) for row in make_rows()[:2]]
@@ -258,10 +259,10 @@ def obstacles():
     )
     return [
         (*critics, *(call.args[1] for call in warning.call_args_list)),
-        limits.of_the_engine(ulysses),
+        limits._obstacle_in_engine(ulysses),
         of(distillation_use_topk=True),
         of(sft_loss),
-        of(change=images({"pixel_values": torch.ones(1, 3)})),
+        of(change=images({"pixel_values_videos": torch.ones(1, 3)})),
         of(change=images({})),
         of(change=positions(lambda row: row // 2)),
     ]
@@ -274,7 +275,7 @@ def test_what_is_left_to_verl_is_named():
         "parallelism",
         "distillation",
         "sft_loss",
-        "audio",
+        "row",
         None,
         "tokens",
     ]

@@ -1,7 +1,7 @@
 """Tiny models of real architectures, and the log-probs that their own logits give."""
 
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import AutoConfig, AutoModelForCausalLM
 
 from tepo_kernels import reference
 from tepo_trainer.models import byte_tokenizer
@@ -62,18 +62,6 @@ def tiny_model(kind="qwen2", vocab=97, **settings):
     if (bias := model.get_output_embeddings().bias) is not None:
         torch.nn.init.normal_(bias)
     return model
-
-
-def tiny_vision_model():
-    """Returns a Qwen3-VL whose last four ids stand for images and videos."""
-    text = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "initializer_range": 0.2}
-    text |= {"num_attention_heads": 4, "num_key_value_heads": 2, "head_dim": 8, "vocab_size": 97}
-    text["rope_parameters"] = {"rope_type": "default", "rope_theta": 1e4, "mrope_section": [2, 1, 1]}
-    vision = {"depth": 1, "hidden_size": 16, "intermediate_size": 16, "num_heads": 2, "out_hidden_size": 32}
-    vision |= {"deepstack_visual_indexes": [0], "num_position_embeddings": 16}
-    ids = {"image_token_id": 96, "video_token_id": 95, "vision_start_token_id": 94, "vision_end_token_id": 93}
-    config = AutoConfig.for_model("qwen3_vl", text_config=text, vision_config=vision, **ids)
-    return AutoModelForImageTextToText.from_config(config).eval()
 
 
 def own_logprobs(model, ids, temperature=1.0):

@@ -1,12 +1,14 @@
 """These functions shard a tiny model over two ranks, and gather its gradient again."""
 
+import functools
+
 import torch
 from torch.distributed import fsdp
 from torch.distributed.device_mesh import init_device_mesh
 
 
 def is_layer(module):
-    return "DecoderLayer" in type(module).__name__
+    return type(module).__name__.endswith(("DecoderLayer", "EncoderLayer", "VisionBlock"))
 
 
 def fsdp1(dtype=None, head_apart=False, **options):
@@ -32,16 +34,24 @@ def fsdp2(head_apart=False, **precision):
     return wrap
 
 
-def zero3(bf16=False):
+def zero(stage, bf16=False):
     def wrap(model):
         import deepspeed
 
         deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
-        zero = {"stage": 3, "overlap_comm": False, "reduce_bucket_size": 10**5, "stage3_param_persistence_threshold": 0}
-        config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": zero, "bf16": {"enabled": bf16}}
+        settings = {
+            "stage": stage,
+            "overlap_comm": False,
+            "reduce_bucket_size": 10**5,
+            "stage3_param_persistence_threshold": 0,
+        }
+        config = {"train_micro_batch_size_per_gpu": 1, "zero_optimization": settings, "bf16": {"enabled": bf16}}
         return deepspeed.initialize(model=model, optimizer=torch.optim.AdamW(model.parameters()), config=config)[0]
 
     return wrap
+
+
+zero3 = functools.partial(zero, 3)
 
 
 def whole_gradient(model):
@@ -52,7 +62,7 @@ def whole_gradient(model):
         with model.summon_full_params(model):
             return torch.cat([p.detach().flatten() for p in model.parameters() if p.requires_grad])
     grads = [p.grad for p in trained]
-    if hasattr(trained[0], "ds_id"):
+    if hasattr(model, "backward"):  # a DeepSpeed engine
         from deepspeed.utils import safe_get_full_grad
 
         grads = map(safe_get_full_grad, trained)

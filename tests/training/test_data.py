@@ -230,3 +230,22 @@ def test_overlap_sees_through_instructions_and_white_space():
     train = [Problem(f"Solve the following problem, and show all steps. {text}", "1") for text in (shared, "11+1=")]
     held_out = [Problem(text, "1") for text in (shared.replace(" ", "\n"), "1+1=", "11+1=", "Another problem")]
     assert audit.overlap(train, held_out) == 2
+
+
+@pytest.mark.parametrize("column", ["images", "Image", "image_path", "decoded_image", "image_1"])
+def test_a_column_of_images_is_named(tmp_path, column):
+    rows = [
+        {"prompt": "1+1", "answer": "2", column: []},
+        {"prompt": "<image> How many?", "answer": "3", column: ["a.png"]},
+    ]
+    (tmp_path / "a.json").write_text(json.dumps(rows))
+    with pytest.warns(UserWarning, match=f"will not see '{column}', since tepo reads only text") as caught:
+        assert len(load_problems(tmp_path / "a.json")) == 2
+    assert len(caught) == 1
+
+
+def test_an_image_in_a_message_is_refused_as_one(tmp_path):
+    content = [{"type": "image_url", "image_url": {"url": "a.png"}}, {"type": "text", "text": "How many?"}]
+    (tmp_path / "a.json").write_text(json.dumps([{"prompt": [{"role": "user", "content": content}], "answer": "3"}]))
+    with pytest.raises(ValueError, match="has an image, but tepo reads only text"):
+        load_problems(tmp_path / "a.json")

@@ -8,7 +8,8 @@ import pytest
 import torch
 from peft import PromptTuningConfig, get_peft_model
 from support.batches import relative_error
-from support.models import own_logprobs, tiny_model, tiny_vision_model
+from support.images import tiny_vision_model
+from support.models import own_logprobs, tiny_model
 from support.rollouts import (
     ROWS,
     TREE,
@@ -223,7 +224,7 @@ def test_doge_past_its_window_is_not_causal_by_itself_and_runs_as_it_is():
     ids = torch.randint(3, 97, (2, 60))
     assert (own_logprobs(model, ids[0])[0][:29] - own_logprobs(model, ids[0, :30])[0]).abs().max() > 0.01
 
-    with pytest.warns(UserWarning, match="trunk cannot be packed for rows longer than keep_window_size"):
+    with pytest.warns(UserWarning, match="trunk cannot be packed for this batch.*keep_window_size"):
         logp = causal_lm_logprobs(model, ids, torch.ones(2, 59))
     torch.testing.assert_close(logp, padded_logprobs(model, ids)[:, 1:])
     assert_as_one_at_a_time(model, batch=rollout(TREE))

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from support.images import tiny_vision_model
 from support.models import save_tiny_model
 
 from tepo_kernels.__main__ import main
@@ -24,6 +25,15 @@ def test_it_says_how_a_model_runs_and_measures_that(tmp_path, capsys, kind, opti
     assert re.search(f"trunk: .*{said}.*\nhead: +fused\ngradient: +ok", output)
     packed, padded = (int(re.search(rf"pack={pack} \| (\d+)", output)[1]) for pack in (True, False))
     assert packed < padded / 2 and f"{packed / padded:.0%} of the padded tokens ran" in output
+
+
+@pytest.mark.parametrize("kind", ["qwen3_vl", "gemma3"])
+def test_it_reports_on_a_prompt_with_an_image(tmp_path, capsys, kind):
+    tiny_vision_model(kind).save_pretrained(tmp_path)
+    assert main(["--model", str(tmp_path), "--image", *SMALL]) == 0
+    assert re.search(
+        "and an image of .*images: +each distinct one is encoded once\ngradient: +ok", capsys.readouterr().out, re.S
+    )
 
 
 def test_a_wrong_gradient_fails_it(tmp_path, capsys, monkeypatch):

@@ -29,7 +29,9 @@ from tepo_kernels.integrations.transformers import causal_lm_logprobs
 
 BF16, FP16 = torch.bfloat16, torch.float16
 BOUNDS = {None: 5e-5, FP16: 0.01, BF16: 0.08}
-MODELS = dict.fromkeys(["phi", "llama", "lfm2", "qwen3_5_text", "bamba"], trunk.Mode.FLAT) | {"gemma2": trunk.Mode.SHARED}
+MODELS = dict.fromkeys(["phi", "llama", "lfm2", "qwen3_5_text", "bamba"], trunk.Mode.FLAT) | {
+    "gemma2": trunk.Mode.SHARED
+}
 
 
 def weights_in(dtype):
@@ -147,11 +149,14 @@ def check(setup, kind, shares, rank=0):
     expected = [distinct_prefixes(rows) or 2 for rows in (first, second)]  # an empty pass takes two
     assert tokens[:2] == expected and set(tokens) == set(expected)
     assert fused.call_count == 1 and trunk.prepare(model, torch.device("cpu")).mode == MODELS[kind]
-    assert relative_error(whole_gradient(model), whole_gradient(plain)) < BOUNDS[setup.rounds_to]
+    error = relative_error(whole_gradient(model), whole_gradient(plain))
+    assert error < BOUNDS[setup.rounds_to], error
 
 
 @pytest.mark.parametrize("kind", ["llama", "lfm2", "gemma2"])
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * ("compiled" in name)) for name in ALONE])
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=[pytest.mark.slow] * ("compiled" in name)) for name in ALONE]
+)
 def test_in_one_process(name, kind):
     check(ALONE[name], kind, [(TREE, ROWS)])
 

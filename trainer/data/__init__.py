@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..errors import UserError
 from . import tables
-from .problem import Columns, EmptyAnswer, Problem
+from .problem import TEXT_ONLY, Columns, EmptyAnswer, Problem, column_with_images
 
 __all__ = ["Problem", "load_problems"]
 
@@ -56,7 +56,12 @@ def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None)
     else:
         raise UserError(f"{source} does not exist; name a file, or a hub data set as owner/name[:[subset:]split].")
     problems, listed, empty = list[Problem](), None, list[str]()
+    image_column = None
     for place, row in rows:
+        if not image_column and (image_column := column_with_images(row)):
+            warnings.warn(
+                f"{source}, {place}: the model will not see {image_column!r}, since {TEXT_ONLY}", stacklevel=2
+            )
         try:
             problem = columns.problem(row)
         except UserError as error:

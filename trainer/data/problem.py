@@ -15,6 +15,7 @@ from ..errors import UserError
 from ..grading import latex
 
 MAX_CHARACTERS = 100_000  # of a prompt or an answer; the longest in the paper's data sets has under 10,000
+TEXT_ONLY = "tepo reads only text. To train on images, use PackedGRPOTrainer or verl's engine."
 
 PROMPTS = ("prompt", "problem", "question", "messages", "query", "instruction", "input")
 ANSWERS = ("reward_model.ground_truth", "final_answer", "answer", "ground_truth", "expected_answer", "gold", "target")
@@ -99,12 +100,26 @@ def _with_its_answer_apart(row: dict[str, Any]) -> dict[str, Any]:
     return row
 
 
+def _is_an_image(part: Any) -> bool:
+    return isinstance(part, dict) and "image" in str(part.get("type"))
+
+
+def column_with_images(row: dict[str, Any]) -> str | None:
+    return next((name for name in row if is_for_images(name) and not _is_blank(row[name])), None)
+
+
+def is_for_images(name: str) -> bool:
+    return re.fullmatch(r"(decoded)?(image|img|picture)s?(\d*|paths?|urls?|files?)", name_key(name)) is not None
+
+
 def _prompt(name: str, value: Any) -> tuple[str, list[dict[str, str]] | None]:
     if not isinstance(value, list):
         return _text(name, value), None
     value = list(map(_as_a_message, value))
     if not all(isinstance(turn, dict) and all(turn.get(f) is not None for f in ("role", "content")) for turn in value):
         raise UserError(f"{name!r} is a list, but not of chat messages that each have a role and a content.")
+    if any(isinstance(turn["content"], list) and any(map(_is_an_image, turn["content"])) for turn in value):
+        raise UserError(f"{name!r} has an image, but {TEXT_ONLY}")
     messages = [{field: _text(name, turn[field]) for field in ("role", "content")} for turn in value]
     if messages[-1]["role"] == "assistant":
         raise UserError(f"{name!r} ends with the assistant's turn, which would give the answer away; remove it.")

@@ -20,10 +20,11 @@ from transformers.models.mixtral.modeling_mixtral import load_balancing_loss_fun
 
 from ... import trunk
 from ...trunk import EntropyOver, Logprobs, ZeroAdvantage, replaced
+from . import images
 from .config import PackingOptions
 from .losses import Divisor, LossTraits
 from .old_logp import DeferredOldLogp
-from .rollout import Inputs, Rollout, as_a_batch, has_more_than_text, trained_tokens
+from .rollout import Inputs, Rollout, as_a_batch, trained_tokens
 from .schedule import Part, Schedule, regroup
 
 if TYPE_CHECKING:
@@ -67,10 +68,10 @@ class PackedTrainerMixin(_Trainer):
         self._warnings_given: set[str] = set()
         self._is_generating = False
         self._old_logp_was_deferred = False  # in the last generation for training
-        self._needs_trl_forward = False  # Some rank has images or token types in its current micro-batch.
+        self._needs_trl_forward = False  # Some rank's current micro-batch has inputs that cannot be split by row.
         self._microbatches_left = 0  # in this optimiser step
         self._rollout: Rollout | None = None
-        self._rollout_has_more_than_text = False  # on any rank
+        self._rollout_needs_trl_forward = False  # on any rank
         self._deferred_old_logp: DeferredOldLogp | None = None
         self._schedule: Schedule | None = None
         self._tokens: collections.Counter[str] = collections.Counter()  # "padded" and "run", in this optimiser step
@@ -126,12 +127,13 @@ class PackedTrainerMixin(_Trainer):
     def _prepare_inputs(self, generation_batch: Any) -> Inputs:
         inputs: Inputs = super()._prepare_inputs(generation_batch)
         if not self.model.training:
-            self._needs_trl_forward = bool(self._largest_on_any_rank(has_more_than_text(inputs)))
+            media = images.media_of_a_microbatch(trunk.config_of(self.model), inputs)
+            self._needs_trl_forward = bool(self._largest_on_any_rank(images.cannot_be_split(media)))
             return inputs
 
         self._tokens["padded"] += inputs["prompt_ids"].numel() + inputs["completion_ids"].numel()
         rollout = self._current_rollout()
-        self._needs_trl_forward = self._rollout_has_more_than_text
+        self._needs_trl_forward = self._rollout_needs_trl_forward
         if self._needs_trl_forward:
             return inputs
         traits = self._loss_traits()
@@ -152,12 +154,12 @@ class PackedTrainerMixin(_Trainer):
 
     def _current_rollout(self) -> Rollout:
         if self._rollout is None or self._rollout.batches is not self._buffered_inputs:
-            self._rollout = Rollout(self._buffered_inputs)
+            self._rollout = Rollout(self._buffered_inputs, trunk.config_of(self.model))
             self._schedule = None
             self._deferred_old_logp = DeferredOldLogp(self._rollout) if self._old_logp_was_deferred else None
             # TRL's forward pass makes other collective calls than ours, so all ranks must take the same one.
-            on_this_rank = any(map(has_more_than_text, self._buffered_inputs))
-            self._rollout_has_more_than_text = bool(self._largest_on_any_rank(on_this_rank))
+            on_this_rank = any(map(images.cannot_be_split, self._rollout.media))
+            self._rollout_needs_trl_forward = bool(self._largest_on_any_rank(on_this_rank))
         return self._rollout
 
     def _next_schedule(self, rollout: Rollout, traits: LossTraits) -> Schedule:
@@ -259,10 +261,11 @@ class PackedTrainerMixin(_Trainer):
         **inputs: Any,
     ) -> Any:
         """Scores every row. It serves TRL's old and reference passes, evaluation, and losses that we do not know."""
+        media = images.media_of(trunk.config_of(model), input_ids, attention_mask, inputs)
         if self._is_generating:
-            self._needs_trl_forward = bool(self._largest_on_any_rank(has_more_than_text(inputs)))
-        if self._needs_trl_forward or has_more_than_text(inputs):
-            self._warn_once("runs TRL's own forward pass", "a batch has images or token types")
+            self._needs_trl_forward = bool(self._largest_on_any_rank(images.cannot_be_split(media)))
+        if self._needs_trl_forward or images.cannot_be_split(media):
+            self._warn_once("runs TRL's own forward pass", (media and media.obstacle) or "some rank's inputs need it")
             self._tokens["run"] += input_ids.numel() if torch.is_grad_enabled() else 0
             arguments = (model, input_ids, attention_mask, logits_to_keep, batch_size, compute_entropy)
             return super()._get_per_token_logps_and_entropies(*arguments, compute_aux_loss, **inputs)
@@ -282,6 +285,7 @@ class PackedTrainerMixin(_Trainer):
                 attention_mask=attention_mask[rows],
                 support=None if support is None else support[rows],
                 own_positions=True,
+                media=media and media.take(range(len(input_ids))[rows]),
             )
             with self.accelerator.autocast():
                 scorer = self._scorer(model, batch, compute_aux_loss)

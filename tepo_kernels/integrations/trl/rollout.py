@@ -9,15 +9,10 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import trunk
+from .images import MODEL_INPUTS, media_of_a_microbatch
 
 Inputs = dict[str, Any]  # a micro-batch, as TRL's loss takes it
-
-# Only TRL's own forward pass hands these inputs to the model.
-_INPUTS_BEYOND_TEXT = ("pixel_values", "token_type_ids", "mm_token_type_ids")
-
-
-def has_more_than_text(inputs: Inputs) -> bool:
-    return any(inputs.get(name) is not None for name in _INPUTS_BEYOND_TEXT)
+_MEDIA = "packed_media"  # the key under which a micro-batch's images travel in its inputs
 
 
 def trained_tokens(inputs: Inputs) -> Tensor:
@@ -32,11 +27,16 @@ def as_a_batch(inputs: Inputs) -> trunk.Batch:
         attention_mask=torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], 1),
         support=inputs.get("sampling_mask"),
         own_positions=True,
+        media=inputs.get(_MEDIA),
     )
 
 
 def _has_one_entry_for_each_row(value: Any) -> bool:
     return isinstance(value, Tensor) and value.dim() > 0
+
+
+def _is_a_scalar(value: Any) -> bool:
+    return isinstance(value, int | float) or (isinstance(value, Tensor) and value.dim() == 0)
 
 
 def _join(name: str, parts: list[Tensor]) -> Tensor:
@@ -52,8 +52,9 @@ def _join(name: str, parts: list[Tensor]) -> Tensor:
 class Rollout:
     """`batches` are TRL's own micro-batches, which have equally many rows. Rows are numbered through all of them."""
 
-    def __init__(self, batches: list[Inputs]) -> None:
+    def __init__(self, batches: list[Inputs], config: Any) -> None:
         self.batches = batches
+        self.media = [media_of_a_microbatch(config, batch) for batch in batches]
         self.rows_per_batch = len(batches[0]["prompt_ids"])
         self.width = max(batch["completion_ids"].shape[1] for batch in batches)
 
@@ -64,14 +65,24 @@ class Rollout:
         """Returns a micro-batch of these rows. If they form one of TRL's own, it is a shallow copy of that one."""
         batch = rows[0] // self.rows_per_batch
         if rows == self.rows_of([batch]):
-            return dict(self.batches[batch])
-        scalars = {name: value for name, value in self.batches[0].items() if isinstance(value, Tensor | int | float)}
-        return scalars | {name: column[rows] for name, column in self._columns.items()}
+            return self.batches[batch] | {_MEDIA: self.media[batch]}
+        first = self.batches[0]
+        scalars = {name: value for name, value in first.items() if _is_a_scalar(value)}
+        return scalars | {name: column[rows] for name, column in self._columns.items()} | {_MEDIA: self._media_of(rows)}
+
+    def _media_of(self, rows: list[int]) -> trunk.Media | None:
+        """No pixels are copied until the trunk knows which images are distinct."""
+        if not any(self.media):
+            return None
+        sources = [(self.media[row // self.rows_per_batch], row % self.rows_per_batch) for row in rows]
+        return trunk.Media.of_rows(sources, width=self.batches[0]["prompt_ids"].shape[1] + self.width)
 
     @functools.cached_property
     def _columns(self) -> dict[str, Tensor]:
         names = [name for name, value in self.batches[0].items() if _has_one_entry_for_each_row(value)]
-        return {name: _join(name, [batch[name] for batch in self.batches]) for name in names}
+        return {
+            name: _join(name, [batch[name] for batch in self.batches]) for name in names if name not in MODEL_INPUTS
+        }
 
 
 class TokenTable:

@@ -67,7 +67,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
             notices.warn(f"verl's own code runs where there is {obstacle}.")
             return super().forward_backward_batch(data, loss_function, forward_only)
 
-        rows = read_rows(data)
+        rows = read_rows(data, trunk.config_of(self.module))
         num_tokens = sum(ranks.gather(int(data["loss_mask"].sum())))
         tu.assign_non_tensor(data, sp_size=1, dp_size=ranks.count, batch_num_tokens=num_tokens)
         with_entropy = bool(tu.get_non_tensor_data(data, "calculate_entropy", False))
@@ -80,7 +80,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
         if traits.ties_rows_together:
             cause = traits.ties_rows_together
             notices.warn(f"{cause} may depend on the micro-batches, so they stay verl's, and share less.")
-            plan = schedule.as_verl_cuts(data, ranks)
+            plan = schedule.as_verl_cuts(data, rows, ranks)
         else:
             plan = schedule.by_prefixes(data, rows, ranks, mode, zero_advantage)
 

@@ -5,10 +5,11 @@ from typing import Any
 import torch
 from tensordict import TensorDict
 from verl.utils import tensordict_utils as tu
-from verl.utils.model import extract_multi_modal_inputs
 
-from . import internals, losses
+from ... import trunk
+from . import images, internals, losses
 from .exchange import Ranks
+from .rows import split
 
 # Each of these flags of a batch needs the logits. The values are what a user would call them.
 _FLAGS_THAT_NEED_LOGITS = {
@@ -23,7 +24,8 @@ def obstacle(engine: Any, data: TensorDict, loss_function: Any, ranks: Ranks) ->
     """Names what keeps us from running this call, or returns None. All ranks get the same answer."""
     if found := _obstacle_in_engine(engine):
         return found
-    gathered = ranks.gather((_obstacle_in_batch(data, loss_function), temperatures(data)))
+    found = _obstacle_in_batch(data, loss_function) or _obstacle_in_rows(data, engine.module)
+    gathered = ranks.gather((found, temperatures(data)))
     all_temperatures: set[float] = set()
     for found, own_temperatures in gathered:
         if found:
@@ -58,9 +60,26 @@ def _obstacle_in_batch(data: TensorDict, loss_function: Any) -> str | None:
         return "a batch without prompts, responses and a response_mask"
     if tu.get_non_tensor_data(data, "force_group_size", 1) != 1:
         return "force_group_size"
-    if extract_multi_modal_inputs(data.get("multi_modal_inputs", [])):
-        return "images, video or audio"
-    for positions in data["position_ids"].unbind():
-        if (positions != torch.arange(positions.shape[-1], device=positions.device)).any():
+    return None
+
+
+def _obstacle_in_rows(data: TensorDict, model: Any) -> str | None:
+    """We number the tokens ourselves, so verl's positions must be the same as ours."""
+    config = trunk.config_of(model)
+    rows = zip(split(data["input_ids"]), data["position_ids"].unbind(), images.inputs_of_each_row(data), strict=True)
+    lm = None
+    for ids, positions, inputs in rows:
+        media = images.media_of_a_row(config, ids, inputs)
+        if media is not None and media.obstacle:
+            return f"a row of which {media.obstacle}"
+
+        expected = torch.arange(len(ids))
+        if media is not None and positions.dim() > 1:
+            lm = lm or trunk.LanguageModel(model)
+            axes = trunk.positions_on_several_axes(lm, torch.tensor(ids)[None], expected[None] >= 0, media)
+            if axes is not None:  # The last three are time, height and width.
+                positions = positions[-3:]
+                expected = axes[-3:, 0]
+        if (positions.cpu() != expected).any():
             return "position_ids that do not count a row's tokens"
     return None

@@ -10,6 +10,7 @@ from torch.nn.utils.rnn import pad_sequence
 from verl.utils import tensordict_utils as tu
 
 from ... import trunk
+from . import images
 
 # verl's loss reads these values of each response token, and these counts of the whole step.
 _FIELDS = ("response_mask", "old_log_probs", "advantages", "ref_log_prob", "rollout_is_weights")
@@ -20,6 +21,7 @@ class Row(NamedTuple):
     ids: np.ndarray  # the prompt and the response, without padding
     prompt_length: int
     fields: dict[str, np.ndarray]  # Each has an entry for every token of the response.
+    media: trunk.Media | None = None  # its images, as for a batch of this one row
 
     @property
     def trained_columns(self) -> np.ndarray:
@@ -27,8 +29,8 @@ class Row(NamedTuple):
 
     @property
     def needed_ids(self) -> np.ndarray:
-        """These are the tokens that must run, which are those before the last trained one."""
-        return self.ids[: self.trained_columns.max(initial=0)]
+        """These are the tokens that must run, which are those before the last trained one, keyed for planning."""
+        return images.with_keys_for_planning(self.ids, self.media)[: self.trained_columns.max(initial=0)]
 
     @property
     def has_advantage(self) -> bool:
@@ -51,19 +53,20 @@ def jagged(rows: list[np.ndarray]) -> Tensor:
     return torch.nested.as_nested_tensor(list(map(torch.tensor, rows)), layout=torch.jagged)
 
 
-def read_rows(data: TensorDict) -> list[Row]:
+def read_rows(data: TensorDict, config: Any) -> list[Row]:
     prompts = data["prompts"]
     if prompts.is_nested:
         prompt_lengths = prompts.offsets().diff().tolist()
     else:
         prompt_lengths = data["attention_mask"][:, : prompts.shape[1]].sum(1).tolist()
     columns = {name: split(data[name]) for name in _FIELDS if name in data}
+    image_inputs = images.inputs_of_each_row(data)
 
     rows = []
     for index, (ids, prompt_length) in enumerate(zip(split(data["input_ids"]), prompt_lengths, strict=True)):
         response_length = len(ids) - prompt_length
         fields = {name: column[index][:response_length] for name, column in columns.items()}
-        rows.append(Row(ids, prompt_length, fields))
+        rows.append(Row(ids, prompt_length, fields, images.media_of_a_row(config, ids, image_inputs[index])))
     return rows
 
 
@@ -85,7 +88,10 @@ def as_a_batch(rows: list[Row], is_filler: bool, device: torch.device) -> trunk.
     if not is_filler:
         for index, row in enumerate(rows):
             trained[index, row.trained_columns] = True
-    return trunk.Batch(ids.clamp(min=0).to(device), trained.to(device), attended.to(device))
+    media = None
+    if any(row.media for row in rows):
+        media = trunk.Media.of_rows([(row.media, 0) for row in rows], width=ids.shape[1])
+    return trunk.Batch(ids.clamp(min=0).to(device), trained.to(device), attended.to(device), media=media)
 
 
 def as_verl_lays_out(values: Tensor, attended: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from verl.workers.engine.utils import prepare_micro_batches
 
 from ... import trunk
 from .exchange import Ranks
-from .rows import Row, as_tensordict, filler, read_rows
+from .rows import Row, as_tensordict, filler
 
 
 class MicroBatch(NamedTuple):
@@ -27,11 +27,13 @@ class Schedule(NamedTuple):
     home_ranks: list[int] | None  # for each key, the rank to which verl gave it; None if no row has moved
 
 
-def as_verl_cuts(data: TensorDict, ranks: Ranks) -> Schedule:
+def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: Ranks) -> Schedule:
     """Keeps verl's own micro-batches."""
     parts, indices = prepare_micro_batches(data=data, dp_group=ranks.group, same_micro_num_in_dp=True)
     indices = indices or np.arange(len(data)).reshape(len(parts), -1).tolist()
-    microbatches = [MicroBatch(keys, read_rows(part), part) for keys, part in zip(indices, parts, strict=True)]
+    microbatches = [
+        MicroBatch(keys, [rows[key] for key in keys], part) for keys, part in zip(indices, parts, strict=True)
+    ]
     return Schedule(microbatches, first_key=0, home_ranks=None)
 
 
@@ -39,7 +41,7 @@ def by_prefixes(
     data: TensorDict, rows: list[Row], ranks: Ranks, mode: trunk.Mode, zero_advantage: trunk.ZeroAdvantage
 ) -> Schedule:
     """Plans for all ranks, as every rank does, and then trades rows so that each rank has those that it will run."""
-    rows_of_rank = ranks.gather([trunk.Row(row.needed_ids.astype(np.int32), row.has_advantage) for row in rows])
+    rows_of_rank = ranks.gather([trunk.Row(row.needed_ids, row.has_advantage) for row in rows])
     all_rows = [row for own in rows_of_rank for row in own]
     home_ranks = [rank for rank, own in enumerate(rows_of_rank) for _ in own]
     first_key = sum(map(len, rows_of_rank[: ranks.rank]))

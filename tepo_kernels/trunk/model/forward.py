@@ -18,7 +18,7 @@ from ..passes.patches import enter_in_backward, replaced
 from ..passes.shared import SharedPass
 from ..plan.layout import Layout
 from ..plan.mode import Mode
-from . import routers
+from . import routers, vision
 from .fused_head import OutputIsRead
 from .prepared import PreparedModel
 
@@ -35,6 +35,11 @@ class Request:
     longest_position: int  # in that batch
     router_loss: RouterLoss | None = None
     isolate_nan: bool = False  # A trial has put a NaN into one row, which must not reach the others by accident.
+    image_blocks: list[slice] | None = None  # where a flat row has its images, if token types tell the model so
+
+    @property
+    def has_pixels(self) -> bool:
+        return any(name.startswith("pixel_values") for name in self.inputs)
 
 
 class Outcome(NamedTuple):
@@ -99,7 +104,13 @@ def _pass_for(model: PreparedModel, request: Request) -> Pass:
     if layout.tree is None:
         return PlainPass()
     if layout.mode is Mode.FLAT:
-        return FlatPass(layout.tree, model.lm.attention_configs, model.lm.modules_with_mixers, request.isolate_nan)
+        return FlatPass(
+            layout.tree,
+            model.lm.attention_configs,
+            model.lm.modules_with_mixers,
+            request.isolate_nan,
+            request.image_blocks,
+        )
     assert model.shared_modules is not None
     return SharedPass(layout.tree, model.shared_modules, request.inputs["input_ids"].device)
 
@@ -139,6 +150,8 @@ class _OnPredictors:
         virtual_tokens = states.shape[1] - width  # Prompt tuning puts tokens of its own in front of each row.
         rows_so_far = layout.predictors // width + 1
         selected = copies(states.flatten(0, 1), layout.predictors + virtual_tokens * rows_so_far)
+        if self.model.skips_rows and not self.request.has_pixels:
+            selected = vision.with_the_idle_tower_attached(self.model.lm, selected)
         self._patch_again_in_backward(selected)
         return selected
 

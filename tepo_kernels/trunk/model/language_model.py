@@ -26,6 +26,11 @@ def find_language_model(model: nn.Module) -> tuple[str, Any]:
     raise TypeError(f"model is a {type(model).__name__} with no language-model head; load it by AutoModelForCausalLM.")
 
 
+def config_of(model: nn.Module) -> Any:
+    """Returns the config of the transformers model inside these wrappers."""
+    return find_language_model(model)[1].config
+
+
 def has_own_weights(module: nn.Module) -> bool:
     """Says whether the module itself, and not only a child, has weights. FSDP1 turns them into plain attributes."""
     candidates = [*torch_internals.own_parameters(module).values(), vars(module).get("weight")]
@@ -44,6 +49,10 @@ def _names_argument(module: nn.Module, name: str) -> bool:
 def _takes_any_argument(module: nn.Module) -> bool:
     parameters = _parameters_of(type(module).forward).values()
     return any(parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL) for parameter in parameters)
+
+
+def _has_a_tower(model: Any) -> bool:
+    return model.config is not model.config.get_text_config()
 
 
 def _paths_above(path: str) -> list[str]:
@@ -73,7 +82,10 @@ class LanguageModel:
         hides_positions = not names_positions and self._passes_positions_to_its_decoder()
         self.takes_positions = names_positions or hides_positions
         rope_parameters = getattr(self.text_config, "rope_parameters", None) or {}
-        self._needs_positions_on_every_axis = hides_positions and "mrope_section" in rope_parameters
+        self.needs_positions_on_every_axis = hides_positions and "mrope_section" in rope_parameters
+
+        self.takes_images = isinstance(getattr(inner.config, "image_token_id", None), int) and _has_a_tower(inner)
+        self.numbers_images = hasattr(inner.base_model, "get_rope_index")
 
         # RoBERTa and its relatives skip padding by themselves, and do not start to count at 0.
         numbers_its_own = any(hasattr(type(module), "create_position_ids_from_input_ids") for module in inner.modules())
@@ -151,7 +163,7 @@ class LanguageModel:
 
     def inputs(self, input_ids: Tensor, attention_mask: Tensor | None, position_ids: Tensor | None) -> dict[str, Any]:
         """Returns the arguments of the model's `forward`. Without `position_ids`, the model numbers the tokens."""
-        if self._needs_positions_on_every_axis:
+        if self.needs_positions_on_every_axis:
             if position_ids is None:
                 position_ids = torch.arange(input_ids.shape[1], device=input_ids.device)
             if position_ids.dim() < 3:

@@ -10,13 +10,12 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from ..passes.flat import is_about_our_mask
 from ..passes.shared import Discovery, Prefixes, SharedModules
 from ..plan.mode import Mode
 from . import sandbox
 from .leaks import watching_for_leaks
 from .prepared import PreparedModel
-from .trial import LONE_ROW, Result, Trial, distance, made_up_rows, without_lone_row
+from .trial import LONE_ROW, Result, Trial, distance, failure, made_up_rows, without_lone_row
 
 # The first real batch is checked too, on this many of its rows and this many tokens of each.
 _REAL_ROWS = 3
@@ -33,7 +32,7 @@ def choose(model: PreparedModel, device: torch.device) -> None:
         except torch.OutOfMemoryError:
             raise
         except Exception as error:  # Even the plain passes failed. If the model is at fault, the real pass says so.
-            reason = _failure(model, error)
+            reason = failure(model, error)
 
     model.skips_rows = model.mode is not Mode.WHOLE
     if reason is not None:
@@ -71,15 +70,8 @@ def _check(check: Callable[[Trial], str | None], trial: Trial) -> str | None:
     except torch.OutOfMemoryError:
         raise
     except Exception as error:
-        reason = _failure(trial.model, error)
+        reason = failure(trial.model, error)
     return trial.model.ranks.any_reason(reason)
-
-
-def _failure(model: PreparedModel, error: Exception) -> str:
-    if is_about_our_mask(error):
-        return "it builds its own attention mask"
-    model.a_trial_raised = True
-    return f"a trial failed with {type(error).__name__}: {str(error)[:200]}"
 
 
 def _why_rows_must_stay_whole(model: PreparedModel) -> str | None:

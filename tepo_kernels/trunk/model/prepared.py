@@ -3,8 +3,9 @@
 import dataclasses
 import warnings
 
+from ..images import ImageSample
 from ..passes.shared import SharedModules
-from ..plan.mode import Mode
+from ..plan.mode import Mode, most_cautious
 from .fused_head import FusedHead
 from .language_model import LanguageModel
 from .lock import ModelLock
@@ -35,6 +36,11 @@ class PreparedModel:
     left_padding_matters: bool = False  # Padding before a row changes its results, whatever the positions are.
     holes_matter: bool = False  # The same holds for padding inside a row.
 
+    # These are set when the first image comes.
+    image_sample: ImageSample | None = None
+    image_mode: Mode | None = None
+    image_reason: str | None = None  # why rows with images run in a slower mode than text
+
     is_confirmed: bool = False  # The mode has also been tried on real rows.
     a_trial_raised: bool = False
     is_stale: bool = False  # The next call of `prepare` must run the trials again.
@@ -49,6 +55,16 @@ class PreparedModel:
                 f"The trunk cannot be packed, since {reason}; it runs {mode.value}. pack=False silences this."
             )
 
+    def fall_back_for_images(self, mode: Mode, reason: str) -> None:
+        self.image_mode = mode
+        self.image_reason = reason
+        self.warn_once(
+            f"The trunk cannot be packed for images, since {reason}; it runs {mode.value}. pack=False silences this."
+        )
+
+    def mode_for(self, has_images: bool) -> Mode:
+        return most_cautious([self.mode, self.image_mode]) if has_images and self.image_mode else self.mode
+
     def warn_once(self, message: str) -> None:
         if message not in self.warnings_given:
             self.warnings_given.add(message)
@@ -60,4 +76,9 @@ class PreparedModel:
         if self.reason:
             trunk += f"; not flat, since {self.reason}"
         obstacle = self.head.obstacle()
-        return {"trunk": trunk, "head": f"the model's own logits, since {obstacle}" if obstacle else "fused"}
+        parts = {"trunk": trunk, "head": f"the model's own logits, since {obstacle}" if obstacle else "fused"}
+        if self.image_reason:
+            parts["images"] = f"{self.mode_for(has_images=True).value}, since {self.image_reason}"
+        elif self.image_mode:
+            parts["images"] = "each distinct one is encoded once" if self.mode is Mode.FLAT else "encoded in each row"
+        return parts

@@ -4,14 +4,17 @@ Whatever decides on one more pass, or on one fewer, is therefore agreed among th
 whole model, as under DDP, need no such agreement.
 """
 
+import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
 from torch import nn
 
 from ..._compat import deepspeed_internals, torch_internals
+
+Value = TypeVar("Value")
 
 
 def _groups_of_dtensor(tensor: Any) -> Iterator[Any]:
@@ -40,6 +43,22 @@ class ShardingRanks:
             return
         groups = dict.fromkeys(group for module in model.modules() for group in _groups_of_module(module))
         self.groups = [group for group in groups if dist.get_world_size(group) > 1]
+
+    def with_those_of_deepspeed(self, wrappers: list[nn.Module]) -> "ShardingRanks":
+        """Adds the ranks of a DeepSpeed engine. At ZeRO stage 2, they must find their gradients in the same order."""
+        engines = [wrapper for wrapper in wrappers if type(wrapper).__module__.startswith("deepspeed.")]
+        more: list[Any] = [engine.data_parallel_group for engine in engines]
+        larger = copy.copy(self)
+        larger.groups = self.groups or [group for group in more if dist.get_world_size(group) > 1]
+        return larger
+
+    def first(self, value: Value | None) -> Value | None:
+        """Returns on every rank the first value that is not None."""
+        for group in self.groups:
+            values: list[Value | None] = [None] * dist.get_world_size(group)
+            dist.all_gather_object(values, value, group)
+            value = next((each for each in values if each is not None), None)
+        return value
 
     def largest(self, value: int) -> int:
         """Returns the largest value that any of the ranks passes. All of them must call this together."""

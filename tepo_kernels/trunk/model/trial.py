@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..heads import HeadOptions, LogprobsHead
+from ..passes.flat import is_about_our_mask
 from ..plan import layout
 from ..plan.layout import Layout, Rows
 from ..plan.mode import Mode
@@ -64,6 +65,19 @@ def distance(found: Tensor, expected: Tensor, quantile: float = 0.75) -> float:
     return float(gaps.nanquantile(quantile, dim=1).nan_to_num(0).max())
 
 
+def tolerance(noisy: Tensor, truth: Tensor) -> float:
+    """Returns the `distance` that rounding can explain, given the log-probs with and without added rounding noise."""
+    return _NOISE_MARGIN * distance(noisy, truth) + _NOISE_FLOOR
+
+
+def failure(model: PreparedModel, error: Exception) -> str:
+    """Returns the reason for a trial that raised this error."""
+    if is_about_our_mask(error):
+        return "it builds its own attention mask"
+    model.a_trial_raised = True
+    return f"a trial failed with {type(error).__name__}: {str(error)[:200]}"
+
+
 def without_lone_row(logp: Tensor) -> Tensor:
     logp = logp.clone()
     logp[LONE_ROW] = torch.nan
@@ -96,7 +110,7 @@ class Trial:
 
         with self.noise.added():
             noisy = self.run(self.layout(Mode.PADDED))
-        self.tolerance = _NOISE_MARGIN * distance(noisy.logp, self.truth.logp) + _NOISE_FLOOR
+        self.tolerance = tolerance(noisy.logp, self.truth.logp)
 
     def layout(self, mode: Mode) -> Layout:
         """In the whole mode the rows stay padded on the left, and in the others they lose that padding."""

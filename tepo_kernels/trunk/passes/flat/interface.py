@@ -15,6 +15,7 @@ from ...._compat.transformers_internals import attention_implementation, set_att
 from ...plan.tree import Tree
 from ..recomputation import RunningPasses
 from . import mixers
+from .image_blocks import reach_with_images
 from .kernels import Kernels
 from .segments import Reach
 
@@ -58,10 +59,18 @@ class FlatPass:
         configs: The configs that choose the attention of the model's layers.
         modules_with_mixers: The Python modules whose convolutions and recurrences must follow the tree.
         isolate_nan: Use only kernels that read nothing beyond a sequence's own tokens.
+        image_blocks: Where the images are in the row, if token types tell the model so.
     """
 
-    def __init__(self, tree: Tree, configs: list[Any], modules_with_mixers: list[str], isolate_nan: bool) -> None:
-        self.kernels = Kernels(tree, allow_varlen=not isolate_nan)
+    def __init__(
+        self,
+        tree: Tree,
+        configs: list[Any],
+        modules_with_mixers: list[str],
+        isolate_nan: bool,
+        image_blocks: list[slice] | None,
+    ) -> None:
+        self.kernels = Kernels(tree, not isolate_nan, image_blocks)
         self.row = mixers.FlatRow(tree, allow_varlen=not isolate_nan)
         self.configs = configs
         self.modules_with_mixers = modules_with_mixers
@@ -130,10 +139,15 @@ def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool
     assert owner is not None
 
     reach = None
-    if local_size is not None and not use_vmap:
+    if local_size is not None and not use_vmap and owner.kernels.image_blocks is None:
         reach = _local_reach(mask_function, local_size, options.get("device"))
     elif mask_function is causal_mask_function:
         reach = Reach()
+
+    blocks = owner.kernels.image_blocks
+    if blocks is not None and reach is None:
+        window = local_size or getattr(options.get("config"), "sliding_window", None)
+        reach = reach_with_images(mask_function, blocks, owner.row.length, window, options.get("device"))
 
     if reach is None:
         owner.refuse("its mask is more than causal with a window")
@@ -152,6 +166,8 @@ def _why_not_ours(query: Tensor, key: Tensor, mask: Any, options: dict[str, Any]
     sinks = options.get("s_aux")
     if sinks is not None and sinks.shape != query.shape[1:2]:
         return "its attention has sinks that are not one for each head"
+    if sinks is not None and mask.reach.images_both_ways:
+        return "its attention has sinks, and looks both ways within an image"
     if tensors:
         return f"its attention has {tensors[0]}"
     if options.get("softcap"):

@@ -10,6 +10,7 @@ from ...._compat import torch_internals
 from ...plan.tree import Tree
 from . import varlen
 from .buckets import Buckets
+from .image_blocks import ImageBlocks
 from .segments import Reach, rounds
 from .sinks import behind_the_sink_token, with_a_sink_token
 
@@ -51,9 +52,11 @@ class _PlanKey(NamedTuple):
 class Kernels:
     """Computes attention over the flat row of one tree."""
 
-    def __init__(self, tree: Tree, allow_varlen: bool = True) -> None:
+    def __init__(self, tree: Tree, allow_varlen: bool = True, image_blocks: list[slice] | None = None) -> None:
         self.tree = tree
         self.allow_varlen = allow_varlen
+        self.image_blocks = image_blocks
+        self.plans_of_blocks: dict[tuple[int | None, torch.device], ImageBlocks] = {}
         self.plans: dict[_PlanKey, list[varlen.Varlen | Buckets]] = {}
 
     def attend(
@@ -67,9 +70,28 @@ class Kernels:
         sinks: Tensor | None = None,
     ) -> Tensor:
         """The three inputs and the result are [tokens,heads,size], and have one dtype. `sinks` is [heads]."""
-        reach = reach.within(longest_row=self.tree.node.shape[1])
         query, key, value = (states if states.stride(2) == 1 else states.contiguous() for states in (query, key, value))
+        causal_reach = reach.within(longest_row=self.tree.node.shape[1])
+        output = self._attend_causally(query, key, value, causal_reach, scale, dropout, sinks)
+        if not reach.images_both_ways or not self.image_blocks:
+            return output
 
+        plan_key = (causal_reach.window, query.device)
+        if plan_key not in self.plans_of_blocks:
+            with torch_internals.without_dispatch_modes():
+                self.plans_of_blocks[plan_key] = ImageBlocks(self.tree, self.image_blocks, *plan_key)
+        return self.plans_of_blocks[plan_key].replace_in(output, query, key, value, scale, dropout)
+
+    def _attend_causally(
+        self,
+        query: Tensor,
+        key: Tensor,
+        value: Tensor,
+        reach: Reach,
+        scale: float | None,
+        dropout: float,
+        sinks: Tensor | None,
+    ) -> Tensor:
         # Selective checkpointing expects to see the same operators again, and planning happens only once.
         with torch_internals.without_dispatch_modes():
             has_flash = _on_gpu(query) and _flash_takes(query, key, value, dropout)

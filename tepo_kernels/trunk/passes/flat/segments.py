@@ -13,13 +13,14 @@ from ...plan.tree import Tree
 
 
 class Reach(NamedTuple):
-    """Says how far back a token sees. With neither field set, it sees its whole row."""
+    """Says how far back a token sees. With no field set, it sees all of its row up to itself."""
 
     window: int | None = None  # It sees this many tokens, itself included.
     chunk: int | None = None  # It sees back to the last multiple of this.
+    images_both_ways: bool = False  # A token of an image also sees the later ones of that image.
 
     def within(self, longest_row: int) -> "Reach":
-        """Returns the same reach without the limits that no row is long enough to meet."""
+        """Returns the causal part of this reach, without the limits that no row is long enough to meet."""
         return Reach(
             window=self.window if self.window and self.window < longest_row else None,
             chunk=self.chunk if self.chunk and self.chunk < longest_row else None,

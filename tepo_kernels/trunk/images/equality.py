@@ -1,0 +1,60 @@
+"""This module finds the equal images in a batch, without making the host wait for each.
+
+A checksum proposes which images are equal, and a comparison of all their bits decides.
+"""
+
+from collections.abc import Hashable
+
+import torch
+from torch import Tensor
+
+Image = dict[str, Tensor]
+
+_INTEGER_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+def _bits(tensor: Tensor) -> Tensor:
+    """Integers have an exact sum in any order, and a NaN among them equals itself."""
+    return tensor.view(_INTEGER_OF_SIZE[tensor.itemsize])
+
+
+def checksum(pixels: Tensor) -> Tensor:
+    """Returns a scalar on the pixels' device. It weighs each line by its place, so a shifted image gets another."""
+    bits = _bits(pixels)
+    lines = bits.sum(-1, dtype=torch.promote_types(bits.dtype, torch.int32)).flatten()
+    return (lines * torch.arange(1, len(lines) + 1, device=lines.device)).sum()
+
+
+def _are_equal(one: Image, other: Image) -> Tensor:
+    device = one["pixel_values"].device
+    return torch.stack([(_bits(one[name]) == _bits(other[name])).all().to(device) for name in one]).all()
+
+
+def first_equal_of_each(images: list[Image]) -> list[int]:
+    """Returns for each image the index of the first one that is equal to it. The host waits twice in all."""
+    firsts = list(range(len(images)))
+    if len(images) < 2:
+        return firsts
+    checksums = torch.stack([checksum(image["pixel_values"]) for image in images]).tolist()
+
+    # Only images whose checksums collide are left for another round.
+    undecided = list(firsts)
+    while undecided:
+        first_of_key: dict[Hashable, int] = {}
+        pairs = []
+        for index in undecided:
+            key = (checksums[index], *(tensor.shape for tensor in images[index].values()))
+            first = first_of_key.setdefault(key, index)
+            if first != index:
+                pairs.append((first, index))
+        if not pairs:
+            break
+
+        undecided = []
+        verdicts = torch.stack([_are_equal(images[first], images[index]) for first, index in pairs]).tolist()
+        for (first, index), is_equal in zip(pairs, verdicts, strict=True):
+            if is_equal:
+                firsts[index] = first
+            else:
+                undecided.append(index)
+    return firsts
