@@ -106,7 +106,7 @@ def paper(args: argparse.Namespace) -> Cases:
     """The paper's prompts have 140 tokens, its responses have 707 on average, and it drops unanimous groups."""
     rows = workloads.groups(5, 4, 8) if args.quick else workloads.groups(5, 140, 590)
     with llama_folder(args) as model:
-        contenders = in_trl("PackedGRPOTrainer", model, 4) | in_trl("PackedGRPOTrainer", model, 1)
+        contenders = in_trl("PackedGRPOTrainer", model, 1)
         with contextlib.closing(trainers.Race(contenders | in_trl("GRPOTrainer", model, 1))) as race:
             yield "the paper's workload", race.run(rows, args.repeats)
 
@@ -264,7 +264,7 @@ def main() -> None:
     parser.add_argument(
         "--rows", type=int, nargs="+", default=[1, 4], choices=[1, 2, 4, 5, 10, 20], help="TRL's micro-batches"
     )
-    parser.add_argument("--packed-rows", type=int, nargs="*", default=[4], choices=[1, 2, 4, 5, 10], help="ours")
+    parser.add_argument("--packed-rows", type=int, nargs="*", default=[4, 2], choices=[1, 2, 4, 5, 10], help="ours")
     parser.set_defaults(repeats=3)
     args = parser.parse_args()
     if args.quick:

@@ -61,10 +61,11 @@ def tepo_train(turn: Turn, model: str, tokens: int) -> None:
         turn.end()
 
 
-def trl(turn: Turn, name: str, model: str, rows: int | None, **options: Any) -> None:
+def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, **options: Any) -> None:
     """Runs the trainer with this name and its own default loss, with `rows` in each micro-batch.
 
-    With None for `rows`, TRL's defaults give an update for each group, with checkpointing.
+    With None for `rows`, TRL's defaults give an update for each group, with checkpointing. Given `data`, the trainer
+    reads its prompts from there, and takes only the responses and the rewards from the rollout.
     """
     from datasets import Dataset
     from transformers import PrinterCallback, TrainerCallback
@@ -80,9 +81,12 @@ def trl(turn: Turn, name: str, model: str, rows: int | None, **options: Any) -> 
     size, updates = (ROWS, UPDATES) if rows else (GROUP, ROWS // GROUP)
     starts, now = itertools.cycle(range(0, ROWS, size)), [slice(0)]
 
-    def prompts(_: Any) -> tuple[Any, ...]:
+    def prompts(own_prompts: Any) -> tuple[Any, ...]:
         now[0] = slice(start := next(starts), start + size)
-        return (turn.given if start else turn.begin()).prompts[now[0]], None, {}
+        given = turn.given if start else turn.begin()
+        if data is not None:
+            return trainer_class._tokenize_prompts(trainer, own_prompts)
+        return given.prompts[now[0]], None, {}
 
     class Turns(TrainerCallback):
         def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
@@ -96,8 +100,8 @@ def trl(turn: Turn, name: str, model: str, rows: int | None, **options: Any) -> 
     quiet = {"report_to": [], "save_strategy": "no", "disable_tqdm": True, "use_cpu": not torch.cuda.is_available()}
     with tempfile.TemporaryDirectory() as folder:
         args = config_class(folder, max_steps=10**6, **options, **quiet)
-        data = Dataset.from_dict({"prompt": ["-"] * 500})
-        trainer = trainer_class(model, lambda **_: turn.given.rewards[now[0]], args, data, callbacks=[Turns()])
+        dataset = data or Dataset.from_dict({"prompt": ["-"] * 500})
+        trainer = trainer_class(model, lambda **_: turn.given.rewards[now[0]], args, dataset, callbacks=[Turns()])
         trainer.remove_callback(PrinterCallback)
         trainer._tokenize_prompts = prompts
         trainer._generate_single_turn = lambda *_: (

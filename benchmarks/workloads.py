@@ -15,9 +15,9 @@ GROUP, SIGMA, VOCAB, END = 8, 0.6, 6144, 0
 SMOLLM2 = "HuggingFaceTB/SmolLM2-135M-Instruct"
 
 # The head is a fifth of the first one's products, as it is of SmolLM2's.
-_SIZES = {"hidden_size": 384, "intermediate_size": 1024, "num_hidden_layers": 6, "vocab_size": VOCAB, "head_dim": 64}
-_SIZES |= {"num_attention_heads": 6, "num_key_value_heads": 2, "tie_word_embeddings": True}
-_SIZES |= {"pad_token_id": END, "bos_token_id": END, "eos_token_id": END}
+SIZES = {"hidden_size": 384, "intermediate_size": 1024, "num_hidden_layers": 6, "vocab_size": VOCAB, "head_dim": 64}
+SIZES |= {"num_attention_heads": 6, "num_key_value_heads": 2, "tie_word_embeddings": True}
+SIZES |= {"pad_token_id": END, "bos_token_id": END, "eos_token_id": END}
 # These are wider, and their MLPs keep the proportions of the released models.
 _WIDER = {"hidden_size": 512, "intermediate_size": 2048, "num_attention_heads": 8, "num_hidden_layers": 4}
 _DELTA = {
@@ -38,7 +38,7 @@ NARROW: dict[str, dict[str, Any]] = {
 
 def narrow(kind: str) -> Any:
     torch.manual_seed(0)
-    config = transformers.AutoConfig.for_model(kind, **_SIZES | NARROW[kind])
+    config = transformers.AutoConfig.for_model(kind, **SIZES | NARROW[kind])
     return transformers.AutoModelForCausalLM.from_config(config).eval()
 
 

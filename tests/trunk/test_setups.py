@@ -149,8 +149,13 @@ def check(setup, kind, shares, rank=0):
     expected = [distinct_prefixes(rows) or 2 for rows in (first, second)]  # an empty pass takes two
     assert tokens[:2] == expected and set(tokens) == set(expected)
     assert fused.call_count == 1 and trunk.prepare(model, torch.device("cpu")).mode == MODELS[kind]
-    error = relative_error(whole_gradient(model), whole_gradient(plain))
-    assert error < BOUNDS[setup.rounds_to], error
+    bound = BOUNDS[setup.rounds_to]
+    if kind == "qwen3_5_text" and setup.rounds_to:  # Its norm of a nearly empty state can magnify any rounding.
+        rounded = copy.deepcopy(plain).to(setup.rounds_to)
+        rounded.zero_grad()
+        sum(true_loss(rounded, rollout(rows), num_tokens=8) for share in shares for rows in share).backward()
+        bound = max(bound, 1.5 * relative_error(whole_gradient(rounded), whole_gradient(plain)))
+    assert relative_error(whole_gradient(model), whole_gradient(plain)) < bound
 
 
 @pytest.mark.parametrize("kind", ["llama", "lfm2", "gemma2"])
