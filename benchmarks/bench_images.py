@@ -3,9 +3,7 @@
 import argparse
 import contextlib
 import functools
-import json
 import tempfile
-from collections.abc import Iterator
 from typing import Any
 
 import harness
@@ -13,14 +11,13 @@ import torch
 import trainers
 import transformers
 import workloads
-from turns import Timings, interleaved, show
+from turns import Cases, interleaved, show_and_save
 from workloads import GROUP, VOCAB
 
 from tepo_kernels._check.images import made_up_image, model_inputs_for
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 from tepo_kernels.trunk.images.equality import first_equal_of_each
 
-Cases = Iterator[tuple[str, Timings]]
 IMAGE_ID = 3
 PROMPT_TOKENS = 16
 MEDIAN_RESPONSE = 34  # The mean is then 40.
@@ -137,13 +134,7 @@ def main() -> None:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
 
-    record = {"format": 2, **harness.environment(args.device), "cases": {}}
-    args.output.parent.mkdir(parents=True, exist_ok=True)
-    for part in args.only:
-        for title, found in parts[part](args):
-            show(title, found)
-            record["cases"][title] = found
-            args.output.write_text(json.dumps(record) + "\n")
+    show_and_save((case for part in args.only for case in parts[part](args)), args, quick=args.quick)
 
 
 if __name__ == "__main__":

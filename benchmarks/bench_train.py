@@ -4,7 +4,6 @@ import argparse
 import contextlib
 import copy
 import functools
-import json
 import runpy
 import tempfile
 from collections.abc import Iterator
@@ -17,7 +16,7 @@ import torch
 import trainers
 import transformers
 import workloads
-from turns import Timings, interleaved, show
+from turns import Cases, Timings, interleaved, show_and_save
 from workloads import GROUP, Rollout
 
 from tepo_kernels import trunk
@@ -26,7 +25,6 @@ from tepo_kernels.trunk.plan import layout
 from tepo_trainer.models import byte_tokenizer
 from tepo_trainer.samplers import Truncation, decoding
 
-Cases = Iterator[tuple[str, Timings]]
 WHOLE_UPDATE = trainers.ROWS // trainers.UPDATES  # rows in one micro-batch
 
 
@@ -271,14 +269,8 @@ def main() -> None:
         args.prompt, args.median, args.prefix, args.repeats = 4, 8, 8, 1
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
-    record = {"format": 2, **harness.environment(args.device), "cases": {}}
-    record |= {name: getattr(args, name) for name in ("model", "prompt", "median", "prefix")}
-    args.output.parent.mkdir(parents=True, exist_ok=True)
-    for part in args.only:
-        for title, found in parts[part](args):
-            show(title, found)
-            record["cases"][title] = found
-            args.output.write_text(json.dumps(record) + "\n")
+    settings = {name: getattr(args, name) for name in ("model", "prompt", "median", "prefix")}
+    show_and_save((case for part in args.only for case in parts[part](args)), args, **settings)
 
 
 if __name__ == "__main__":

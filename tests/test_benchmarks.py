@@ -13,6 +13,7 @@ import launches
 import pytest
 import supports
 import torch
+import turns
 from assembly import Code, Loop
 from harness import Contender
 from support import forked
@@ -71,6 +72,18 @@ def test_the_inspection_reports_each_kind_of_miss(spilled, loop, miss):
         inspect_gpu.misses(inspect_gpu.Entry("triton", "sm_80", "row_stats", "bf16", "", Code(32, spilled, loop)))
     )
     assert len(found) == bool(miss) and all(miss in line for line in found)
+
+
+def test_stored_cases_are_kept_only_beside_those_of_the_same_settings(tmp_path):
+    args = argparse.Namespace(device=DEVICE, output=tmp_path / "a.json")
+
+    def titles_after(title, **settings):
+        turns.show_and_save([(title, {"ours": [(1.0, 0)]})], args, **settings)
+        return list(json.loads(args.output.read_text())["cases"])
+
+    assert titles_after("first", prompt=32) == ["first"]
+    assert titles_after("second", prompt=32) == ["first", "second"]
+    assert titles_after("third", prompt=4) == ["third"]
 
 
 def test_a_call_costs_few_launches_and_little_host_work():
