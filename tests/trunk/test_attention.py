@@ -118,17 +118,17 @@ def test_sinks_take_their_share_and_get_their_gradient(reach, dtype, device):
 @pytest.mark.parametrize(
     ("machine", "dtype", "options", "kernels"),
     [
-        ({}, BF16, {}, {"varlen"}),
-        ({"torch_version": "2.9"}, FP16, {}, {"flash", "efficient"}),
-        ({"torch_version": "2.9"}, FP16, {"size": 256}, {"efficient"}),
-        ({}, FP32, {}, {"efficient"}),
+        ({}, BF16, {}, ["varlen"]),
+        ({"torch_version": "2.9"}, FP16, {}, ["flash", "efficient"]),
+        ({"torch_version": "2.9"}, FP16, {"size": 256}, ["efficient"]),
+        ({}, FP32, {}, ["efficient"]),
     ],
     ids=str,
 )
 def test_so_they_do_on_each_gpu(reach, machine, dtype, options, kernels):
     with gpu(**machine) as device:
         assert_exact(reach, dtype, with_sinks=True, **options)
-    assert device.calls and set(device.calls) <= kernels
+    assert device.calls and set(device.calls) <= set(kernels)
 
 
 @pytest.mark.parametrize("on_gpu", [False, True])
