@@ -26,6 +26,7 @@ class Loop(NamedTuple):
 class Code(NamedTuple):
     registers: int
     spilled: int  # bytes of stack on NVIDIA, registers on AMD
+    instructions: int
     loop: Loop | None
     other_loop: Loop | None = None  # in a kernel with one loop that only reads and one that also writes
 
@@ -75,7 +76,7 @@ def read_nvidia(cubin: bytes) -> dict[str, Code]:
             (opcode, int(rest.rsplit("0x")[-1], 16) // 16 if opcode.startswith("BRA") else None)
             for opcode, rest in re.findall(r"/\*[0-9a-f]{4,}\*/\s+(?:@\S+\s+)?([\w.]+)([^;]*);", listings[name])
         ]
-        kernels[name] = Code(int(registers), int(stack) + int(local), *streaming_loops(code))
+        kernels[name] = Code(int(registers), int(stack) + int(local), len(code), *streaming_loops(code))
     return kernels
 
 
@@ -89,4 +90,5 @@ def read_amd(listing: str) -> Code:
             lines.append(line.split())
     code = [(words[0], labels[words[1]] if "branch" in words[0] else None) for words in lines]
     counts = {key: int(value) for key, value in re.findall(r"\.([sv]gpr_\w*count):\s+(\d+)", listing)}
-    return Code(counts["vgpr_count"], counts["vgpr_spill_count"] + counts["sgpr_spill_count"], *streaming_loops(code))
+    spilled = counts["vgpr_spill_count"] + counts["sgpr_spill_count"]
+    return Code(counts["vgpr_count"], spilled, len(code), *streaming_loops(code))

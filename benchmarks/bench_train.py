@@ -262,7 +262,7 @@ def main() -> None:
     parser.add_argument(
         "--rows", type=int, nargs="+", default=[1, 4], choices=[1, 2, 4, 5, 10, 20], help="TRL's micro-batches"
     )
-    parser.add_argument("--packed-rows", type=int, nargs="*", default=[4, 2], choices=[1, 2, 4, 5, 10], help="ours")
+    parser.add_argument("--packed-rows", type=int, nargs="*", default=[10, 4], choices=[1, 2, 4, 5, 10], help="ours")
     parser.set_defaults(repeats=3)
     args = parser.parse_args()
     if args.quick:

@@ -17,12 +17,14 @@ import triton
 from assembly import Code, Loop, read_amd, read_nvidia
 from offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
 
-from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Rows, Segments, Sequences
+from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Chosen, ChosenGradient, Rows, Segments, Sequences
 from tepo_kernels.backends.triton import TritonBackend
 
 DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 VOCAB = 50_257  # odd, so rows start at every alignment
 MAX_PER_LOGIT = {"row_stats": 9, "row_gradient": 8, "one_pass": 14}  # on sm_80, in bf16, with default options
+# The kernels for chosen ids run once for a row, so their whole length is held to a budget. This too is on sm_80.
+MAX_INSTRUCTIONS = {"pick": 400, "chosen_gradient": 500}
 
 
 class Entry(NamedTuple):
@@ -39,7 +41,8 @@ class Entry(NamedTuple):
 
     @property
     def loops(self) -> list[Loop]:
-        return [loop for loop in self.code[2 : 4 if self.kernel == "one_pass" else 3] if loop]
+        loops = [self.code.loop, self.code.other_loop] if self.kernel == "one_pass" else [self.code.loop]
+        return [loop for loop in loops if loop]
 
     @property
     def per_logit(self) -> float:
@@ -81,6 +84,23 @@ def launch_support(target: str, dtype: torch.dtype, candidates: int = 4096) -> l
     return launches
 
 
+def launch_chosen(
+    target: str, logits: torch.Tensor, count: int = 32, softcap: bool = False, entropy: bool = False
+) -> list[Launched]:
+    """The two launches that `logprobs_at` adds to the row kernels, for `count` ids at each position."""
+    backend = TritonBackend()
+    backend.warp_size = TARGETS[target].warp_size
+    positions = logits.shape[:2]
+    rows = Rows(logits, logits.new_empty(positions, dtype=torch.long), 1.0, 30.0 * softcap)
+    floats = logits.new_empty(*positions, count, dtype=torch.float32)
+    chosen = Chosen(logits.new_empty(*positions, count, dtype=torch.long), floats, 0)
+    grad = ChosenGradient(floats.new_empty(*positions, NUM_STATS), floats, floats, floats if entropy else None)
+    with triton_launches(target) as launches:
+        backend.pick(rows, chosen)
+        backend.chosen_gradient(rows, chosen, grad, torch.empty_like(logits))
+    return launches
+
+
 def launch_liger(length: int, vocab: int) -> list[Launched]:
     from peers import liger_triton_loss
 
@@ -113,6 +133,13 @@ def triton_entries(target: str) -> Iterator[Entry]:
         yield Entry("triton", target, "dots", dtype, "", read(dots))
         for launched, options in zip(sums, ("", "into fp32", "from fp32"), strict=True):
             yield Entry("triton", target, "sum_rows", dtype, options, read(launched))
+    for dtype, every_option in itertools.product(DTYPES, (False, True)):
+        logits = torch.empty(2, 4, VOCAB, dtype=DTYPES[dtype])
+        pick, gradient = launch_chosen(target, logits, softcap=every_option, entropy=every_option)
+        if not every_option:
+            yield Entry("triton", target, "pick", dtype, "", read(pick))
+        options = option_names(every_option, every_option)
+        yield Entry("triton", target, "chosen_gradient", dtype, options, read(gradient))
 
 
 def cuda_entries(target: str) -> Iterator[Entry]:
@@ -120,11 +147,14 @@ def cuda_entries(target: str) -> Iterator[Entry]:
         if "sequence_terms" in symbol:
             yield Entry("cuda", target, "sequence_terms", "fp32", "", code._replace(loop=None))
             continue
+        dtype = "bf16" if "bfloat16" in symbol else "fp16" if "half" in symbol else "fp32"
+        if kernel := next((name for name in MAX_INSTRUCTIONS if f"{name}_kernel" in symbol), None):
+            yield Entry("cuda", target, kernel, dtype, "", code)
+            continue
         kernel, flags = next(name for name in MAX_PER_LOGIT if name in symbol), re.findall(r"Lb([01])E", symbol)
         if kernel == "one_pass":
             flags.insert(1, "0")
         softcap, entropy, *aligned_alike = (flag == "1" for flag in flags)
-        dtype = "bf16" if "bfloat16" in symbol else "fp16" if "half" in symbol else "fp32"
         yield Entry("cuda", target, kernel, dtype, option_names(softcap, entropy, aligned_alike == [False]), code)
 
 
@@ -143,6 +173,10 @@ def misses(entry: Entry) -> Iterator[str]:
         scalars = {32, 64} if entry.kernel == "sum_rows" else set()
         if {bits for loop in entry.loops for bits in loop.loads} - scalars != {128}:
             yield f"{entry.name}: its rows are loaded narrower than 128 bits"
+    if entry.kernel in MAX_INSTRUCTIONS and entry.target == "sm_80":
+        limit = MAX_INSTRUCTIONS[entry.kernel]
+        if entry.code.instructions > limit:
+            yield f"{entry.name}: {entry.code.instructions} instructions, over {limit}"
     if entry.kernel not in MAX_PER_LOGIT:
         return
     if len(entry.loops) < 1 + (entry.kernel == "one_pass"):
@@ -166,8 +200,11 @@ def launcher_misses() -> Iterator[str]:
         for launched in launch_ours("sm_80", torch.empty(*shape, vocab, dtype=torch.bfloat16, device="meta"))
     ]
     launches += [launched for count in (1, 17, 4096) for launched in launch_support("sm_80", torch.bfloat16, count)]
-    recompiles = len({id(launched.compiled) for launched in launches}) - 8
-    print(f"\n{recompiles} recompiles over {len(launches) // 4} shapes")
+    for shape, count in zip(shapes, itertools.cycle((1, 16, 33, 128))):
+        launches += launch_chosen("sm_80", torch.empty(*shape, VOCAB, dtype=torch.bfloat16, device="meta"), count)
+    distinct_kernels = 10
+    recompiles = len({id(launched.compiled) for launched in launches}) - distinct_kernels
+    print(f"\n{recompiles} recompiles over {len(launches)} launches")
     if recompiles:
         yield f"{recompiles} recompiles when the shape changes"
     for _, grid, _ in launches:
@@ -179,6 +216,8 @@ def show(entry: Entry) -> None:
     widths = [{bits for loop in entry.loops for bits in loop[side]} for side in (1, 2)]
     loads, stores = ("/".join(map(str, sorted(found))) or "-" for found in widths)
     count = f"{entry.per_logit:.1f}" if entry.loops and entry.kernel in MAX_PER_LOGIT else "-"
+    if entry.kernel in MAX_INSTRUCTIONS:
+        count = f"{entry.code.instructions} in all"
     print(
         f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}",
         flush=True,

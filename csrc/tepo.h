@@ -41,6 +41,21 @@ struct RowGradient {
   Matrix out;             // may be the logits themselves
 };
 
+// The ids whose log-probs are wanted.
+struct Chosen {
+  const int64_t* ids;  // [batch * length, count], with -1 for none
+  float* logits;       // at those ids, before the softcap
+  int64_t count;
+  int64_t first_id;  // the id of the logits' first column
+};
+
+struct ChosenGradient {
+  const RowStats* stats;
+  const float *logp, *dlogp;  // one for each chosen id
+  const float* dentropy;      // one for each row; may be null
+  Matrix out;
+};
+
 struct Sequences {
   const float *logp, *old_logp;  // [tokens]
   const float* adv;              // [tokens] or [count]
@@ -87,6 +102,11 @@ TEPO_EXPORT const char* tepo_sequence_terms(const tepo::Sequences*, const tepo::
 TEPO_EXPORT const char* tepo_row_gradient(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);
 // row_stats and row_gradient at once, for a `dlogp` that is known beforehand. `stats` and `dentropy` are not read.
 TEPO_EXPORT const char* tepo_one_pass(const tepo::Rows*, const tepo::RowGradient*, const tepo::Launch*);
+// Fills the chosen logits, and makes the first of each row's largest its label.
+TEPO_EXPORT const char* tepo_pick(const tepo::Rows*, const tepo::Chosen*, int64_t* labels, const tepo::Launch*);
+// Writes the chosen columns of the gradient, and no others.
+TEPO_EXPORT const char* tepo_chosen_gradient(const tepo::Rows*, const tepo::Chosen*, const tepo::ChosenGradient*,
+                                             const tepo::Launch*);
 // Only the CPU library has these two.
 TEPO_EXPORT const char* tepo_dots(const tepo::Dots*, const tepo::Launch*);
 TEPO_EXPORT const char* tepo_sum_rows(const tepo::RowSums*, const tepo::Launch*);

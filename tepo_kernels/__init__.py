@@ -1,9 +1,20 @@
 """The TEPO loss and its exact gradient, from two reads of the logits, or one on-policy."""
 
+from ._head.chosen import linear_logprobs_at
 from ._head.linear import linear_tepo_loss, linear_token_logprobs
 from ._op.advantages import group_advantages
+from ._op.chosen.logits import logprobs_at
 from ._op.loss import tepo_loss, token_logprobs
 from ._op.stats import TepoStats
 
 __version__ = "0.1.0"
-__all__ = ["TepoStats", "group_advantages", "linear_tepo_loss", "linear_token_logprobs", "tepo_loss", "token_logprobs"]
+__all__ = [
+    "TepoStats",
+    "group_advantages",
+    "linear_logprobs_at",
+    "linear_tepo_loss",
+    "linear_token_logprobs",
+    "logprobs_at",
+    "tepo_loss",
+    "token_logprobs",
+]

@@ -41,6 +41,17 @@ def token_logprobs(
     return logp.where(mask, 0), entropy.where(mask, 0)
 
 
+def logprobs_at(
+    logits: Tensor, ids: Tensor, mask: Tensor, *, temperature: float = 1.0, softcap: float | None = None
+) -> Tensor:
+    """The log-probs of [B,T,K] ids, normalised over the whole vocabulary. They are 0 under the mask and at -1."""
+    is_wanted = mask.bool()[..., None] & (ids >= 0)
+    logits = logits.where(mask.bool()[..., None], 0)
+    if softcap is not None:
+        logits = softcap * torch.tanh(logits / softcap)
+    return (logits / temperature).log_softmax(-1).gather(-1, ids.where(is_wanted, 0)).where(is_wanted, 0)
+
+
 def tepo_loss(
     logits: Tensor,  # [B,T,V], or [B,T] log-probs
     old_logp: Tensor | None,  # [B,T]

@@ -69,7 +69,7 @@ def test_the_inspection_reports_each_kind_of_miss(spilled, loop, miss):
         import inspect_gpu
 
     found = list(
-        inspect_gpu.misses(inspect_gpu.Entry("triton", "sm_80", "row_stats", "bf16", "", Code(32, spilled, loop)))
+        inspect_gpu.misses(inspect_gpu.Entry("triton", "sm_80", "row_stats", "bf16", "", Code(32, spilled, 900, loop)))
     )
     assert len(found) == bool(miss) and all(miss in line for line in found)
 

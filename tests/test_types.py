@@ -9,7 +9,9 @@ from torch import Tensor, nn
 from typing_extensions import assert_type
 
 from tepo_kernels import TepoStats, linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
-from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_microbatches, causal_lm_tepo_loss
+from tepo_kernels import linear_logprobs_at, logprobs_at
+from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_logprobs_at
+from tepo_kernels.integrations.transformers import causal_lm_microbatches, causal_lm_tepo_loss
 
 
 def call(model: nn.Module, x: Tensor, flag: bool) -> None:
@@ -17,6 +19,7 @@ def call(model: nn.Module, x: Tensor, flag: bool) -> None:
 """
 LOSSES = ["tepo_loss(x, x, x, x", "linear_tepo_loss(x, x, None, x, x", "causal_lm_tepo_loss(model, x, x, x, x"]
 LOGPROBS = ["token_logprobs(x, x", "linear_token_logprobs(x, x, x", "causal_lm_logprobs(model, x, x"]
+LOGPROBS += ["logprobs_at(x, x", "linear_logprobs_at(x, x, x", "causal_lm_logprobs_at(model, x, x, x"]
 
 
 def lines_for(call, flag, pair):

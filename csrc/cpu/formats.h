@@ -103,6 +103,9 @@ struct Fp16 {
   }
 };
 
+// Rounding to bf16 carries into the sign of a NaN whose payload is all ones, so give it none.
+TEPO_INLINE float plain_nan(float x) { return x == x ? x : NAN; }
+
 // At most `count` columns of a step, through a buffer, so that nothing past them is touched.
 template <class T>
 TEPO_INLINE Pair load_some(const T* from, int64_t count) {

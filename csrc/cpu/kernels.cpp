@@ -117,9 +117,6 @@ RowStats stats(const Rows& rows, int64_t row) {
   return read_row<T, SOFTCAP, ENTROPY, false>(logits, rows.vocab, label, Transform<SOFTCAP>(rows), none);
 }
 
-// Rounding to bf16 carries into the sign of a NaN whose payload is all ones, so give it none.
-TEPO_INLINE float plain_nan(float x) { return x == x ? x : NAN; }
-
 template <class T, bool SOFTCAP, bool ENTROPY>
 void write_row(const Rows& rows, int64_t row, const RowStats& stats, const RowFactors& factors, T* out) {
   const T* logits = row_start<T>(rows.logits, row, rows.length);

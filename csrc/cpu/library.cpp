@@ -1,5 +1,6 @@
 // The CPU library's entry points: pick the instruction set, and spread rows over threads.
 #include "../maths.h"
+#include "chosen.h"
 #include "isa.h"
 #include "threads.h"
 
@@ -91,6 +92,24 @@ const char* tepo_row_gradient(const Rows* rows, const RowGradient* grad, const L
 const char* tepo_one_pass(const Rows* rows, const RowGradient* grad, const Launch* launch) {
   const auto kernel = kernels(launch->isa).rows.one_pass;
   for_each(rows->batch * rows->length, rows->vocab, *launch, [=](int64_t row) { kernel(*rows, *grad, row); });
+  return nullptr;
+}
+
+const char* tepo_pick(const Rows* rows, const Chosen* chosen, int64_t* labels, const Launch* launch) {
+  static constexpr decltype(&pick_row<Fp32>) variants[] = {pick_row<Bf16>, pick_row<Fp16>, pick_row<Fp32>};
+  const auto kernel = variants[rows->dtype];
+  const int64_t cost = 64 * chosen->count;
+  for_each(rows->batch * rows->length, cost, *launch, [=](int64_t row) { kernel(*rows, *chosen, labels, row); });
+  return nullptr;
+}
+
+const char* tepo_chosen_gradient(const Rows* rows, const Chosen* chosen, const ChosenGradient* grad,
+                                 const Launch* launch) {
+  static constexpr decltype(&chosen_gradient_row<Fp32>) variants[] = {
+      chosen_gradient_row<Bf16>, chosen_gradient_row<Fp16>, chosen_gradient_row<Fp32>};
+  const auto kernel = variants[rows->dtype];
+  const int64_t cost = (64 + 4 * chosen->count) * chosen->count;
+  for_each(rows->batch * rows->length, cost, *launch, [=](int64_t row) { kernel(*rows, *chosen, *grad, row); });
   return nullptr;
 }
 

@@ -3,6 +3,7 @@
 #include "platform.cuh"
 #endif
 
+#include "chosen.cuh"
 #include "kernels.cuh"
 
 using namespace tepo;
@@ -56,4 +57,17 @@ const char* tepo_one_pass(const Rows* rows, const RowGradient* grad, const Launc
   static void (*const variants[3][2][2])(Rows, Transform, RowGradient) = VARIANTS(ONE_PASS);
   const auto kernel = variants[rows->dtype][rows->softcap != 0][aligned_alike(*rows, grad->out)];
   return run(kernel, rows->batch * rows->length, ONE_PASS_THREADS, where, *rows, transform(*rows), *grad);
+}
+
+const char* tepo_pick(const Rows* rows, const Chosen* chosen, int64_t* labels, const Launch* where) {
+  static void (*const variants[3])(Rows, Chosen, int64_t*) = {pick_kernel<Bf16>, pick_kernel<Fp16>, pick_kernel<float>};
+  return run(variants[rows->dtype], rows->batch * rows->length, CHOSEN_THREADS, where, *rows, *chosen, labels);
+}
+
+const char* tepo_chosen_gradient(const Rows* rows, const Chosen* chosen, const ChosenGradient* grad,
+                                 const Launch* where) {
+  static void (*const variants[3])(Rows, Transform, Chosen, ChosenGradient) = {
+      chosen_gradient_kernel<Bf16>, chosen_gradient_kernel<Fp16>, chosen_gradient_kernel<float>};
+  const int64_t blocks = rows->batch * rows->length;
+  return run(variants[rows->dtype], blocks, CHOSEN_THREADS, where, *rows, transform(*rows), *chosen, *grad);
 }

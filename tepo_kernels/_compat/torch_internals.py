@@ -135,6 +135,15 @@ def global_forward_hooks() -> list[Hook]:
     return [*registry._global_forward_pre_hooks.values(), *registry._global_forward_hooks.values()]
 
 
+def inside_a_checkpoint_wrapper(module: nn.Module) -> nn.Module | None:
+    """Returns the module that this one checkpoints, if `apply_activation_checkpointing` made it."""
+    wrappers = sys.modules.get("torch.distributed.algorithms._checkpoint.checkpoint_wrapper")
+    if wrappers is None or not isinstance(module, wrappers.CheckpointWrapper):
+        return None
+    wrapped: nn.Module = module._checkpoint_wrapped_module
+    return wrapped
+
+
 # torch.compile
 
 

@@ -12,6 +12,11 @@ from .._op.support.forms import Restriction
 
 DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 152,064 bf16 logits fits
 
+# A larger window does not make the products faster. It has this many rows, or this many bytes if that is more.
+_EFFICIENT_ROWS_ON_A_CPU = 1024
+_EFFICIENT_ROWS_ON_A_GPU = 2048
+_EFFICIENT_BYTES = 64 << 20
+
 
 class Options(NamedTuple):
     """Says how a window turns hidden states into logits, and logits into log-probs."""
@@ -19,11 +24,18 @@ class Options(NamedTuple):
     dtype: torch.dtype  # of the products' operands
     logits_dtype: torch.dtype  # the same, or fp32
     max_rows: int  # how many rows of logits fit the budget
+    efficient_rows: int  # how many rows the products need to run at full speed
+    rows_of_a_sum: int  # how many rows take as much memory as summing the weight's gradient over windows does
     temperature: float
     softcap: float  # 0 for none
     with_entropy: bool
     backend: str | None
     restriction: Restriction | None = None  # a support that is too large to gather
+
+    def window_rows(self, tokens: int) -> int:
+        """Returns the size of the window for this many tokens, if no sequence needs to be held whole."""
+        one_window_is_smaller = tokens <= min(self.efficient_rows + self.rows_of_a_sum, self.max_rows)
+        return tokens if one_window_is_smaller else min(self.efficient_rows, self.max_rows)
 
     def restricted(self, restriction: Restriction) -> "Options":
         """Returns the options for dense logits in which `restriction` masks everything outside the support.
@@ -83,11 +95,16 @@ def checked_options(
     if shapes.number("max_logits_bytes", max_logits_bytes) < row_bytes:
         raise ValueError(f"max_logits_bytes is {max_logits_bytes}, but one row of logits takes {row_bytes}; raise it.")
 
+    efficient_rows = _EFFICIENT_ROWS_ON_A_CPU if hidden.is_cpu else _EFFICIENT_ROWS_ON_A_GPU
+    needs_an_fp32_sum = torch.is_grad_enabled() and weight.requires_grad and weight.itemsize < 4
+
     # The kernels never see the scale s, since c tanh(s x / c) / T = (c/s) tanh(x / (c/s)) / (T/s).
     return Options(
         dtype=dtype,
         logits_dtype=logits_dtype,
         max_rows=int(max_logits_bytes // row_bytes),
+        efficient_rows=max(efficient_rows, _EFFICIENT_BYTES // row_bytes),
+        rows_of_a_sum=4 * weight.numel() // row_bytes if needs_an_fp32_sum else 0,
         temperature=temperature / scale,
         softcap=softcap / scale,
         with_entropy=bool(with_entropy),

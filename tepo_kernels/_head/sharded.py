@@ -45,7 +45,7 @@ class ShardedLogprobs(torch.autograd.Function):
     def forward(
         ctx: Any, hidden: Tensor, weight: Tensor, bias: Tensor | None, labels: Tensor, options: Options, shard: Shard
     ) -> tuple[Tensor, Tensor | None]:
-        window = Window(hidden, weight, bias, shard.local_labels(labels), options, wanted_rows=len(hidden))
+        window = Window(hidden, weight, bias, shard.local_labels(labels), options, options.window_rows(len(hidden)))
         window.forward(0, len(hidden))
         whole_stats, window.stats = shard.merge(window.stats, labels, options.temperature)
         save_for_backward(ctx, window, hidden, weight, bias)

@@ -32,7 +32,7 @@ class _Chunk(NamedTuple):
 
 
 def _chunks(bounds: list[int], max_tokens: int) -> Iterator[_Chunk]:
-    """Groups neighbouring sequences that fit the window together. A sequence that is too long for it goes alone."""
+    """Groups neighbouring sequences that have at most `max_tokens` together. A longer sequence goes alone."""
     first = 0
     while first < len(bounds) - 1:
         last_that_fits = bisect.bisect_right(bounds, bounds[first] + max_tokens) - 1
@@ -109,12 +109,13 @@ class LinearTepoLoss(torch.autograd.Function):
         grad_enabled: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
         is_on_policy = objective.old_logp is None
-        chunks = list(_chunks(bounds, options.max_rows))
+        rows = options.window_rows(len(hidden))
+        chunks = list(_chunks(bounds, rows))
         longest_chunk = max((chunk.tokens.stop - chunk.tokens.start for chunk in chunks), default=0)
-        window = Window(hidden, weight, bias, labels, options, len(hidden) if is_on_policy else longest_chunk)
+        window = Window(hidden, weight, bias, labels, options, rows if is_on_policy else longest_chunk)
 
         wanted = Wanted(*(grad_enabled and needed for needed in ctx.needs_input_grad[:3]))
-        fits_one_window = len(hidden) <= options.max_rows
+        fits_one_window = len(hidden) <= window.size
         kept: list[LogitsGradient] = []  # at most one
         sums = None
         consume: Consumer = kept.append

@@ -28,7 +28,7 @@ class _Unmasked(NamedTuple):
     labels: Tensor
 
 
-def _unmasked(hidden: Tensor, labels: Tensor, count: int) -> _Unmasked:
+def unmasked_tokens(hidden: Tensor, labels: Tensor, count: int) -> _Unmasked:
     """Finds the `count` labels that are not IGNORE. A sort does that without another read from a GPU."""
     index = torch.argsort((labels == IGNORE).flatten(), stable=True)[:count]
     hidden_rows = index
@@ -48,7 +48,7 @@ def logprobs(
 ) -> tuple[Tensor, Tensor | None]:
     """Returns the log-probs and, if the options ask for it, the entropy. Both are shaped like `labels`."""
     hidden, weight, bias, shard = operands
-    tokens = _unmasked(hidden, labels, int((labels != IGNORE).sum()))
+    tokens = unmasked_tokens(hidden, labels, int((labels != IGNORE).sum()))
 
     candidates = None
     if support is not None:
@@ -94,7 +94,7 @@ def tepo_loss(
 
     offsets = F.pad(objective.mask.cumsum(0), (1, 0))[objective.offsets]
     bounds = offsets.tolist()
-    tokens = _unmasked(hidden, labels, bounds[-1])
+    tokens = unmasked_tokens(hidden, labels, bounds[-1])
 
     if support is not None:
         support_of_tokens = support.take(tokens.places)

@@ -60,12 +60,20 @@ class Window:
         for stop in reversed(range(end, begin, -self.size)):
             piece = slice(max(stop - self.size, begin), stop)
             logits = self._logits(piece)
-            self.backend.row_stats(self._rows(logits, piece), self.options.with_entropy, self.stats[None, piece])
+            self.read_rows(self._rows(logits, piece), piece)
             self.held = self.held._replace(rows=len(logits))
+
+    def read_rows(self, window_rows: Rows, tokens: slice) -> None:
+        """Fills `stats` for the tokens whose logits are in the window."""
+        self.backend.row_stats(window_rows, self.options.with_entropy, self.stats[None, tokens])
+
+    def write_rows(self, window_rows: Rows, tokens: Tensor, dlogp: Tensor, dentropy: Tensor | None) -> None:
+        """Overwrites the logits of these tokens with their gradient."""
+        self.backend.row_gradient(window_rows, self.stats[None, tokens], dlogp, dentropy, out=window_rows.logits)
 
     def backward(self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None, consume: Consumer) -> None:
         """Passes on the gradient of these tokens' logits. The logits that are still held are not computed again."""
-        magnitude = dlogp.abs()
+        magnitude = dlogp.abs() if dlogp.dim() == 1 else dlogp.abs().sum(1)
         if dentropy is not None:
             magnitude = magnitude + _ENTROPY_SLOPE * dentropy.abs()
         magnitude = magnitude.cpu()  # This is the only read from a GPU.
@@ -74,12 +82,10 @@ class Window:
 
         def turn_into_gradient(logits: Tensor, index: Tensor) -> None:
             tokens = begin + index
-            rows = self._rows(logits, tokens)
-            stats = self.stats[None, tokens]
             scaled_dlogp = dlogp[None, index] * scale
             scaled_dentropy = None if dentropy is None else dentropy[None, index] * scale
             with self._through_the_softcap(logits):
-                self.backend.row_gradient(rows, stats, scaled_dlogp, scaled_dentropy, out=rows.logits)
+                self.write_rows(self._rows(logits, tokens), tokens, scaled_dlogp, scaled_dentropy)
             consume(LogitsGradient(logits, tokens, 1 / scale))
 
         first_held = end - begin - self.held.rows

@@ -15,6 +15,9 @@ from .support import SupportLike
 class _Softmax(TypedDict, total=False):
     temperature: float
     backend: str | None
+
+
+class _Support(TypedDict, total=False):
     support: SupportLike | None
 
 
@@ -34,10 +37,14 @@ class _FusedHead(TypedDict, total=False):
     fp32_logits: bool
 
 
-class TokenLogprobs(_Softmax, total=False):
+class LogprobsAt(_Softmax, total=False):
     softcap: float | None
     vocab_group: Any
     vocab_start: int | None
+
+
+class TokenLogprobs(LogprobsAt, _Support, total=False):
+    pass
 
 
 class TepoLoss(TokenLogprobs, _Objective, _Sequences, total=False):
@@ -45,20 +52,29 @@ class TepoLoss(TokenLogprobs, _Objective, _Sequences, total=False):
     one_pass: bool
 
 
-class LinearTokenLogprobs(TokenLogprobs, _FusedHead, total=False):
+class LinearLogprobsAt(LogprobsAt, _FusedHead, total=False):
     bias: Tensor | None
     logit_scale: float
+
+
+class LinearTokenLogprobs(LinearLogprobsAt, _Support, total=False):
+    pass
 
 
 class LinearTepoLoss(LinearTokenLogprobs, _Objective, _Sequences, total=False):
     pass
 
 
-class CausalLmLogprobs(_Softmax, _FusedHead, total=False):
+class CausalLmLogprobsAt(_Softmax, _FusedHead, total=False):
     attention_mask: Tensor | None
     position_ids: Tensor | None
     pack: bool
     model_inputs: Mapping[str, Any] | None
+    max_layer_tokens: int
+
+
+class CausalLmLogprobs(CausalLmLogprobsAt, _Support, total=False):
+    pass
 
 
 class CausalLmTepoLoss(CausalLmLogprobs, _Objective, total=False):

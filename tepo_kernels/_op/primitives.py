@@ -47,7 +47,7 @@ def stats_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
 
 
-def _unit_stride(logits: Tensor) -> Tensor:
+def unit_stride(logits: Tensor) -> Tensor:
     return logits if logits.stride(2) == 1 else logits.contiguous()
 
 
@@ -60,7 +60,7 @@ def row_stats(
     logits: Tensor, labels: Tensor, temperature: float, softcap: float, entropy: bool, backend: str | None
 ) -> Tensor:
     stats = _new_stats(logits)
-    rows = Rows(_unit_stride(logits), labels.contiguous(), temperature, softcap)
+    rows = Rows(unit_stride(logits), labels.contiguous(), temperature, softcap)
     backends.select(backend, logits.device, logits.dtype).row_stats(rows, entropy, stats)
     return stats
 
@@ -88,7 +88,7 @@ def sequence_terms(
     return coef, terms
 
 
-def _new_gradient(logits: Tensor, *_: object) -> Tensor:
+def new_gradient(logits: Tensor, *_: object) -> Tensor:
     # The logits' own layout where they are dense, so that a GPU finds both rows aligned alike.
     return torch.empty_like(logits) if logits.stride(2) == 1 else logits.new_empty(logits.shape)
 
@@ -98,8 +98,8 @@ def write_row_gradient(
 ) -> Tensor:
     """Without `stats`, in one pass."""
     chosen = backends.select(backend, rows.logits.device, rows.logits.dtype)
-    logits = _unit_stride(rows.logits)
-    out = logits if inplace else chosen.prepare(_new_gradient(rows.logits))
+    logits = unit_stride(rows.logits)
+    out = logits if inplace else chosen.prepare(new_gradient(rows.logits))
     rows = Rows(logits, rows.labels.contiguous(), rows.temperature, rows.softcap)
     dentropy = None if dentropy is None else dentropy.contiguous()
     if stats is None:
@@ -109,7 +109,7 @@ def write_row_gradient(
     return out
 
 
-@opaque(_new_gradient)
+@opaque(new_gradient)
 def row_gradient(
     logits: Tensor,
     labels: Tensor,

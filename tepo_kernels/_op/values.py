@@ -9,7 +9,7 @@ from .primitives import opaque
 from .shapes import NEEDS_TOKEN_IDS
 
 
-def _require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
+def require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
     if not holds.is_cpu:
         torch_internals.assert_on_device(holds.all(), f"{name} {rule}")
     elif not holds.all():
@@ -20,7 +20,7 @@ def _unmasked(mask: Tensor) -> Tensor:
     if mask.dtype == torch.bool:
         return mask
     unmasked = mask != 0
-    _require(mask == unmasked, "mask", mask, "must be bool or 0/1; multiply weights into adv instead.")
+    require(mask == unmasked, "mask", mask, "must be bool or 0/1; multiply weights into adv instead.")
     return unmasked
 
 
@@ -44,16 +44,16 @@ def masked_labels(labels: Tensor, mask: Tensor | None, vocab: int, given_as_mask
     if suspect:
         rule = f"token ids must lie in [0, {vocab}); mask that position or set it to -100."
         valid = (labels == IGNORE) | (labels.clamp(0, vocab - 1) == labels)
-        _require(valid, "mask" if given_as_mask else "labels", labels, rule)
+        require(valid, "mask" if given_as_mask else "labels", labels, rule)
     return labels
 
 
 @opaque(lambda cu_seqlens, tokens: cu_seqlens.new_empty(cu_seqlens.shape, dtype=torch.int64))
 def checked_offsets(cu_seqlens: Tensor, tokens: int) -> Tensor:
     offsets = cu_seqlens.to(torch.int64, copy=True, memory_format=torch.contiguous_format)
-    _require(offsets[:1] == 0, "cu_seqlens", offsets[:1], "must start at 0.")
-    _require(offsets[-1:] == tokens, "cu_seqlens", offsets[-1:], f"must end at the number of tokens, {tokens}.")
-    _require(offsets.diff() >= 0, "cu_seqlens", offsets[1:], "must never decrease; pass running totals of lengths.")
+    require(offsets[:1] == 0, "cu_seqlens", offsets[:1], "must start at 0.")
+    require(offsets[-1:] == tokens, "cu_seqlens", offsets[-1:], f"must end at the number of tokens, {tokens}.")
+    require(offsets.diff() >= 0, "cu_seqlens", offsets[1:], "must never decrease; pass running totals of lengths.")
     return offsets
 
 
@@ -62,5 +62,5 @@ def checked_divisor(num_tokens: Tensor, count: Tensor) -> Tensor:
     """N for a batch of `count` unmasked tokens. It may be 0 only if there are none, and then 1 stands in."""
     num_tokens = num_tokens.to(count.device, count.dtype, non_blocking=count.is_cuda)
     valid = (num_tokens > 0) | ((num_tokens == 0) & (count == 0))
-    _require(valid, "num_tokens", num_tokens, "must be positive: it counts the unmasked tokens of the whole step.")
+    require(valid, "num_tokens", num_tokens, "must be positive: it counts the unmasked tokens of the whole step.")
     return num_tokens.where(count > 0, 1)

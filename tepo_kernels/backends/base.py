@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 IGNORE = -100  # the label of a masked row
+NO_ID = -1  # among a row's chosen ids
 
 # The last axis of a row's statistics. softmax(z)_v = exp((capped_v - TOP) / temperature - LOG_TOTAL), and MISS is
 # 1 - softmax(z)_label. All are 0 for a masked row, and NaN for a label outside the vocabulary.
@@ -23,6 +24,23 @@ class Rows(NamedTuple):
     labels: Tensor  # [B,T] int64, contiguous
     temperature: float
     softcap: float  # 0 when off
+
+
+class Chosen(NamedTuple):
+    """Holds the ids whose log-probs are wanted. Both tensors are [B,T,K], and contiguous."""
+
+    ids: Tensor  # int64, with NO_ID for none
+    logits: Tensor  # at those ids, before the softcap, and in the dtype of the statistics
+    first_id: int  # the id of the logits' first column, which is not 0 if the vocabulary is split
+
+
+class ChosenGradient(NamedTuple):
+    """All of these are contiguous."""
+
+    stats: Tensor  # [B,T,5]
+    logp: Tensor  # [B,T,K]
+    dlogp: Tensor  # [B,T,K], with 0 at NO_ID
+    dentropy: Tensor | None  # [B,T]
 
 
 class Sequences(NamedTuple):
@@ -65,6 +83,17 @@ class Backend(ABC):
     @abstractmethod
     def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
         """Write dloss/dlogits to `out`, which may be the logits. Dead and masked rows are zeroed without a read."""
+
+    @abstractmethod
+    def pick(self, rows: Rows, chosen: Chosen) -> None:
+        """Fill `chosen.logits`, with -inf where the rows have no such column, and write each row's label.
+
+        The label is the column of the first of the largest chosen logits. A row that has none keeps its label.
+        """
+
+    @abstractmethod
+    def chosen_gradient(self, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
+        """Write the chosen columns of `out`, and no others. The rows' own logits are not read."""
 
     @abstractmethod
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:

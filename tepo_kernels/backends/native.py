@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from .base import Backend, Rows, Segments, Sequences
+from .base import Backend, Chosen, ChosenGradient, Rows, Segments, Sequences
 from .pytorch import TorchBackend
 
 DTYPES = {torch.bfloat16: 0, torch.float16: 1, torch.float32: 2}
@@ -25,6 +25,8 @@ _Rows = struct(
     temperature=c_double, softcap=c_double, dtype=c_int32,
 )
 _RowGradient = struct(stats=c_void_p, dlogp=c_void_p, dentropy=c_void_p, out=_Matrix)
+_Chosen = struct(ids=c_void_p, logits=c_void_p, count=c_int64, first_id=c_int64)
+_ChosenGradient = struct(stats=c_void_p, logp=c_void_p, dlogp=c_void_p, dentropy=c_void_p, out=_Matrix)
 _Sequences = struct(
     logp=c_void_p, old_logp=c_void_p, adv=c_void_p, mask=c_void_p, offsets=c_void_p, count=c_int64, tokens=c_int64,
     low=c_double, high=c_double, adv_per_token=c_int32, coef=c_void_p, terms=c_void_p,
@@ -48,13 +50,17 @@ def _rows(rows: Rows) -> ctypes.Structure:
     return _Rows(_matrix(logits), labels.data_ptr(), *logits.shape, temperature, softcap, DTYPES[logits.dtype])
 
 
+def _chosen(chosen: Chosen) -> ctypes.Structure:
+    return _Chosen(chosen.ids.data_ptr(), chosen.logits.data_ptr(), chosen.ids.shape[2], chosen.first_id)
+
+
 class NativeBackend(Backend):
     def __init__(self, path: Path) -> None:
         try:
             self.library = ctypes.CDLL(str(path))
         except OSError as error:
             raise ImportError(f"{path.name} did not load ({error}); reinstall tepo-kernels from source") from error
-        for primitive in ("row_stats", "sequence_terms", "row_gradient", "one_pass"):
+        for primitive in ("row_stats", "sequence_terms", "row_gradient", "one_pass", "pick", "chosen_gradient"):
             getattr(self.library, f"tepo_{primitive}").restype = ctypes.c_char_p
 
     @abstractmethod
@@ -82,6 +88,14 @@ class NativeBackend(Backend):
     def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
         args = _RowGradient(None, dlogp.data_ptr(), None, _matrix(out))
         self._call("tepo_one_pass", out.device, byref(_rows(rows)), byref(args))
+
+    def pick(self, rows: Rows, chosen: Chosen) -> None:
+        labels = c_void_p(rows.labels.data_ptr())
+        self._call("tepo_pick", rows.logits.device, byref(_rows(rows)), byref(_chosen(chosen)), labels)
+
+    def chosen_gradient(self, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
+        args = _ChosenGradient(*(None if tensor is None else tensor.data_ptr() for tensor in grad), _matrix(out))
+        self._call("tepo_chosen_gradient", out.device, byref(_rows(rows)), byref(_chosen(chosen)), byref(args))
 
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
         TorchBackend().dots(a, a_rows, b, b_rows, out)

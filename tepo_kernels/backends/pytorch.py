@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .base import IGNORE, Backend, Rows, Segments, Sequences
+from .base import ENTROPY, IGNORE, Backend, Chosen, ChosenGradient, Rows, Segments, Sequences
 
 CHUNK_ELEMENTS, GATHERED_ELEMENTS = 1 << 21, 1 << 18
 _EXPONENT_FLOOR = -1000.0  # exp gives 0 here even in fp64; it stands in for -inf beside a probability
@@ -27,6 +27,19 @@ def _chunks(rows: Rows, wanted: Tensor, dtype: torch.dtype) -> Iterator[tuple[In
 
 def _capped(logits: Tensor, softcap: float) -> Tensor:
     return (logits / softcap).tanh_().mul_(softcap) if softcap else logits
+
+
+def _slope(logits: Tensor, softcap: float) -> Tensor:
+    """Returns the softcap's derivative, without the cancellation in 1 - tanh^2."""
+    e = logits.abs().mul_(-2 / softcap).exp_()
+    return 4 * e / (1 + e).square()
+
+
+def _chosen_columns(rows: Rows, chosen: Chosen) -> tuple[Tensor, Tensor]:
+    """Returns each id's column among the rows' logits, or 0, and whether it has one."""
+    columns = chosen.ids - chosen.first_id
+    is_here = (columns >= 0) & (columns < rows.logits.shape[2])
+    return columns.where(is_here, 0), is_here
 
 
 def _row_sum(x: Tensor) -> Tensor:
@@ -94,12 +107,36 @@ class TorchBackend(Backend):
             grad = (softmax * -coef).scatter_(1, labels, coef * miss)
             if dentropy is not None:
                 grad -= log_softmax.clamp_(min=_EXPONENT_FLOOR).add_(entropy).mul_(softmax) * dentropy[index][:, None]
-            if rows.softcap:  # tanh's slope, without the cancellation in 1 - tanh^2
-                e = logits.abs_().mul_(-2 / rows.softcap).exp_()
-                grad *= 4 * e / (1 + e).square()
+            if rows.softcap:
+                grad *= _slope(logits, rows.softcap)
             out[index] = grad.div_(rows.temperature).to(out.dtype)
             written[index] = True
         out[(~written).nonzero(as_tuple=True)] = 0
+
+    def pick(self, rows: Rows, chosen: Chosen) -> None:
+        columns, is_here = _chosen_columns(rows, chosen)
+        chosen.logits.copy_(rows.logits.gather(2, columns)).masked_fill_(~is_here, -torch.inf)
+        ranking = chosen.logits.clamp(min=torch.finfo(chosen.logits.dtype).min).where(is_here, -torch.inf)
+        anchors = columns.gather(2, ranking.argmax(2, keepdim=True)).squeeze(2)
+        rows.labels.copy_(anchors.where(is_here.any(2), rows.labels))
+
+    def chosen_gradient(self, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
+        own = torch.zeros_like(grad.dlogp)
+        others = torch.zeros_like(grad.dlogp)
+        for ids, dlogp in zip(chosen.ids.split(1, 2), grad.dlogp.split(1, 2), strict=True):
+            is_same = chosen.ids == ids
+            own += dlogp.where(is_same, 0)
+            others += dlogp.where(~is_same, 0)
+        if grad.dentropy is not None:
+            others += grad.dentropy[..., None] * (grad.logp.clamp(min=_EXPONENT_FLOOR) + grad.stats[..., ENTROPY, None])
+
+        values = (-own * grad.logp.expm1() - others * grad.logp.exp()) / rows.temperature
+        if rows.softcap:
+            values *= _slope(chosen.logits, rows.softcap)
+        values = values.where((own != 0) | (others != 0), 0)
+        columns, is_here = _chosen_columns(rows, chosen)
+        batch, position, _ = index = is_here.nonzero(as_tuple=True)
+        out[batch, position, columns[index]] = values[index].to(out.dtype)
 
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
         step = max(GATHERED_ELEMENTS // a.shape[1], 1)

@@ -14,13 +14,19 @@ from .._op import keywords, shapes
 from .._op.stats import TepoStats
 from .._op.support import SupportLike
 
-__all__ = ["causal_lm_logprobs", "causal_lm_microbatches", "causal_lm_tepo_loss", "model_inputs_of_rows"]
+__all__ = [
+    "causal_lm_logprobs",
+    "causal_lm_logprobs_at",
+    "causal_lm_microbatches",
+    "causal_lm_tepo_loss",
+    "model_inputs_of_rows",
+]
 
 
-def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool) -> trunk.Scorer:
+def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool, max_layer_tokens: int) -> trunk.Scorer:
     prepared = trunk.prepare(model, batch.device, pack=pack)
     trunk.refuse_media_placeholders(prepared, batch)
-    return trunk.Scorer(prepared, batch)
+    return trunk.Scorer(prepared, batch, max_layer_tokens=max_layer_tokens)
 
 
 @overload
@@ -65,6 +71,7 @@ def causal_lm_logprobs(
     fp32_logits: bool = False,
     support: SupportLike | None = None,
     model_inputs: Mapping[str, Any] | None = None,
+    max_layer_tokens: int = trunk.DEFAULT_MAX_LAYER_TOKENS,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns each response token's log-prob, or `(logp, entropy)`, shaped like the mask and 0 where it is 0.
 
@@ -73,7 +80,67 @@ def causal_lm_logprobs(
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
-    logp, entropy = trunk.logprobs(_scorer(model, batch, pack), options, return_entropy)
+    logp, entropy = trunk.logprobs(_scorer(model, batch, pack, max_layer_tokens), options, return_entropy)
+    return logp if entropy is None else (logp, entropy)
+
+
+@overload
+def causal_lm_logprobs_at(
+    model: nn.Module,
+    input_ids: Tensor,
+    ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: Literal[False] = False,
+    **options: Unpack[keywords.CausalLmLogprobsAt],
+) -> Tensor: ...
+@overload
+def causal_lm_logprobs_at(
+    model: nn.Module,
+    input_ids: Tensor,
+    ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: Literal[True],
+    **options: Unpack[keywords.CausalLmLogprobsAt],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def causal_lm_logprobs_at(
+    model: nn.Module,
+    input_ids: Tensor,
+    ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: bool,
+    **options: Unpack[keywords.CausalLmLogprobsAt],
+) -> Tensor | tuple[Tensor, Tensor]: ...
+def causal_lm_logprobs_at(
+    model: nn.Module,
+    input_ids: Tensor,
+    ids: Tensor,
+    response_mask: Tensor,
+    *,
+    attention_mask: Tensor | None = None,
+    position_ids: Tensor | None = None,
+    max_logits_bytes: int = DEFAULT_MAX_LOGITS_BYTES,
+    temperature: float = 1.0,
+    return_entropy: bool = False,
+    backend: str | None = None,
+    pack: bool = True,
+    fp32_logits: bool = False,
+    model_inputs: Mapping[str, Any] | None = None,
+    max_layer_tokens: int = trunk.DEFAULT_MAX_LAYER_TOKENS,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Returns the log-probs of K ids in the place of each response token, or those and the entropy.
+
+    `ids` is shaped like `response_mask` plus one axis, with -1 for none. `ids[b, t]` are alternatives to the token that
+    `response_mask[b, t]` marks, so nothing is shifted. The log-probs have the same shape, are normalised over the whole
+    vocabulary, and are 0 at -1 and under the mask. The other arguments are those of `causal_lm_tepo_loss`.
+    """
+    batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids)
+    batch.read_media(trunk.config_of(model), model_inputs)
+    options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
+    logp, entropy = trunk.logprobs_at(_scorer(model, batch, pack, max_layer_tokens), options, ids, return_entropy)
     return logp if entropy is None else (logp, entropy)
 
 
@@ -130,6 +197,7 @@ def causal_lm_tepo_loss(
     fp32_logits: bool = False,
     support: SupportLike | None = None,
     model_inputs: Mapping[str, Any] | None = None,
+    max_layer_tokens: int = trunk.DEFAULT_MAX_LAYER_TOKENS,
 ) -> Tensor | tuple[Tensor, TepoStats]:
     """Returns the TEPO loss of a model, as `linear_tepo_loss` does for hidden states and a head.
 
@@ -147,10 +215,12 @@ def causal_lm_tepo_loss(
         support: As in `tepo_loss`. It lines up with `response_mask`.
         model_inputs: The processor's other outputs for the whole batch, such as `pixel_values`, just as the model would
             take them. Equal images behind equal prefixes are encoded once.
+        max_layer_tokens: With gradient checkpointing, a layer runs at most this many tokens at once, so that its
+            backward holds the activations of no more.
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)
-    scorer = _scorer(model, batch, pack)
+    scorer = _scorer(model, batch, pack, max_layer_tokens)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
     inputs = trunk.TepoInputs(old_logp, adv, num_tokens, eps, eps_high)
     if return_stats:

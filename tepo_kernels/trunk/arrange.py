@@ -140,7 +140,16 @@ def _placeholder(model: PreparedModel, batch: Batch, router_loss: RouterLoss | N
     """Runs two tokens and scores neither, so that every parameter still gets a gradient and every rank its pass."""
     attended = batch.attended.new_ones(1, 2)
     inputs = model.lm.inputs(batch.input_ids.new_zeros(1, 2), attended.to(batch.device), None)
-    return Request(layout.whole(attended, ~attended), inputs, 2, 1, router_loss)
+    return Request(layout.whole(attended, ~attended), inputs, 2, 1, router_loss, is_placeholder=True)
+
+
+def flat_placeholder(model: PreparedModel, batch: Batch, router_loss: RouterLoss | None, tokens: int) -> Request:
+    """Is like the usual placeholder, but can be cut into `tokens` pieces."""
+    attended = batch.attended.new_ones(1, tokens)
+    rows = Rows(batch.cpu_ids.new_zeros(1, tokens), attended, positions=None)
+    plan = layout.packed(rows, ~attended, Mode.FLAT, drop_padding=True, also_needed=attended)
+    inputs = model.lm.inputs(rows.ids.to(batch.device), attended.to(batch.device), None)
+    return Request(plan, inputs, tokens, tokens - 1, router_loss, is_placeholder=True)
 
 
 def _positions_of_the_padded_pass(model: PreparedModel, batch: Batch) -> Tensor | None:

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from .._head.chosen import linear_logprobs_at
 from .._head.linear import linear_tepo_loss, linear_token_logprobs
 from .._head.options import DEFAULT_MAX_LOGITS_BYTES
+from .._op.chosen.logits import logprobs_at
 from .._op.loss import tepo_loss, token_logprobs
 from .._op.stats import TepoStats
 from .._op.support import Support
@@ -104,6 +106,25 @@ class LogprobsHead:
             return Logprobs(*op(states, support=self.support, return_entropy=True, **arguments))
         logp = op(states, support=self.support, **arguments)
         return Logprobs(logp, _dense_entropy(op, states, arguments, self.options))
+
+
+@dataclasses.dataclass(frozen=True)
+class ChosenHead:
+    """Gives the log-probs of each token's K `ids`, and the entropy of its distribution if that is asked for."""
+
+    ids: Tensor
+    options: HeadOptions
+    with_entropy: bool = False
+
+    def from_hidden(self, hidden: Tensor, projection: Projection) -> Logprobs:
+        return self._run(linear_logprobs_at, hidden, self.options.for_hidden(projection))
+
+    def from_logits(self, logits: Tensor) -> Logprobs:
+        return self._run(logprobs_at, logits, self.options.for_logits())
+
+    def _run(self, op: Any, states: Tensor, arguments: dict[str, Any]) -> Logprobs:
+        found = op(states, ids=self.ids.to(states.device), return_entropy=self.with_entropy, **arguments)
+        return Logprobs(*found) if self.with_entropy else Logprobs(found, None)
 
 
 class TepoResult(NamedTuple):

@@ -7,11 +7,12 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._compat import torch_internals
-from . import arrange
+from . import arrange, long_rows
 from .batch import Batch
 from .heads import Head
 from .image_trial import confirm_images
 from .model import forward, modes
+from .model.cutting import DEFAULT_MAX_LAYER_TOKENS
 from .model.forward import Outcome, Request, RouterLoss
 from .model.prepared import PreparedModel
 from .model.ranks import ShardingRanks
@@ -25,12 +26,21 @@ class Scorer:
 
     `router_loss` maps the router logits of a mixture of experts to an auxiliary loss, which a pass then leaves in
     `aux_loss`. That loss reaches every attended token, so no row can be skipped.
+
+    A checkpointed layer runs at most `max_layer_tokens` tokens at once.
     """
 
-    def __init__(self, model: PreparedModel, batch: Batch, router_loss: RouterLoss | None = None) -> None:
+    def __init__(
+        self,
+        model: PreparedModel,
+        batch: Batch,
+        router_loss: RouterLoss | None = None,
+        max_layer_tokens: int = DEFAULT_MAX_LAYER_TOKENS,
+    ) -> None:
         self.model = model
         self.batch = batch
         self.router_loss = router_loss
+        self.max_layer_tokens = long_rows.checked_limit(max_layer_tokens)
         self.aux_loss: Tensor | None = None
         self.tokens_run = 0  # through the trunk's weights, in all passes so far
 
@@ -75,6 +85,9 @@ class Scorer:
 
     @torch.compiler.disable
     def _request(self, scored: Tensor) -> Request:
+        return long_rows.in_pieces(self.model, self.batch, self._arranged(scored), self.max_layer_tokens)
+
+    def _arranged(self, scored: Tensor) -> Request:
         model = self.model
         batch = self.batch
         request = arrange.request_for(model, batch, scored, self.router_loss, model.mode_for(batch.has_images))

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from .heads import HeadOptions, Logprobs, LogprobsHead
+from .._op.chosen.inputs import check_ids
+from .heads import ChosenHead, HeadOptions, Logprobs, LogprobsHead
 from .model import sandbox
 from .plan.step import ZeroAdvantage
 from .scorer import Scorer
@@ -16,6 +17,19 @@ def logprobs(scorer: Scorer, options: HeadOptions, with_entropy: bool = False, r
     index = batch.token_index(rows)
     head = LogprobsHead(batch.labels_at(index), options, batch.support_at(index), with_entropy)
     logp, entropy = scorer.run(head, rows)
+    return Logprobs(batch.spread(logp, index), None if entropy is None else batch.spread(entropy, index))
+
+
+def logprobs_at(scorer: Scorer, options: HeadOptions, ids: Tensor, with_entropy: bool = False) -> Logprobs:
+    """Scores K ids in the place of each trained token. They and their log-probs are [B,T,K]."""
+    batch = scorer.batch
+    check_ids(ids, batch.device)
+    if ids.shape[:-1] != batch.mask.shape:
+        raise ValueError(
+            f"ids is {list(ids.shape)} but response_mask is {list(batch.mask.shape)}; pass K ids for each entry."
+        )
+    index = batch.token_index(batch.all_rows)
+    logp, entropy = scorer.run(ChosenHead(ids.flatten(0, 1)[index], options, with_entropy), batch.all_rows)
     return Logprobs(batch.spread(logp, index), None if entropy is None else batch.spread(entropy, index))
 
 

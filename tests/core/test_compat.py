@@ -161,6 +161,18 @@ def test_the_autotuners_run():
     assert autotuner.run is run and {"cache", "cache_results"} <= set(autotuner.__init__.__code__.co_names)
 
 
+def test_the_names_of_checkpointing():
+    from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
+
+    model = tiny_model()
+    layer = model.model.layers[0]
+    assert torch_internals.inside_a_checkpoint_wrapper(checkpoint_wrapper(layer)) is layer
+    assert torch_internals.inside_a_checkpoint_wrapper(layer) is None
+
+    model.gradient_checkpointing_enable({"use_reentrant": True})
+    assert transformers_internals.checkpoint_function(layer).keywords == {"use_reentrant": True}
+
+
 def on_a_sharded_rank():
     import deepspeed
 

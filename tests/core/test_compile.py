@@ -6,7 +6,14 @@ from support.batches import make_batch
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
-from tepo_kernels import linear_tepo_loss, linear_token_logprobs, tepo_loss, token_logprobs
+from tepo_kernels import (
+    linear_logprobs_at,
+    linear_tepo_loss,
+    linear_token_logprobs,
+    logprobs_at,
+    tepo_loss,
+    token_logprobs,
+)
 from tepo_kernels._op import primitives
 
 
@@ -43,6 +50,17 @@ def one_pass(logits, old_logp, adv, mask, labels):
     return tepo_loss(logits * 1, None, adv, mask, labels, one_pass=True, inplace=True, temperature=0.8)
 
 
+def at_chosen_ids(logits, old_logp, adv, mask, labels):
+    ids = torch.stack([labels, labels // 2, labels % 3 - 1], -1)
+    logp, entropy = logprobs_at(logits, ids, mask, temperature=0.9, return_entropy=True)
+    return logp.square().sum() + entropy.mean()
+
+
+def fused_chosen_ids(logits, old_logp, adv, mask, labels):
+    ids = torch.stack([labels, labels // 2], -1)
+    return linear_logprobs_at(logits.sin(), logits[0, 0].diag(), ids, mask).square().sum()
+
+
 def fused_loss(logits, *rest):
     return linear_tepo_loss(logits.sin(), logits[0, 0].diag(), *rest)
 
@@ -63,7 +81,7 @@ def ragged(batch, length):
 
 @pytest.mark.parametrize(
     ("call", "compiler"),
-    [(tepo_loss, "inductor"), (from_log_probs, "inductor")]
+    [(tepo_loss, "inductor"), (from_log_probs, "inductor"), (at_chosen_ids, "inductor")]
     + [(call, "aot_eager") for call in (packed, with_stats, spare_position, four_arguments, one_pass)],
 )
 def test_one_whole_graph_serves_every_length(call, compiler):
@@ -80,7 +98,7 @@ def test_a_compiled_call_still_refuses_a_wild_label():
         torch.compile(tepo_loss, fullgraph=True, backend="aot_eager")(*batch)
 
 
-@pytest.mark.parametrize("call", [fused_loss, fused_log_probs])
+@pytest.mark.parametrize("call", [fused_loss, fused_log_probs, fused_chosen_ids])
 def test_the_fused_head_works_inside_a_compiled_function(call):
     compiled = torch.compile(call, backend="aot_eager")
     for batch in (ragged(3, 5), ragged(4, 9)):
@@ -88,7 +106,10 @@ def test_the_fused_head_works_inside_a_compiled_function(call):
 
 
 @pytest.mark.parametrize("reentrant", [False, True])
-@pytest.mark.parametrize("call", [tepo_loss, spare_position, one_pass, from_log_probs, fused_loss, fused_log_probs])
+@pytest.mark.parametrize(
+    "call",
+    [tepo_loss, spare_position, one_pass, from_log_probs, at_chosen_ids, fused_loss, fused_log_probs, fused_chosen_ids],
+)
 def test_activation_checkpointing(call, reentrant):
     logits, *rest = batch = ragged(3, 5)
     loss = checkpoint(call, logits.requires_grad_(), *rest, use_reentrant=reentrant)

@@ -1,6 +1,7 @@
 """The fused head against the reference on its logits, and its cost in matrix products."""
 
 import functools
+from unittest import mock
 
 import pytest
 import torch
@@ -11,6 +12,7 @@ from torch.testing import assert_close
 from torch.utils.flop_counter import FlopCounterMode
 
 from tepo_kernels import linear_tepo_loss, linear_token_logprobs, reference, tepo_loss
+from tepo_kernels._head import options, products
 
 VOCAB, HIDDEN = 67, 16
 BUDGETS = pytest.mark.parametrize("rows", [99, 3, 2], ids=["the batch", "one sequence", "part of one"])
@@ -235,6 +237,38 @@ def test_no_tensor_outgrows_the_budget():
         linear_tepo_loss(hidden, weight, None, torch.ones(8), ids, max_logits_bytes=budget).backward()
         linear_token_logprobs(hidden, weight, ids, max_logits_bytes=budget).sum().backward()
     assert max(event.self_cpu_memory_usage for event in profile.events()) == budget
+
+
+def rows_of_each_window(call):
+    """Runs with products that are efficient from 4 rows, and with a budget for all the logits."""
+    with (
+        mock.patch.multiple(options, _EFFICIENT_ROWS_ON_A_CPU=4, _EFFICIENT_BYTES=0),
+        mock.patch.object(products, "write_logits", wraps=products.write_logits) as write_logits,
+    ):
+        call()
+    return [len(call.args[0]) for call in write_logits.call_args_list]
+
+
+def test_a_window_is_only_as_large_as_its_products_need_or_as_one_off_policy_sequence():
+    hidden, weight, _ = make_head(4, 10)
+    ids = torch.full((4, 10), 7).where(torch.arange(10) < torch.tensor([[10], [1], [3], [6]]), -100)
+
+    def loss(old_logp):
+        return linear_tepo_loss(hidden, weight, old_logp, torch.ones(4), ids).backward()
+
+    assert rows_of_each_window(lambda: loss(None)) == [4] * 5
+    assert rows_of_each_window(lambda: loss(torch.zeros(4, 10))) == [10, 4, 6]
+    assert rows_of_each_window(lambda: linear_token_logprobs(hidden, weight, ids).sum().backward()) == [4] * 9
+
+
+@pytest.mark.parametrize(("tokens", "trained", "largest"), [(36, True, 36), (37, True, 4), (36, False, 4)])
+def test_one_window_is_taken_where_it_is_smaller_than_an_fp32_sum_of_the_weights_gradient(tokens, trained, largest):
+    """That sum is as large as 2H rows of 16-bit logits."""
+    hidden, weight, _ = make_head(1, tokens, torch.bfloat16)
+    weight.requires_grad_(trained)
+    assert (
+        max(rows_of_each_window(lambda: linear_token_logprobs(hidden, weight, torch.ones(1, tokens).long()))) == largest
+    )
 
 
 @BUDGETS

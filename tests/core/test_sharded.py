@@ -17,7 +17,16 @@ from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_modul
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tepo_kernels import backends, linear_tepo_loss, linear_token_logprobs, reference, tepo_loss, token_logprobs
+from tepo_kernels import (
+    backends,
+    linear_logprobs_at,
+    linear_tepo_loss,
+    linear_token_logprobs,
+    logprobs_at,
+    reference,
+    tepo_loss,
+    token_logprobs,
+)
 from tepo_kernels._op.sharded import vocabulary
 from tepo_kernels._op.support import forms
 
@@ -102,7 +111,44 @@ def split_vocabulary(target, scratch):
     assert_close(found, expected, check_dtype=False, rtol=2e-6, atol=2e-6)
     grads = (torch.autograd.grad(*pair, upstream)[0] for pair in ((found, leaf), (expected, exact)))
     assert_shard(target, *grads, columns)
-    return [part.tolist() for part in found]
+    return [part.tolist() for part in (*found, chosen_ids_of_every_shard(target, columns, split))]
+
+
+def chosen_ids_of_every_shard(target, columns, split):
+    logits, mask = 2 * torch.randn(1, 4, 67), torch.tensor([[1, 1, 0, 1]])
+    logits[0, 0, 40] += 25
+    ids = torch.tensor([[[3, 40, 66, 3], [-1, 50, 51, -1], [0, 1, 2, 3], [-1, -1, -1, -1]]])
+    upstream = [torch.randn(ids.shape), torch.randn(mask.shape)]
+
+    exact = logits.double().requires_grad_()
+    expected = (reference.logprobs_at(exact, ids, mask), reference.token_logprobs(exact, 0 * mask, mask)[1])
+    leaf = logits[..., columns].requires_grad_()
+    found = logprobs_at(leaf, ids, mask, return_entropy=True, **split)
+    assert_close(found, expected, check_dtype=False, rtol=2e-6, atol=2e-6)
+    grads = (torch.autograd.grad(*pair, upstream)[0] for pair in ((found, leaf), (expected, exact)))
+    assert_shard(target, *grads, columns)
+    return found[0]
+
+
+def split_head_at_chosen_ids():
+    columns, split = my_shard()
+    hidden, weight = torch.randn(3, 4, 16), 0.5 * torch.randn(67, 16)
+    ids, mask, upstream = torch.randint(-1, 67, (3, 4, 6)), torch.tensor(MASK), torch.randn(3, 4, 6)
+    exact = [tensor.double().requires_grad_() for tensor in (hidden, weight)]
+    expected = reference.logprobs_at(F.linear(*exact), ids, mask)
+    dhidden, dweight = torch.autograd.grad(expected, exact, upstream)
+
+    for budget in (1 << 20, 4 * 40 * 2):  # The second gives each rank another window.
+        mine = [tensor.clone().requires_grad_() for tensor in (hidden, weight[columns])]
+        logp = linear_logprobs_at(*mine, ids, mask, max_logits_bytes=budget, **split)
+        grads = torch.autograd.grad(logp, mine, upstream)
+        assert_close((logp, *grads), (expected, dhidden, dweight[columns]), check_dtype=False)
+    return logp.tolist()
+
+
+def test_a_split_head_gives_the_log_probs_at_ids_of_every_shard():
+    first, *others = on_ranks(3, split_head_at_chosen_ids)
+    assert others == [first, first]
 
 
 @pytest.mark.parametrize(

@@ -18,6 +18,7 @@ from trl import GRPOConfig, GRPOTrainer, RLOOConfig
 
 from tepo_kernels._head.logprobs import LinearTokenLogprobs
 from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, mixin
+from tepo_kernels.trunk.passes.flat.pieces import cuts
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")
 
@@ -59,7 +60,7 @@ def test_the_configs_have_trls_defaults():
     for ours, theirs in ((PackedGRPOConfig, GRPOConfig), (PackedRLOOConfig, RLOOConfig)):
         defaults = [[(field.name, field.default) for field in dataclasses.fields(config)] for config in (ours, theirs)]
         assert defaults[0][:-3] == defaults[1]
-        assert [name for name, _ in defaults[0][-3:]] == ["pack", "log_entropy", "max_logits_bytes"]
+        assert [name for name, _ in defaults[0][-4:]] == ["pack", "log_entropy", "max_logits_bytes", "max_layer_tokens"]
 
 
 def test_every_loss_type_of_trls_is_tested():
@@ -204,6 +205,15 @@ def test_rows_past_the_threshold_of_longrope_keep_trls_micro_batches(tmp_path):
     options = UNEVEN | {"num_iterations": 1, "steps_per_generation": 3}
     with pytest.warns(UserWarning, match="rotary embedding depends"):
         assert_same_training(GRPO, tmp_path, model, wrap=ending_early, **options)
+
+
+def test_checkpointed_layers_run_in_pieces_of_max_layer_tokens(tmp_path, tiny):
+    with mock.patch.object(cuts, "cut", wraps=cuts.cut) as cut:
+        assert_same_training(GRPO, tmp_path, tiny, gradient_checkpointing=True, max_layer_tokens=6, max_steps=1)
+    length, _, count = cut.call_args.args
+    assert count > 1 and (count - 1) * 6 < length <= count * 6
+    with pytest.raises(ValueError, match="max_layer_tokens is 0"):
+        PackedGRPOConfig(tmp_path, max_layer_tokens=0)
 
 
 def test_max_logits_bytes_reaches_the_head(tmp_path, tiny):

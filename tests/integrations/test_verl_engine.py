@@ -2,6 +2,7 @@
 
 import importlib.util
 import logging
+import math
 import os
 import subprocess
 import sys
@@ -331,6 +332,24 @@ def budgets_of_the_head(models):
     with pytest.raises(ValueError, match="TEPO_VERL_MAX_LOGITS_BYTES is '1GB'"):
         verl_worker.worker("tepo", str(models / "qwen2"), {}, {}, {})
     return head.call_args.args[-1].max_rows
+
+
+def pieces_of_the_layers(models):
+    from tepo_kernels.trunk.passes.flat.pieces import cuts
+
+    os.environ["TEPO_VERL_MAX_LAYER_TOKENS"] = "9"
+    longest = []
+    for name in ("vanilla", "FSDP1, bf16"):
+        with mock.patch.object(cuts, "cut", wraps=cuts.cut) as cut:
+            check(CASES[name], models, make_rows())
+        length, _, count = cut.call_args.args
+        longest.append(math.ceil(length / count) if length > 9 else None)
+    return longest
+
+
+def test_checkpointed_layers_run_in_pieces_of_max_layer_tokens(models):
+    for longest in verl_worker.on_ranks(2, pieces_of_the_layers, models):
+        assert all(5 <= tokens <= 9 for tokens in longest)
 
 
 def test_max_logits_bytes_reaches_the_head(models):

@@ -17,7 +17,8 @@ from transformers import AutoModelForCausalLM
 from tepo_kernels import group_advantages, objectives, reference
 from tepo_kernels._head import products
 from tepo_kernels._head.options import DEFAULT_MAX_LOGITS_BYTES
-from tepo_kernels.trunk import Mode
+from tepo_kernels.trunk import DEFAULT_MAX_LAYER_TOKENS, Mode
+from tepo_kernels.trunk.passes.flat.pieces import cuts
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
@@ -134,6 +135,24 @@ def test_so_does_a_small_budget_for_the_logits(tiny):
     [(found, rows)] = forked.call(updates_and_rows_of_logits, recipe(tiny, max_logits_bytes=3 * 257 * 4), groups)
     assert_same([found], plain_updates(tiny, groups, plain_tepo))
     assert rows == 3 and recipe(tiny).max_logits_bytes == DEFAULT_MAX_LOGITS_BYTES
+
+
+def updates_and_longest_piece(settings, groups):
+    policy, batch = start(settings, groups)
+    before = flat(policy)
+    updates = [policy.update(batch)]
+    with mock.patch.object(cuts, "cut", wraps=cuts.cut) as cut:
+        updates.append(policy.update(batch))
+    longest = max(length / count for length, _, count in (call.args for call in cut.call_args_list))
+    return (flat(policy) - before, updates), longest
+
+
+def test_so_do_layers_in_pieces_under_zero_3(tiny):
+    groups = make_groups(tiny, UNEVEN)
+    settings = recipe(tiny, zero_stage=3, gradient_checkpointing=True, max_layer_tokens=4)
+    found, longest = zip(*forked.call(updates_and_longest_piece, settings, groups, ranks=2), strict=True)
+    assert_same(list(found), plain_updates(tiny, groups, plain_tepo))
+    assert max(longest) <= 4 and recipe(tiny).max_layer_tokens == DEFAULT_MAX_LAYER_TOKENS
 
 
 def test_so_does_the_trunk_unpacked(tiny):

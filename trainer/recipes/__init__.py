@@ -98,6 +98,8 @@ class Recipe(Settings):
     """With bf16, the trainer does not round its logits to it."""
     gradient_checkpointing: bool = False
     """Recompute each layer in backward."""
+    max_layer_tokens: Count = 4096
+    """With gradient_checkpointing, a layer runs at most this many tokens at once."""
 
     eval_data: list[str] = Field(default_factory=list)
     """Files, hub data sets or benchmark names, with commas between."""

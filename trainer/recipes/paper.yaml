@@ -18,3 +18,4 @@ bf16: true
 zero_stage: 3
 gradient_checkpointing: true
 microbatch_tokens: 10240
+max_layer_tokens: 2048

@@ -66,5 +66,6 @@ def logprobs(support: Support, shard: Shard | None, logits: Tensor, labels: Tens
 
 
 def spread(values: Tensor, index: Tensor, labels: Tensor) -> Tensor:
-    """Shaped like the labels: the values at their flat positions, and 0 elsewhere."""
-    return values.new_zeros(labels.numel()).index_copy(0, index, values).view(labels.shape)
+    """Returns an entry for each label: the values at their flat positions, and 0 elsewhere."""
+    entry_shape = values.shape[1:]
+    return values.new_zeros(labels.numel(), *entry_shape).index_copy(0, index, values).view(labels.shape + entry_shape)

@@ -15,7 +15,8 @@ try:
 except ImportError as error:
     raise ImportError(f"Triton did not import ({error}); install it with `pip install triton`") from error
 
-from ..base import Backend, Rows, Segments, Sequences
+from ..base import Backend, Chosen, ChosenGradient, Rows, Segments, Sequences
+from .chosen import chosen_gradient_kernel, pick_kernel
 from .one_pass import one_pass_kernel
 from .row_gradient import row_gradient_kernel
 from .row_stats import row_stats_kernel
@@ -28,6 +29,7 @@ LANES = 256  # threads that share a row
 ONE_PASS_LANES = 1024
 UNROLL = 4  # 128-bit loads that each has in flight
 SUM_LANES = 128  # with one 128-bit load each, these span most heads' rows
+CHOSEN_LANES = 64  # each takes one of a row's chosen ids at a time
 
 
 def _aligned_alike(a: Tensor, b: Tensor) -> bool:
@@ -56,6 +58,18 @@ def _row_arguments(rows: Rows, lanes: int = LANES) -> dict[str, Any]:
 def _out_arguments(rows: Rows, out: Tensor) -> dict[str, Any]:
     strides = {"out_batch_stride": out.stride(0), "out_row_stride": out.stride(1)}
     return {"out_ptr": out, **strides, "ALIGNED_ALIKE": _aligned_alike(rows.logits, out)}
+
+
+def _chosen_arguments(rows: Rows, chosen: Chosen) -> dict[str, Any]:
+    return {
+        "ids_ptr": chosen.ids,
+        "picked_ptr": chosen.logits,
+        "length": rows.logits.shape[1],
+        "vocab": rows.logits.shape[2],
+        "count": chosen.ids.shape[2],
+        "first_id": chosen.first_id,
+        "LANES": CHOSEN_LANES,
+    }
 
 
 class TritonBackend(Backend):
@@ -128,6 +142,37 @@ class TritonBackend(Backend):
         # A softcap and 16-bit loads each need more registers than so many threads leave.
         arguments["UNROLL"] = UNROLL >> (bool(rows.softcap) + (out.itemsize == 2 and not arguments["ALIGNED_ALIKE"]))
         self.launch(one_pass_kernel, rows.labels.numel(), out.device, dlogp_ptr=dlogp, **arguments)
+
+    def pick(self, rows: Rows, chosen: Chosen) -> None:
+        self.launch(
+            pick_kernel,
+            rows.labels.numel(),
+            rows.logits.device,
+            logits_ptr=rows.logits,
+            labels_ptr=rows.labels,
+            batch_stride=rows.logits.stride(0),
+            row_stride=rows.logits.stride(1),
+            **_chosen_arguments(rows, chosen),
+        )
+
+    def chosen_gradient(self, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
+        self.launch(
+            chosen_gradient_kernel,
+            rows.labels.numel(),
+            out.device,
+            stats_ptr=grad.stats,
+            logp_ptr=grad.logp,
+            dlogp_ptr=grad.dlogp,
+            dentropy_ptr=grad.dlogp if grad.dentropy is None else grad.dentropy,
+            out_ptr=out,
+            out_batch_stride=out.stride(0),
+            out_row_stride=out.stride(1),
+            per_temperature=1 / rows.temperature,
+            softcap=rows.softcap,
+            SOFTCAP=rows.softcap != 0,
+            WITH_ENTROPY=grad.dentropy is not None,
+            **_chosen_arguments(rows, chosen),
+        )
 
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
         pairs = LANES // self.warp_size  # a warp for each, so that its sum needs only shuffles

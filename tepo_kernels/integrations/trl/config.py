@@ -5,6 +5,7 @@ from typing import Any
 
 from trl import GRPOConfig, RLOOConfig
 
+from ... import trunk
 from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
 
 # These settings make GRPOTrainer's loss TEPO.
@@ -31,12 +32,17 @@ class PackingOptions:
         default=DEFAULT_MAX_LOGITS_BYTES,
         metadata={"help": "Hold at most this many bytes of logits. Those that do not fit are computed twice."},
     )
+    max_layer_tokens: int = dataclasses.field(
+        default=trunk.DEFAULT_MAX_LAYER_TOKENS,
+        metadata={"help": "With gradient checkpointing, a layer runs at most this many tokens at once."},
+    )
 
     def __post_init__(self) -> None:
         if self.log_entropy not in _LOG_ENTROPY_CHOICES:
             raise ValueError(f"log_entropy is {self.log_entropy!r}, but must be 'all' or 'trained'.")
         if not isinstance(self.max_logits_bytes, int | float) or not self.max_logits_bytes >= 1:
             raise ValueError(f"max_logits_bytes is {self.max_logits_bytes!r}, but must be a positive number of bytes.")
+        trunk.checked_max_layer_tokens(self.max_layer_tokens)
 
     @staticmethod
     def of(config: Any) -> "PackingOptions":
@@ -47,7 +53,7 @@ class PackingOptions:
 
 @dataclasses.dataclass
 class PackedGRPOConfig(PackingOptions, GRPOConfig):
-    """This is `GRPOConfig` with the same defaults, and with `pack`, `log_entropy` and `max_logits_bytes`."""
+    """This is `GRPOConfig` with the same defaults, and with the options of `PackingOptions`."""
 
     def __post_init__(self) -> None:
         PackingOptions.__post_init__(self)
@@ -56,7 +62,7 @@ class PackedGRPOConfig(PackingOptions, GRPOConfig):
 
 @dataclasses.dataclass
 class PackedRLOOConfig(PackingOptions, RLOOConfig):
-    """This is `RLOOConfig` with the same defaults, and with `pack`, `log_entropy` and `max_logits_bytes`."""
+    """This is `RLOOConfig` with the same defaults, and with the options of `PackingOptions`."""
 
     def __post_init__(self) -> None:
         PackingOptions.__post_init__(self)

@@ -223,7 +223,8 @@ class PackedTrainerMixin(_Trainer):
         return trunk.prepare(model, self.accelerator.device, pack=self._packing.pack, head_casts_to_fp32=casts)
 
     def _scorer(self, model: nn.Module, batch: trunk.Batch, with_aux_loss: bool = False) -> trunk.Scorer:
-        return trunk.Scorer(self._prepare_model(model), batch, self._router_loss if with_aux_loss else None)
+        router_loss = self._router_loss if with_aux_loss else None
+        return trunk.Scorer(self._prepare_model(model), batch, router_loss, self._packing.max_layer_tokens)
 
     def _router_loss(self, router_logits: list[Tensor]) -> Tensor:
         """Computes the load-balancing loss as TRL does, whatever the architecture."""

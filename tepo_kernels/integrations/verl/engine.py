@@ -17,7 +17,7 @@ from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
 from ... import __version__, trunk
 from ...trunk import ZeroAdvantage
-from . import internals, limits, losses, notices, schedule, settings
+from . import distillation, internals, limits, losses, notices, schedule, settings
 from .exchange import Ranks
 from .rows import Row, as_a_batch, as_verl_lays_out, jagged, read_rows, split
 from .schedule import MicroBatch, Schedule
@@ -45,6 +45,19 @@ class _MicroBatchResult(NamedTuple):
     tokens_run: int
 
 
+def _outputs(scorer: trunk.Scorer, rows: list[Row], call: _Call) -> dict[str, Tensor]:
+    """Returns what verl's loss reads of the model, as [B,L] values of each token."""
+    teacher = distillation.loss_config(call.loss_function)
+    if teacher is not None:
+        return distillation.outputs(scorer, rows, call.head_options, call.with_entropy, teacher)
+
+    has_advantage = torch.tensor([row.has_advantage for row in rows])
+    logp, entropy = trunk.logprobs_for_a_loss(
+        scorer, call.head_options, call.with_entropy, has_advantage, call.zero_advantage
+    )
+    return {"log_probs": logp} if entropy is None else {"log_probs": logp, "entropy": entropy}
+
+
 @EngineRegistry.register("language_model", ["fsdp", "fsdp2"], ["cuda", "cpu"], vendor="tepo")
 class TEPOEngine(FSDPEngineWithLMHead):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -52,6 +65,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
         if verl.__version__ != TESTED:
             notices.warn(f"this engine was tested with verl {TESTED}, and not with {verl.__version__}.")
         self.max_logits_bytes = settings.max_logits_bytes()
+        self.max_layer_tokens = settings.max_layer_tokens()
         super().__init__(*args, **kwargs)
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Any, forward_only: bool = False) -> Any:
@@ -113,20 +127,16 @@ class TEPOEngine(FSDPEngineWithLMHead):
     def _run_microbatch(self, part: MicroBatch, call: _Call, is_last: bool) -> _MicroBatchResult:
         """Runs the forward pass, verl's loss and, unless the call is forward only, the backward pass."""
         batch = as_a_batch(part.rows, is_filler=not part.keys, device=self._device)
-        has_advantage = torch.tensor([row.has_advantage for row in part.rows])
         context: contextlib.AbstractContextManager[Any]
         context = torch.no_grad() if call.forward_only else internals.gradient_sync(self, is_last)
 
         with context:
             with self._autocast():
-                scorer = trunk.Scorer(trunk.prepare(self.module, self._device), batch)
-                logp, entropy = trunk.logprobs_for_a_loss(
-                    scorer, call.head_options, call.with_entropy, has_advantage, call.zero_advantage
-                )
+                prepared = trunk.prepare(self.module, self._device)
+                scorer = trunk.Scorer(prepared, batch, max_layer_tokens=self.max_layer_tokens)
                 attended = batch.attended.to(self._device)
-                model_output = {"log_probs": as_verl_lays_out(logp, attended)}
-                if entropy is not None:
-                    model_output["entropy"] = as_verl_lays_out(entropy, attended)
+                outputs = _outputs(scorer, part.rows, call)
+                model_output = {name: as_verl_lays_out(values, attended) for name, values in outputs.items()}
 
                 loss = torch.ones(())
                 metrics = {}

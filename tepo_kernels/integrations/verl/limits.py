@@ -14,8 +14,6 @@ from .rows import split
 # Each of these flags of a batch needs the logits. The values are what a user would call them.
 _FLAGS_THAT_NEED_LOGITS = {
     "use_fused_kernels": "use_fused_kernels",
-    "distillation_use_topk": "distillation",
-    "distillation_only": "distillation",
     "calculate_sum_pi_squared": "calculate_sum_pi_squared",
 }
 
@@ -55,7 +53,7 @@ def _obstacle_in_batch(data: TensorDict, loss_function: Any) -> str | None:
     if not losses.is_known(loss_function):
         function = getattr(loss_function, "func", loss_function)
         name = getattr(function, "__name__", repr(loss_function))
-        return "distillation" if "distillation" in name else f"the loss function {name}"
+        return "distillation other than forward_kl_topk" if "distillation" in name else f"the loss function {name}"
     if not all(name in data for name in ("prompts", "responses", "response_mask")):
         return "a batch without prompts, responses and a response_mask"
     if tu.get_non_tensor_data(data, "force_group_size", 1) != 1:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from verl.workers.utils.losses import ppo_loss
 
 from ...trunk import ZeroAdvantage
+from . import distillation
 
 # These are sums over rows, divided by counts of the whole step. The others take means or pick tokens in a micro-batch.
 _SUMS_OVER_ROWS = {"tepo", "vanilla", "dppo_tv", "dppo_kl", "gspo", "sapo", "gpg", "cispo", "dro", "bypass_mode"}
@@ -23,8 +24,13 @@ class LossTraits(NamedTuple):
 
 
 def is_known(loss_function: Callable[..., Any] | None) -> bool:
-    """Says whether this is verl's policy loss, or no loss. Another might read the prompts' log-probs or logits."""
-    return loss_function is None or getattr(loss_function, "func", None) is ppo_loss
+    """Says whether this is verl's policy loss, its top-k distillation, or no loss.
+
+    Another loss might read the prompts' log-probs, or logits.
+    """
+    if loss_function is None or getattr(loss_function, "func", None) is ppo_loss:
+        return True
+    return distillation.loss_config(loss_function) is not None
 
 
 def traits(loss_function: Any, outputs_are_read: bool) -> LossTraits:
@@ -33,6 +39,12 @@ def traits(loss_function: Any, outputs_are_read: bool) -> LossTraits:
         return LossTraits(ZeroAdvantage.SCORE)
     config = loss_function.keywords["config"]
     name = config.policy_loss.get("loss_mode", "vanilla")
+
+    teacher = distillation.loss_config(loss_function)
+    if teacher is not None:  # The teacher gives every row a gradient, perhaps through a policy loss of its own.
+        names = [name, teacher.policy_loss_mode] if teacher.use_policy_gradient else [name]
+        causes = (_what_ties_rows_together(each, config) for each in names)
+        return LossTraits(ZeroAdvantage.TRAIN, next(filter(None, causes), None))
 
     if name not in _NO_GRADIENT_WITHOUT_ADVANTAGE or config.use_kl_loss or config.entropy_coeff:
         zero_advantage = ZeroAdvantage.TRAIN

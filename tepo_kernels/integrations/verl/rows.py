@@ -12,8 +12,13 @@ from verl.utils import tensordict_utils as tu
 from ... import trunk
 from . import images
 
-# verl's loss reads these values of each response token, and these counts of the whole step.
+# verl's loss reads these values of each response token.
 _FIELDS = ("response_mask", "old_log_probs", "advantages", "ref_log_prob", "rollout_is_weights")
+
+# verl lays these out like the logits, with K entries for each input token. A row keeps those that predict its response.
+_TEACHER_FIELDS = ("teacher_ids", "teacher_logprobs")
+
+# verl's loss also reads these counts of the whole step.
 _COUNTS = ("dp_size", "batch_num_tokens", "global_batch_size")
 
 
@@ -60,19 +65,21 @@ def read_rows(data: TensorDict, config: Any) -> list[Row]:
     else:
         prompt_lengths = data["attention_mask"][:, : prompts.shape[1]].sum(1).tolist()
     columns = {name: split(data[name]) for name in _FIELDS if name in data}
+    teacher_columns = {name: split(data[name]) for name in _TEACHER_FIELDS if name in data}
     image_inputs = images.inputs_of_each_row(data)
 
     rows = []
     for index, (ids, prompt_length) in enumerate(zip(split(data["input_ids"]), prompt_lengths, strict=True)):
         response_length = len(ids) - prompt_length
         fields = {name: column[index][:response_length] for name, column in columns.items()}
+        fields |= {name: column[index][prompt_length - 1 : len(ids) - 1] for name, column in teacher_columns.items()}
         rows.append(Row(ids, prompt_length, fields, images.media_of_a_row(config, ids, image_inputs[index])))
     return rows
 
 
 def as_tensordict(rows: list[Row], like: TensorDict) -> TensorDict:
     """Returns a micro-batch with all that verl's loss reads."""
-    columns = {name: [row.fields[name] for row in rows] for name in rows[0].fields}
+    columns = {name: [row.fields[name] for row in rows] for name in rows[0].fields if name in _FIELDS}
     columns["prompts"] = [row.ids[: row.prompt_length] for row in rows]
     columns["responses"] = [row.ids[row.prompt_length :] for row in rows]
     data = TensorDict({name: jagged(column) for name, column in columns.items()}, batch_size=[len(rows)])
@@ -103,5 +110,6 @@ def as_verl_lays_out(values: Tensor, attended: Tensor) -> Tensor:
 def filler(like: Row) -> Row:
     """Returns a row for a rank that is short of rows. Every loss, and every term of one, is 0 on it."""
     fields = {name: np.zeros(1, values.dtype) for name, values in like.fields.items()}
+    fields |= {name: like.fields[name][:1] for name in _TEACHER_FIELDS if name in fields}
     fields["response_mask"] = np.ones_like(fields["response_mask"])  # verl's means need one token.
     return Row(np.zeros(2, np.int64), prompt_length=1, fields=fields)

@@ -2,14 +2,25 @@
 
 import os
 
+from ... import trunk
 from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
+
+
+def _count(variable: str, default: int, unit: str) -> int:
+    text = os.environ.get(variable, "").strip()
+    if not text:
+        return default
+    digits = text.replace("_", "")
+    if not digits.isdecimal() or not int(digits):
+        raise ValueError(f"{variable} is {text!r}, but must be a positive whole number of {unit}.")
+    return int(digits)
 
 
 def max_logits_bytes() -> int:
     """Returns how many bytes of logits the fused head may hold at a time."""
-    text = os.environ.get("TEPO_VERL_MAX_LOGITS_BYTES", "").strip()
-    if not text:
-        return DEFAULT_MAX_LOGITS_BYTES
-    if not text.replace("_", "").isdecimal() or not int(text.replace("_", "")):
-        raise ValueError(f"TEPO_VERL_MAX_LOGITS_BYTES is {text!r}, but must be a positive whole number of bytes.")
-    return int(text.replace("_", ""))
+    return _count("TEPO_VERL_MAX_LOGITS_BYTES", DEFAULT_MAX_LOGITS_BYTES, "bytes")
+
+
+def max_layer_tokens() -> int:
+    """Returns how many tokens a checkpointed layer may run at once."""
+    return _count("TEPO_VERL_MAX_LAYER_TOKENS", trunk.DEFAULT_MAX_LAYER_TOKENS, "tokens")

@@ -1,7 +1,7 @@
 """A model's fingerprint changes whenever the results of its trials may no longer hold.
 
-It covers the modules, their training flags, their `forward` methods, their forward hooks and the active adapters. It
-cannot cover what those read, such as a flag in a hook's closure.
+It covers the modules, their training and checkpointing flags, their `forward` methods, their forward hooks and the
+active adapters. It cannot cover what those read, such as a flag in a hook's closure.
 """
 
 import functools
@@ -44,7 +44,8 @@ def _of_module(module: Any) -> Hashable:
     module_type: type = type(module)
     adapters = (module.disable_adapters, *module.active_adapters) if _is_an_adapted_layer(module_type) else None
     hooks = _of_hooks(torch_internals.forward_hooks(module))
-    return weakref.ref(module), module_type, module.training, _code_of(module.forward), hooks, adapters
+    flags = module.training, bool(vars(module).get("gradient_checkpointing"))
+    return weakref.ref(module), module_type, flags, _code_of(module.forward), hooks, adapters
 
 
 def fingerprint(model: nn.Module) -> Hashable:

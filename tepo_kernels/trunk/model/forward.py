@@ -13,7 +13,7 @@ from torch import Tensor
 from ..heads import Head, Projection
 from ..passes.base import Pass, PlainPass
 from ..passes.copies import copies
-from ..passes.flat import FlatPass
+from ..passes.flat import FlatPass, Pieces
 from ..passes.patches import enter_in_backward, replaced
 from ..passes.shared import SharedPass
 from ..plan.layout import Layout
@@ -36,6 +36,8 @@ class Request:
     router_loss: RouterLoss | None = None
     isolate_nan: bool = False  # A trial has put a NaN into one row, which must not reach the others by accident.
     image_blocks: list[slice] | None = None  # where a flat row has its images, if token types tell the model so
+    pieces: Pieces | None = None  # the layers that run a flat row in pieces
+    is_placeholder: bool = False  # Its tokens are made up, since the batch has none that must run.
 
     @property
     def has_pixels(self) -> bool:
@@ -110,6 +112,7 @@ def _pass_for(model: PreparedModel, request: Request) -> Pass:
             model.lm.modules_with_mixers,
             request.isolate_nan,
             request.image_blocks,
+            request.pieces,
         )
     assert model.shared_modules is not None
     return SharedPass(layout.tree, model.shared_modules, request.inputs["input_ids"].device)
@@ -158,7 +161,10 @@ class _OnPredictors:
     def _router_loss(self) -> Tensor | None:
         if self.request.router_loss is None:
             return None
-        loss = self.request.router_loss(routers.for_each_token(self.router_logits, self.request.layout))
+        router_logits = self.router_logits
+        if self.request.pieces is not None:
+            router_logits = routers.with_pieces_joined(router_logits, self.request.layout.tokens_run)
+        loss = self.request.router_loss(routers.for_each_token(router_logits, self.request.layout))
         self._patch_again_in_backward(loss)
         return loss
 

@@ -10,9 +10,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ..passes.flat import Pieces, checkpointed_layers
 from ..passes.shared import Discovery, Prefixes, SharedModules
 from ..plan.mode import Mode
 from . import sandbox
+from .cutting import Cutting, worth_cutting
 from .leaks import watching_for_leaks
 from .prepared import PreparedModel
 from .trial import LONE_ROW, Result, Trial, distance, failure, made_up_rows, without_lone_row
@@ -21,9 +23,14 @@ from .trial import LONE_ROW, Result, Trial, distance, failure, made_up_rows, wit
 _REAL_ROWS = 3
 _REAL_TOKENS = 2048
 
+_TRIAL_PIECES = 5
+
 
 def choose(model: PreparedModel, device: torch.device) -> None:
     """Runs the trials on made-up rows, and writes what they show into `model`."""
+    if any(checkpointed_layers(model.lm.inner)):
+        model.cutting = Cutting(reason="the trunk is not flat")
+
     reason = _why_rows_must_stay_whole(model)
     if reason is None:
         try:
@@ -56,6 +63,8 @@ def _fastest_mode(model: PreparedModel, device: torch.device) -> tuple[Mode, str
 
         not_flat = _check(_why_not_flat, trial)
         if not_flat is None:
+            if model.cutting is not None:
+                model.cutting = _try_pieces(trial)
             return Mode.FLAT, None
         not_shared = _check(_why_not_shared, trial)
         if not_shared is None:
@@ -161,6 +170,27 @@ def _why_not_flat(trial: Trial) -> str | None:
     if (ignores_positions and not needs_no_positions) or not trial.agree(found, expected):
         return "a token's result depends on more than its sequence and its position_ids"
     return None
+
+
+def _try_pieces(trial: Trial) -> Cutting:
+    """Finds out whether the checkpointed layers give the same results if they run the flat row in pieces."""
+    layers = dict(checkpointed_layers(trial.model.lm.inner))
+    if reason := next(filter(None, (layer.obstacle() for layer in layers.values())), None):
+        return Cutting(reason=reason)
+    pieces = Pieces(layers, _TRIAL_PIECES)
+
+    def why_pieces_differ(trial: Trial) -> str | None:
+        found = trial.run(trial.layout(Mode.FLAT), trial.counted_positions, nan_in_lone_row=True, pieces=pieces)
+        if found.refusal:
+            return f"in pieces, {found.refusal}"
+        if not pieces.kept_per_token:
+            return "none of the language model's layers is checkpointed"
+        expected = trial.truth._replace(logp=without_lone_row(trial.truth.logp))
+        has_leaked = found.logp[~expected.logp.isnan()].isnan().any()
+        return None if not has_leaked and trial.agree(found, expected) else "pieces change its log-probs"
+
+    reason = _check(why_pieces_differ, trial)
+    return Cutting(reason=reason) if reason else worth_cutting(trial.model.lm, layers, pieces.kept_per_token)
 
 
 def _why_not_shared(trial: Trial) -> str | None:

@@ -6,6 +6,7 @@ import warnings
 from ..images import ImageSample
 from ..passes.shared import SharedModules
 from ..plan.mode import Mode, most_cautious
+from .cutting import Cutting
 from .fused_head import FusedHead
 from .language_model import LanguageModel
 from .lock import ModelLock
@@ -26,6 +27,7 @@ class PreparedModel:
     mode: Mode = Mode.WHOLE
     reason: str | None = None  # why the mode is not flat
     shared_modules: SharedModules | None = None  # for the shared mode
+    cutting: Cutting | None = None  # if some layers are checkpointed
 
     # Rows may be left out of a pass, or given a pass of their own. This decides how many passes a batch takes, so it
     # stays as the made-up rows showed it, even if this rank's real rows later force a slower mode.
@@ -77,6 +79,8 @@ class PreparedModel:
             trunk += f"; not flat, since {self.reason}"
         obstacle = self.head.obstacle()
         parts = {"trunk": trunk, "head": f"the model's own logits, since {obstacle}" if obstacle else "fused"}
+        if self.cutting is not None:
+            parts["layers"] = self.cutting.describe()
         if self.image_reason:
             parts["images"] = f"{self.mode_for(has_images=True).value}, since {self.image_reason}"
         elif self.image_mode:

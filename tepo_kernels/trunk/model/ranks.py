@@ -69,6 +69,9 @@ class ShardingRanks:
             dist.all_reduce(shared, dist.ReduceOp.MAX, group)
         return int(shared)
 
+    def smallest(self, value: int) -> int:
+        return -self.largest(-value)
+
     def any(self, holds: bool) -> bool:
         return bool(self.largest(int(holds)))
 

@@ -40,6 +40,19 @@ def intercepted(lm: LanguageModel, wanted: bool) -> Iterator[list[Tensor]]:
         yield router_logits
 
 
+def with_pieces_joined(router_logits: list[Tensor], tokens: int) -> list[Tensor]:
+    """Returns one entry for each layer. A layer that ran in pieces has left one for each piece."""
+    layers = []
+    pieces = []
+    for logits in router_logits:
+        pieces.append(logits.flatten(0, -2))
+        if sum(map(len, pieces)) == tokens:
+            layers.append(torch.cat(pieces))
+            pieces = []
+    assert not pieces, "The routers saw something other than the row's tokens."
+    return layers
+
+
 def for_each_token(router_logits: list[Tensor], layout: Layout) -> list[Tensor]:
     """Returns each layer's logits as [attended tokens,experts], with a shared token once for each of its rows."""
     layers = []

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..heads import HeadOptions, LogprobsHead
-from ..passes.flat import is_about_our_mask
+from ..passes.flat import Pieces, is_about_our_mask
 from ..plan import layout
 from ..plan.layout import Layout, Rows
 from ..plan.mode import Mode
@@ -129,7 +129,12 @@ class Trial:
         )
 
     def run(
-        self, plan: Layout, positions: Tensor | None = None, nan_in_lone_row: bool = False, ids: Tensor | None = None
+        self,
+        plan: Layout,
+        positions: Tensor | None = None,
+        nan_in_lone_row: bool = False,
+        ids: Tensor | None = None,
+        pieces: Pieces | None = None,
     ) -> Result:
         """Runs one pass. `positions` and `ids` are [B,L], and by default the model numbers the trial's own ids."""
         lm = self.model.lm
@@ -139,7 +144,7 @@ class Trial:
             plan.attended.to(self.device, torch.long),
             None if positions is None else positions.take(plan.tokens).clamp(min=0).to(self.device),
         )
-        request = forward.Request(plan, inputs, self.width, self.width - 1, isolate_nan=nan_in_lone_row)
+        request = forward.Request(plan, inputs, self.width, self.width - 1, isolate_nan=nan_in_lone_row, pieces=pieces)
         head = LogprobsHead(ids[self.scored], HeadOptions())
         first_layer_inputs: list[Tensor | None] = []
 

@@ -20,11 +20,16 @@ class Branch(NamedTuple):
 
 
 class Tree(NamedTuple):
-    """A tree maps the tokens of B rows, padded to a width of W, to the flat row and back."""
+    """A tree maps the tokens of B rows, padded to a width of W, to the flat row and back.
+
+    The last two fields are for the tree of one piece of a longer flat row. Its earlier tokens have negative places.
+    """
 
     node: np.ndarray  # [B,W]: each token's place in the flat row. Past its end, a row repeats its last place.
     first: np.ndarray  # [nodes]: the flat row, as indices into the flattened [B,W]
     branches: list[Branch]  # in the flat row's order
+    earlier: int = 0  # how many tokens of earlier pieces it sees
+    needed_later: np.ndarray = np.empty(0, np.int64)  # the places that later pieces see
 
 
 def _common_prefix_length(one: np.ndarray, other: np.ndarray) -> int:

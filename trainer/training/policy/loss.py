@@ -20,7 +20,8 @@ def takes(recipe: Recipe, argument: str) -> bool:
 
 def scorer(model: Any, part: MicroBatch, recipe: Recipe) -> trunk.Scorer:
     prepared = trunk.prepare(model, part.ids.device, pack=recipe.pack)
-    return trunk.Scorer(prepared, trunk.Batch(part.ids, part.mask, support=part.support))
+    batch = trunk.Batch(part.ids, part.mask, support=part.support)
+    return trunk.Scorer(prepared, batch, max_layer_tokens=recipe.max_layer_tokens)
 
 
 def head_options(recipe: Recipe) -> trunk.HeadOptions:

@@ -35,7 +35,7 @@ def _without_dropout(layer: nn.Module, checkpoint: Callable[..., Any]) -> Callab
     def run(forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return checkpoint(_mode([layer], False)(forward), *args, **kwargs)
 
-    return run
+    return functools.partial(run, use_reentrant=False)  # This shows the trunk that it takes torch's options.
 
 
 def enable(model: Any) -> None:

@@ -79,6 +79,19 @@ class _Bucket:
         columns = np.arange(self.context, self.width)
         return np.stack([(columns >= segment.context) & (columns < segment.width) for segment in self.segments])
 
+    def queries(self) -> np.ndarray:
+        """Returns [segments,queries]. An earlier piece's token has no query here, so the segment's first stands in."""
+        places = self.keys()[:, self.context :]
+        first_queries = np.array([[segment.keys[segment.context]] for segment in self.segments])
+        return np.where(places < 0, first_queries, places)
+
+    def mask_for_reversed_queries(self, like: Tensor) -> Tensor:
+        """Returns the mask without a window. Each row is the one above moved left, so all are views of one vector."""
+        queries = self.width - self.context
+        vector = like.new_zeros(self.width + queries - 1)
+        vector[self.width :] = -torch.inf
+        return vector.as_strided((queries, self.width), (1, 1))
+
     def mask(self, window: int | None, like: Tensor, on_gpu: bool, has_sink_token: bool) -> Tensor | None:
         """Returns one mask for all segments, heads and layers, or None for plain causal attention."""
         queries = self.width - self.context
@@ -105,28 +118,45 @@ def _fill_buckets(segments: list[Segment]) -> list[_Bucket]:
 
 
 class Buckets:
-    """Computes the attention of one round of segments, with one call for each bucket."""
+    """Computes the attention of one round of segments, with one call for each bucket.
+
+    The keys start with those of `earlier` tokens.
+    """
 
     def __init__(
-        self, segments: list[Segment], window: int | None, like: Tensor, on_gpu: bool, has_sink_token: bool = False
+        self,
+        segments: list[Segment],
+        window: int | None,
+        like: Tensor,
+        on_gpu: bool,
+        has_sink_token: bool = False,
+        earlier: int = 0,
     ) -> None:
         buckets = _fill_buckets(segments)
         keys = []
         queries = []
+        is_own_query = []
+        self.masks: list[Tensor | None] = []
         for bucket in buckets:
-            table = bucket.keys()
-            keys.append(table.ravel())
-            queries.append(table[:, bucket.context :].ravel())
+            # On a CPU, the masks of a long row's pieces would together grow with the square of its length.
+            if earlier and bucket.context and not window and not on_gpu:
+                order = -1
+                self.masks.append(bucket.mask_for_reversed_queries(like))
+            else:
+                order = 1
+                self.masks.append(bucket.mask(window, like, on_gpu, has_sink_token))
+            keys.append(earlier + bucket.keys().ravel())
+            queries.append(bucket.queries()[:, ::order].ravel())
+            is_own_query.append(bucket.is_own_query()[:, ::order].ravel())
 
         # Of all the calls' results laid end to end, these are the flat row's, in its order.
-        own_results = np.flatnonzero(np.concatenate([bucket.is_own_query().ravel() for bucket in buckets]))
+        own_results = np.flatnonzero(np.concatenate(is_own_query))
         in_order = own_results[np.concatenate(queries)[own_results].argsort(kind="stable")]
 
         self.keys = Index.of(keys, like.device)
         self.queries = Index.of(queries, like.device)
         self.results = Index.of([in_order], like.device)
         self.batch_sizes = [len(bucket.segments) for bucket in buckets]
-        self.masks = [bucket.mask(window, like, on_gpu, has_sink_token) for bucket in buckets]
 
     def __call__(self, query: Tensor, key: Tensor, value: Tensor, scale: float | None, dropout: float) -> Tensor:
         """The three inputs and the result are [tokens,heads,size]."""

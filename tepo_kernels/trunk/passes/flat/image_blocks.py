@@ -54,7 +54,7 @@ class ImageBlocks:
             row, start = divmod(int(tree.first[block.start]), tree.node.shape[1])
             stop = start + block.stop - block.start
             first_key = Reach(window).first_key(start)
-            keys.append(tree.node[row, first_key:stop])
+            keys.append(tree.earlier + tree.node[row, first_key:stop])
 
             mask = None
             if window is not None and stop - first_key > window:

@@ -16,7 +16,8 @@ from ...plan.tree import Tree
 from ..recomputation import RunningPasses
 from . import mixers
 from .image_blocks import reach_with_images
-from .kernels import Kernels
+from .pieces import Pieces, running_piece
+from .row import FlatRow
 from .segments import Reach
 
 NAME = "tepo_packed"
@@ -60,6 +61,7 @@ class FlatPass:
         modules_with_mixers: The Python modules whose convolutions and recurrences must follow the tree.
         isolate_nan: Use only kernels that read nothing beyond a sequence's own tokens.
         image_blocks: Where the images are in the row, if token types tell the model so.
+        pieces: The layers that run the row in pieces, if any do.
     """
 
     def __init__(
@@ -69,19 +71,26 @@ class FlatPass:
         modules_with_mixers: list[str],
         isolate_nan: bool,
         image_blocks: list[slice] | None,
+        pieces: Pieces | None,
     ) -> None:
-        self.kernels = Kernels(tree, not isolate_nan, image_blocks)
-        self.row = mixers.FlatRow(tree, allow_varlen=not isolate_nan)
+        self.whole_row = FlatRow(tree, not isolate_nan, image_blocks)
+        self.pieces = pieces
         self.configs = configs
         self.modules_with_mixers = modules_with_mixers
         self.refusal: str | None = None
-        self.attention_was_called = False
+        self.follows_the_tree = False  # Our attention, or one of our mixers, has been called.
+
+    @property
+    def row(self) -> FlatRow:
+        """These are the tokens that the running layer has been given."""
+        return running_piece() or self.whole_row
 
     @contextlib.contextmanager
     def during_forward(self) -> Iterator[None]:
-        with _running.forward_of(self), self._model_patched():
+        layers_in_pieces = self.pieces.installed(self.whole_row) if self.pieces else contextlib.nullcontext()
+        with _running.forward_of(self), self._model_patched(), layers_in_pieces:
             yield
-        if not self.attention_was_called and not self.row.was_mixed:
+        if not self.follows_the_tree:
             self.refuse("it does not use transformers' attention interface")
 
     @contextlib.contextmanager
@@ -139,12 +148,12 @@ def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool
     assert owner is not None
 
     reach = None
-    if local_size is not None and not use_vmap and owner.kernels.image_blocks is None:
+    if local_size is not None and not use_vmap and owner.row.image_blocks is None:
         reach = _local_reach(mask_function, local_size, options.get("device"))
     elif mask_function is causal_mask_function:
         reach = Reach()
 
-    blocks = owner.kernels.image_blocks
+    blocks = owner.row.image_blocks
     if blocks is not None and reach is None:
         window = local_size or getattr(options.get("config"), "sliding_window", None)
         reach = reach_with_images(mask_function, blocks, owner.row.length, window, options.get("device"))
@@ -184,7 +193,7 @@ def _attend(
     if owner is None:
         return _attend_as_before(module, query, key, value, attention_mask, **options)
 
-    owner.attention_was_called = True
+    owner.follows_the_tree = True
     owner.refuse(_why_not_ours(query, key, attention_mask, options))
     if owner.refusal:
         rows, heads, tokens, _ = query.shape
@@ -194,11 +203,13 @@ def _attend(
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else value.dtype
     query, key, value = (states.squeeze(0).transpose(0, 1).to(dtype) for states in (query, key, value))
     sinks = options.get("s_aux")
-    output = owner.kernels.attend(
+    row = owner.row
+    reach = attention_mask.reach
+    output = row.kernels(reach).attend(
         query,
-        key,
-        value,
-        attention_mask.reach,
+        row.behind_earlier_tokens(key, reach),
+        row.behind_earlier_tokens(value, reach),
+        reach,
         scale=options.get("scaling"),
         dropout=options.get("dropout", 0.0),
         sinks=None if sinks is None else sinks.float(),

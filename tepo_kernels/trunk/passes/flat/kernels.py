@@ -69,7 +69,10 @@ class Kernels:
         dropout: float,
         sinks: Tensor | None = None,
     ) -> Tensor:
-        """The three inputs and the result are [tokens,heads,size], and have one dtype. `sinks` is [heads]."""
+        """The three inputs and the result are [tokens,heads,size], and have one dtype. `sinks` is [heads].
+
+        If the tree has earlier tokens, the keys and the values start with theirs.
+        """
         query, key, value = (states if states.stride(2) == 1 else states.contiguous() for states in (query, key, value))
         causal_reach = reach.within(longest_row=self.tree.node.shape[1])
         output = self._attend_causally(query, key, value, causal_reach, scale, dropout, sinks)
@@ -130,9 +133,10 @@ class Kernels:
     def _plan(self, plan_key: _PlanKey, like: Tensor) -> list[varlen.Varlen | Buckets]:
         """Returns one function for each round."""
         window = plan_key.reach.window
+        earlier = self.tree.earlier
         if plan_key.use_varlen:
             all_rounds = rounds(self.tree, plan_key.reach, plan_key.keys_per_round)
-            return [varlen.Varlen(segments, window, like.device) for segments in all_rounds]
+            return [varlen.Varlen(segments, window, like.device, earlier) for segments in all_rounds]
 
         # A window needs a mask. Cutting the segments into pieces keeps that mask from growing with the rows.
         max_queries = max(window, SHORTEST_PIECE) if window else None
@@ -141,4 +145,4 @@ class Kernels:
             all_rounds = [
                 [behind_the_sink_token(segment, len(like)) for segment in segments] for segments in all_rounds
             ]
-        return [Buckets(segments, window, like, _on_gpu(like), plan_key.has_sinks) for segments in all_rounds]
+        return [Buckets(segments, window, like, _on_gpu(like), plan_key.has_sinks, earlier) for segments in all_rounds]

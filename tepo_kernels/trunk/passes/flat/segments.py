@@ -68,7 +68,7 @@ def rounds(tree: Tree, reach: Reach, max_keys: int, max_queries: int | None = No
     for segment in _segments(tree, reach, max_queries):
         if segment.width > room:
             all_rounds.append([])
-            room = max(max_keys, len(tree.first))
+            room = max(max_keys, tree.earlier + len(tree.first))
         all_rounds[-1].append(segment)
         room -= segment.width
     return all_rounds

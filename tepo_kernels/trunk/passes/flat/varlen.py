@@ -49,15 +49,15 @@ def _offsets(lengths: list[int], device: torch.device) -> Tensor:
 
 
 class Varlen:
-    """Computes the attention of one round of segments."""
+    """Computes the attention of one round of segments. The keys start with those of `earlier` tokens."""
 
-    def __init__(self, segments: list[Segment], window: int | None, device: torch.device) -> None:
+    def __init__(self, segments: list[Segment], window: int | None, device: torch.device, earlier: int = 0) -> None:
         query_counts = [segment.queries for segment in segments]
         key_counts = [segment.width for segment in segments]
         first_query = int(segments[0].keys[segments[0].context])
 
         self.queries = slice(first_query, first_query + sum(query_counts))
-        self.keys = Index.of([np.concatenate([segment.keys for segment in segments])], device)
+        self.keys = Index.of([earlier + np.concatenate([segment.keys for segment in segments])], device)
         self.query_offsets = _offsets(query_counts, device)
         self.key_offsets = _offsets(key_counts, device)
         self.max_queries = max(query_counts)

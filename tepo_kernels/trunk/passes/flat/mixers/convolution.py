@@ -13,7 +13,9 @@ from torch import Tensor
 
 from ....plan.tree import Tree
 from ...copies import copies
-from .row import CannotMix, FlatRow, without_boundaries
+from ..row import FlatRow
+from ..segments import Reach
+from .checks import CannotMix, check_shape, without_boundaries
 
 # causal-conv1d takes an input whose channels are adjacent in memory only if their number is a multiple of this.
 _CHANNEL_MULTIPLE = 8
@@ -25,14 +27,14 @@ class _Layout(NamedTuple):
     results: Tensor  # for each token of the flat row: its place among the outputs
 
 
-def _layout(tree: Tree, reach: int, device: torch.device) -> _Layout:
-    """Lays out the branches, each behind the `reach` columns that come before it."""
+def _layout(tree: Tree, ancestors: int, device: torch.device) -> _Layout:
+    """Lays out the branches, each behind the `ancestors` columns that come before it."""
     sources = []
     columns = []
     is_result = []
     for row, start, stop in tree.branches:
-        with_ancestors = np.arange(start - reach, stop)
-        sources.append(tree.node[row, with_ancestors.clip(min=0)])
+        with_ancestors = np.arange(start - ancestors, stop)
+        sources.append(tree.earlier + tree.node[row, with_ancestors.clip(min=0)])
         columns.append(with_ancestors)
         is_result.append(with_ancestors >= start)
     parts = (
@@ -48,13 +50,15 @@ def causal_convolution(
 ) -> Tensor:
     """Takes and returns [1,channels,tokens], as `causal_conv1d_fn` does. `weight` is [channels,width]."""
     rows, channels, tokens = hidden_states.shape
-    row.check_shape(rows, tokens)
+    check_shape(row, rows, tokens)
     if options.get("initial_states") is not None or options.get("return_final_states"):
         raise CannotMix("keeps a state between calls")
 
-    reach = (weight.shape[-1] - 1) * options.get("dilation", 1)
-    layout = row.plan(_layout, reach, hidden_states.device)
-    inputs = copies(hidden_states.squeeze(0).T, layout.sources).index_fill_(0, layout.zeros, 0)
+    ancestors = (weight.shape[-1] - 1) * options.get("dilation", 1)
+    reach = Reach(window=ancestors + 1)
+    layout = row.plan(_layout, reach, ancestors, hidden_states.device)
+    states = row.behind_earlier_tokens(hidden_states.squeeze(0).T, reach)
+    inputs = copies(states, layout.sources).index_fill_(0, layout.zeros, 0)
     inputs = inputs[None].transpose(1, 2)
     if channels % _CHANNEL_MULTIPLE:
         inputs = inputs.contiguous()

@@ -9,8 +9,9 @@ from typing import Any
 
 from torch import Tensor
 
+from ..row import FlatRow
+from .checks import CannotMix, without_boundaries
 from .recurrence import Call, run_on_the_tree
-from .row import CannotMix, FlatRow, without_boundaries
 
 # With one of these options, flash-linear-attention computes the gates itself, and padding would move the state.
 _GATES_IN_THE_KERNEL = ("use_gate_in_kernel", "use_beta_sigmoid_in_kernel")

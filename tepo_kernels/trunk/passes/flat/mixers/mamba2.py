@@ -10,8 +10,9 @@ from typing import Any
 import torch.nn.functional as F
 from torch import Tensor
 
+from ..row import FlatRow
+from .checks import CannotMix, without_boundaries
 from .recurrence import Call, run_on_the_tree
-from .row import CannotMix, FlatRow, without_boundaries
 
 _NO_LIMIT = (0.0, math.inf)
 

@@ -2,6 +2,8 @@
 
 The tree is cut at its forks into *stretches*. All stretches with equally many forks above them form a *level*, and run
 in one call, each from the final state of its parent. Gradients flow back through those states.
+
+In one piece of a longer row, the first level starts from the states that earlier pieces handed on.
 """
 
 import itertools
@@ -15,7 +17,12 @@ from torch import Tensor
 from ....plan.costs import MAX_PADDED_RATIO
 from ....plan.tree import Tree
 from ...copies import copies
-from .row import FlatRow
+from ..row import FlatRow
+from ..segments import Reach
+from .checks import check_shape
+
+# A token needs only the state of the token before it.
+_PARENT = Reach(window=2)
 
 
 class _Stretch(NamedTuple):
@@ -40,6 +47,7 @@ class _Schedule(NamedTuple):
     sources: Tensor  # for each input of all calls, in their order: its place in the flat row
     padding: Tensor  # the inputs that are padding
     results: Tensor  # for each token of the flat row: its place among the outputs of all calls
+    needed_later: list[int]  # for each state that a later piece needs: its place among the final states of all levels
 
 
 # It takes a call, that call's inputs and its initial states. It returns the output and the final states.
@@ -51,14 +59,15 @@ def _levels(tree: Tree) -> list[list[_Stretch]]:
     parent_of_start = {}
     for row, start, _ in tree.branches:
         parent_of_start[int(tree.node[row, start])] = int(tree.node[row, start - 1]) if start else None
-    after_a_fork = {parent + 1 for parent in parent_of_start.values() if parent is not None}
+    forks = [parent for parent in parent_of_start.values() if parent is not None and parent >= 0]
+    after_a_fork = {fork + 1 for fork in [*forks, *tree.needed_later.tolist()]}
     edges = sorted({*parent_of_start, *after_a_fork, len(tree.first)})
 
     levels: list[list[_Stretch]] = []
     level_of_last_token: dict[int, int] = {}
     for start, stop in itertools.pairwise(edges):
         parent = parent_of_start.get(start, start - 1)
-        level = 0 if parent is None else level_of_last_token[parent] + 1
+        level = 0 if parent is None or parent < 0 else level_of_last_token[parent] + 1
         level_of_last_token[stop - 1] = level
         if level == len(levels):
             levels.append([])
@@ -83,7 +92,9 @@ def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
     calls: list[list[Call]] = []
     sources = []
     is_padding = []
-    state_of_last_token: dict[int | None, int] = {}  # in the level above
+
+    # This is for the level above. Above the first lie the states of the earlier tokens, and then a state of zeros.
+    state_of_last_token = {place: index for index, place in enumerate([*range(-tree.earlier, 0), None])}
 
     for depth, level in enumerate(levels):
         calls.append([])
@@ -94,8 +105,11 @@ def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
                 sources.append(stretch.start + steps.clip(max=stretch.length - 1))
                 is_padding.append(steps >= stretch.length)
 
-            parents = on_device([state_of_last_token[stretch.parent] for stretch in batch]) if depth else None
-            call = Call(len(batch), batch[0].length, parents, depth < len(levels) - 1, None, None)
+            parents = None
+            if depth or tree.earlier:
+                parents = on_device([state_of_last_token[stretch.parent] for stretch in batch])
+            needs_final_states = depth < len(levels) - 1 or len(tree.needed_later) > 0
+            call = Call(len(batch), batch[0].length, parents, needs_final_states, None, None)
             if end_to_end:
                 offsets = torch.tensor([0, *itertools.accumulate(stretch.length for stretch in batch)], device="cpu")
                 call = call._replace(
@@ -108,7 +122,12 @@ def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
     padding = np.concatenate(is_padding)
     real = np.flatnonzero(~padding)
     results = real[all_sources[real].argsort()]
-    return _Schedule(calls, on_device(all_sources), on_device(np.flatnonzero(padding)), on_device(results))
+
+    last_tokens = [stretch.start + stretch.length - 1 for level in levels for stretch in level]
+    needed_later = [last_tokens.index(place) for place in tree.needed_later.tolist()]
+    return _Schedule(
+        calls, on_device(all_sources), on_device(np.flatnonzero(padding)), on_device(results), needed_later
+    )
 
 
 def run_on_the_tree(
@@ -124,8 +143,8 @@ def run_on_the_tree(
         end_to_end: The kernel takes sequences of different lengths in one row, so no padding is needed.
     """
     for tensor in inputs.values():
-        row.check_shape(*tensor.shape[:2])
-    schedule = row.plan(_schedule, end_to_end, inputs[gates[0]].device)
+        check_shape(row, *tensor.shape[:2])
+    schedule = row.plan(_schedule, _PARENT, end_to_end, inputs[gates[0]].device)
     sizes = [call.rows * call.width for level in schedule.levels for call in level]
 
     # Each input is gathered once for all calls. The backward of a gather for each call would cost a whole row each.
@@ -137,7 +156,9 @@ def run_on_the_tree(
         parts[name] = iter(gathered.split(sizes))
 
     outputs = []
-    states_above: Tensor | None = None
+    earlier_states = row.receive(_PARENT)
+    states_above = torch.cat([*earlier_states, torch.zeros_like(earlier_states[0][:1])]) if earlier_states else None
+    all_final_states = []
     for level in schedule.levels:
         final_states = []
         for call in level:
@@ -150,4 +171,12 @@ def run_on_the_tree(
             if call.needs_final_states and states is not None:
                 final_states.append(states)
         states_above = torch.cat(final_states) if final_states else None
+        all_final_states += final_states if schedule.needed_later else []
+
+    def states_needed_later() -> Tensor | None:
+        if not schedule.needed_later:
+            return None
+        return copies(torch.cat(all_final_states), torch.tensor(schedule.needed_later, device="cpu"))
+
+    row.hand_on(states_needed_later)
     return torch.cat(outputs).index_select(0, schedule.results)[None]

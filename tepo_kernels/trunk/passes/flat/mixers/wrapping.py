@@ -12,10 +12,11 @@ import torch
 from torch import nn
 
 from ...recomputation import RunningPasses
+from ..row import FlatRow
+from .checks import CannotMix
 from .convolution import causal_convolution
 from .delta_rule import delta_rule
 from .mamba2 import chunk_scan, no_fused_layer
-from .row import CannotMix, FlatRow
 
 # Each of our functions takes the flat row, the model's own function, and then the arguments of that function.
 WRAPPERS: dict[str, Callable[..., Any]] = {
@@ -28,7 +29,10 @@ WRAPPERS: dict[str, Callable[..., Any]] = {
 
 
 class _Pass(Protocol):
-    row: FlatRow
+    follows_the_tree: bool
+
+    @property
+    def row(self) -> FlatRow: ...
 
     def refuse(self, reason: str | None) -> None: ...
 
@@ -52,18 +56,19 @@ class _Replacement:
         owner: _Pass | None = self.running.current()
         if owner is not None:
             try:
-                return self._call_ours(owner.row, args, kwargs)
+                return self._call_ours(owner, args, kwargs)
             except CannotMix as error:
                 owner.refuse(f"its {self.name} {error}")
         return self.own_function(*args, **kwargs)
 
-    def _call_ours(self, row: FlatRow, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def _call_ours(self, owner: _Pass, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         ours = WRAPPERS[self.name]
+        row = owner.row
         try:
             _signature(ours).bind(row, self.own_function, *args, **kwargs)
         except TypeError:
             raise CannotMix("takes arguments that we do not know") from None
-        row.was_mixed = True
+        owner.follows_the_tree = True
         return ours(row, self.own_function, *args, **kwargs)
 
     @contextlib.contextmanager

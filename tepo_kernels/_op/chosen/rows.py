@@ -1,0 +1,52 @@
+"""These steps surround the row kernels. The op on logits and the fused head share them."""
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from ...backends.base import IGNORE, LOG_TOTAL, LOGP, NO_ID, TOP, Backend, Chosen, ChosenGradient, Rows
+from ..sharded.vocabulary import Shard
+
+
+def _logprobs(chosen: Chosen, anchors: Tensor, stats: Tensor, temperature: float, softcap: float) -> Tensor:
+    capped = softcap * torch.tanh(chosen.logits / softcap) if softcap else chosen.logits
+    logp = (capped - stats[..., TOP, None]) / temperature - stats[..., LOG_TOTAL, None]
+    return torch.where(chosen.ids == anchors[..., None], stats[..., LOGP, None], logp)
+
+
+def _anchors_of_all_ranks(chosen: Chosen, own_anchors: Tensor) -> Tensor:
+    """Takes the first of the largest logits, as `pick` does. So the rank that has it has already used it as a label."""
+    lowest = torch.finfo(chosen.logits.dtype).min
+    ranking = chosen.logits.clamp(min=lowest).where(chosen.ids != NO_ID, -torch.inf)
+    anchors = chosen.ids.gather(-1, ranking.argmax(-1, keepdim=True)).squeeze(-1)
+    return anchors.clamp(min=0).where(own_anchors != IGNORE, IGNORE)
+
+
+def finish(
+    chosen: Chosen, anchors: Tensor, stats: Tensor, temperature: float, softcap: float, shard: Shard | None
+) -> tuple[Tensor, Tensor]:
+    """Returns the chosen ids' log-probs, which mean nothing at NO_ID, and the statistics that backward needs.
+
+    The entropy among those is the whole row's, even if the vocabulary is split.
+    """
+    if shard is None:
+        return _logprobs(chosen, anchors, stats, temperature, softcap), stats
+    dist.all_reduce(chosen.logits, dist.ReduceOp.MAX, shard.group)  # Another rank's logit was -inf until now.
+    anchors = _anchors_of_all_ranks(chosen, anchors)
+    whole_stats, own_stats = shard.merge(stats, anchors, temperature)
+    return _logprobs(chosen, anchors, whole_stats, temperature, softcap), own_stats
+
+
+def upstream(ids: Tensor, logp: Tensor, dlogp: Tensor | None) -> Tensor:
+    """Returns the gradient of the log-probs with 0 at NO_ID, whatever the caller's graph sent there."""
+    return torch.zeros_like(logp) if dlogp is None else dlogp.where(ids != NO_ID, 0).contiguous()
+
+
+def write_gradient(backend: Backend, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
+    """Writes the gradient of the logits, which `out` may be.
+
+    Every column gets -softmax times the sum of the upstream gradients. If that sum is 0, the row kernel writes zeros
+    without a read. The chosen columns are then written again, from logits that `pick` kept.
+    """
+    backend.row_gradient(rows, grad.stats, grad.dlogp.sum(-1), grad.dentropy, out)
+    backend.chosen_gradient(rows, chosen, grad, out)

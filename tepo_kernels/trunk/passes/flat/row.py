@@ -1,0 +1,70 @@
+"""This is what attention and the other mixers know about the tokens that a layer gives them."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ...._compat import torch_internals
+from ...plan.tree import Tree
+from .gathering import Index
+from .kernels import Kernels
+from .segments import Reach
+
+Plan = TypeVar("Plan")
+
+
+def _tokens_needed_later(tree: Tree, device: torch.device) -> Index | None:
+    return Index.of([tree.needed_later], device) if len(tree.needed_later) else None
+
+
+class FlatRow:
+    """Stands for the whole flat row, and holds the plans that its layers and its backward pass share.
+
+    A subclass stands for one piece of the row. A mixer serves both if, for each of its calls, it first calls `receive`
+    and then `hand_on`. `behind_earlier_tokens` does both.
+    """
+
+    def __init__(self, tree: Tree, allow_varlen: bool, image_blocks: list[slice] | None) -> None:
+        self.tree = tree
+        self.length = len(tree.first)
+        self.allow_varlen = allow_varlen
+        self.image_blocks = image_blocks
+        self.plans: dict[Hashable, Any] = {}
+
+    def tree_for(self, reach: Reach) -> Tree:
+        """Returns the tree of these tokens, for a mixer that sees this far back."""
+        return self.tree
+
+    def receive(self, reach: Reach) -> list[Tensor]:
+        """Returns what earlier pieces handed on. Laid end to end, the parts have an entry for each earlier token."""
+        return []
+
+    def hand_on(self, select: Callable[[], Tensor | None]) -> None:
+        """Keeps the result of `select` for later pieces. It has an entry for each token that they need."""
+
+    def behind_earlier_tokens(self, states: Tensor, reach: Reach) -> Tensor:
+        """Puts the states of the earlier tokens in front of `states`, which is [tokens,...]."""
+        needed_later = self.plan(_tokens_needed_later, reach, states.device)
+        earlier = self.receive(reach)
+        self.hand_on(lambda: needed_later and needed_later.take(states))
+        return torch.cat([*earlier, states]) if earlier else states
+
+    def plan(self, make: Callable[..., Plan], reach: Reach, *arguments: Hashable) -> Plan:
+        """Returns `make(tree, *arguments)`, which is computed only the first time."""
+        key = (make, reach, *arguments)
+        if key not in self.plans:
+            # Selective checkpointing expects to see the same operators again, and planning happens only once.
+            with torch_internals.without_dispatch_modes():
+                self.plans[key] = make(self.tree_for(reach), *arguments)
+        plan: Plan = self.plans[key]
+        return plan
+
+    def kernels(self, reach: Reach) -> Kernels:
+        """Returns the attention for layers of this reach."""
+        key = (Kernels, reach)
+        if key not in self.plans:
+            self.plans[key] = Kernels(self.tree_for(reach), self.allow_varlen, self.image_blocks)
+        kernels: Kernels = self.plans[key]
+        return kernels
