@@ -72,6 +72,26 @@ def worker(vendor: str, path: str, model: dict[str, Any], engine: dict[str, Any]
     return found
 
 
+def distil(worker: Any, **settings: Any) -> None:
+    """Gives the worker verl's top-k distillation loss. `settings` override its `DistillationLossConfig`."""
+    from verl.trainer.distillation import distillation_ppo_loss
+    from verl.workers.config import DistillationConfig, DistillationLossConfig
+
+    loss = DistillationLossConfig(**{"loss_mode": "forward_kl_topk", "use_policy_gradient": False, **settings})
+    distillation = DistillationConfig(distillation_loss=loss)
+    actor = worker.loss_fn.keywords["config"]
+    worker.set_loss_fn(functools.partial(distillation_ppo_loss, config=actor, distillation_config=distillation))
+
+
+def with_a_teacher(row: Row, vocab: int, count: int) -> Row:
+    """Adds a teacher's `count` likeliest ids, and their log-probs, for every token of the prompt and the response."""
+    ids = torch.cat([row["prompts"], row["responses"]])
+    generator = torch.Generator().manual_seed(int(ids.sum()))
+    logp = (3 * torch.randn(len(ids), 2 * count, generator=generator)).log_softmax(1).topk(count).values
+    first = torch.randint(vocab, (len(ids), 1), generator=generator)
+    return row | {"teacher_ids": (first + torch.arange(count)) % vocab, "teacher_logprobs": logp}
+
+
 def batch(rows: list[Row], legacy: bool = False, **options: Any) -> Any:
     """Nested, as the default trainer sends it, or padded and then converted, as the legacy one does."""
     from tensordict import NonTensorData, NonTensorStack, TensorDict

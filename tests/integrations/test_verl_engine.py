@@ -1,5 +1,6 @@
 """Our engine beside the stock one, in verl's real `TrainingWorker`, on the same rows."""
 
+import functools
 import importlib.util
 import logging
 import math
@@ -33,10 +34,16 @@ class Case(NamedTuple):
     said: str | None = None  # the warning, if it is not all ours
     kind: str = "qwen2"
     bound: float = 2e-5
+    distillation: dict | None = None
 
 
 def loss(name, **settings):
     return {"policy_loss": {"loss_mode": name, **settings}}
+
+
+def distilling(options=(), engine=(), **settings):
+    options = {"distillation_use_topk": True, **dict(options)}
+    return Case(engine=dict(engine), options=options, without_advantage="a graph", distillation=settings)
 
 
 STATIC, FSDP1 = {"use_dynamic_bsz": False}, {"strategy": "fsdp"}
@@ -74,6 +81,9 @@ CASES = {
     "FSDP2, bf16": Case(engine={"mixed_precision": {"param_dtype": "bf16"}}, bound=0.06),
     "a hybrid": Case({"use_remove_padding": False}, kind="lfm2"),
     "a reference model": Case(engine=FSDP1 | {"forward_only": True, "model_dtype": "fp32"}),
+    "distillation beside rewards": distilling({"temperature": 0.7}, distillation_loss_coef=0.5),
+    "distillation alone": distilling({"distillation_only": True}, FSDP1, use_task_rewards=False),
+    "distillation without clamps": distilling(log_prob_min_clamp=None, loss_max_clamp=None),
     "sum_pi_squared": Case(options={"calculate_sum_pi_squared": True}, said="own code.*calculate_sum_pi_squared"),
     # Last, since verl patches the model's class for good.
     "use_fused_kernels": Case(
@@ -151,6 +161,9 @@ def run(vendor, case, models, rows):
     if not case.engine.get("forward_only"):
         old = [-4.6 + 0.3 * row["responses"].sin() for row in rows]
         rows = [row | {"old_log_probs": o, "ref_log_prob": o + 0.1} for row, o in zip(rows, old, strict=True)]
+        if case.distillation is not None:
+            verl_worker.distil(worker, **case.distillation)
+            rows = [verl_worker.with_a_teacher(row, 97, 5) for row in rows]
         passes.clear()
         torch.manual_seed(0)
         found.gradient, found.metrics = verl_worker.update(worker, rows, **case.options)
@@ -176,7 +189,9 @@ def check(case, models, everyones):
         assert found.old_tokens == prefixes(everyones)
         return
     assert relative_error(found.gradient, expected.gradient) < case.bound
-    for name in {"loss", "actor/pg_loss", "kl_loss", "actor/entropy_loss"} & set(expected.metrics):
+    compared = {"loss", "actor/pg_loss", "kl_loss", "actor/entropy_loss", "distillation/loss"}
+    assert ("distillation/loss" in expected.metrics) == (case.distillation is not None)
+    for name in compared & set(expected.metrics):
         assert found.metrics[name] == pytest.approx(expected.metrics[name], rel=case.bound, abs=case.bound)
     if "own code" in (case.said or ""):
         assert found.tokens == expected.tokens
@@ -234,6 +249,7 @@ def test_a_rank_with_no_advantage_keeps_in_step(models):
 
 def obstacles():
     from tensordict import NonTensorStack
+    from verl.trainer.distillation import distillation_ppo_loss
     from verl.workers.engine import EngineRegistry
     from verl.workers.utils.losses import sft_loss
 
@@ -255,13 +271,14 @@ def obstacles():
     os.environ["VERL_ENGINE_VENDOR"] = "tepo"
     with mock.patch.object(logging.Logger, "warning") as warning:
         critics = {EngineRegistry.get_engine_cls("value_model", "fsdp").__name__ for _ in range(2)}
+    sampled_kl = SimpleNamespace(distillation_loss=SimpleNamespace(loss_mode="k3"))
     ulysses = SimpleNamespace(
         ulysses_sequence_parallel_size=2, model_config=mock.Mock(), engine_config=mock.Mock(), _qat_enabled=False
     )
     return [
         (*critics, *(call.args[1] for call in warning.call_args_list)),
         limits._obstacle_in_engine(ulysses),
-        of(distillation_use_topk=True),
+        of(functools.partial(distillation_ppo_loss, config=None, distillation_config=sampled_kl)),
         of(sft_loss),
         of(change=images({"pixel_values_videos": torch.ones(1, 3)})),
         of(change=images({})),
@@ -274,7 +291,7 @@ def test_what_is_left_to_verl_is_named():
     assert critic == ("FSDPEngineWithValueHead", "verl's own FSDPEngineWithValueHead runs the value model under fsdp.")
     assert [reason and reason.split()[-1] for reason in others] == [
         "parallelism",
-        "distillation",
+        "forward_kl_topk",
         "sft_loss",
         "row",
         None,

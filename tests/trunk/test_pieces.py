@@ -107,7 +107,7 @@ def test_so_they_do_with_images(kind, limit):
     tokens.clear()
 
     found = gradient(model, image_loss(model, batch, max_layer_tokens=limit))
-    an_image_that_stays_whole = 4 if kind == "gemma3" else 0
+    an_image_that_stays_whole = 0 if kind == "llava" else 4  # The others mark their images with token types.
     assert len(tokens) == 2 * math.ceil(total / limit) and max(tokens) <= limit + an_image_that_stays_whole
     assert relative_error(found, expected) < 2e-4
 
@@ -207,14 +207,15 @@ def test_64_pieces_in_bf16_lose_no_precision(autocast):
     tokens = watch_pieces(model)
     in_pieces = errors(8)
     assert tokens[-64:] == [8] * 64
-    assert all(found < 1.1 * limit for found, limit in zip(in_pieces, whole, strict=True))
+    for found, limit in zip(in_pieces, whole, strict=True):
+        assert found < 1.25 * limit  # A sum in bf16 has more than three times the error.
 
 
 def test_offloading_moves_each_key_once_and_keeps_none_behind():
-    model = checkpointed(tiny_model("llama"), offload=True)
+    model = tiny_model("llama")
     batch = long_row(40)
     expected = gradient(model, true_loss(model, batch))
-    loss_of(model, batch)
+    checkpointed(model, offload=True)
     moves = collections.Counter()
 
     def counting_hooks(**_):
@@ -228,7 +229,9 @@ def test_offloading_moves_each_key_once_and_keeps_none_behind():
 
         return torch.autograd.graph.saved_tensors_hooks(pack, unpack)
 
-    with mock.patch("transformers.modeling_utils.save_on_cpu", counting_hooks):
+    with mock.patch("transformers.modeling_utils.save_on_cpu", counting_hooks):  # The real ones need a GPU.
+        loss_of(model, batch, max_layer_tokens=10)  # The trials run here.
+        moves.clear()
         found = gradient(model, loss_of(model, batch, max_layer_tokens=10))
     assert relative_error(found, expected) < 5e-5
 

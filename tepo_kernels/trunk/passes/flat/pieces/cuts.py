@@ -1,4 +1,7 @@
-"""This module chooses where the pieces of a flat row end. An image whose tokens attend both ways is never cut."""
+"""This module chooses where the pieces of a flat row end.
+
+An image that token types mark is never cut, since its tokens may attend both ways.
+"""
 
 import itertools
 
