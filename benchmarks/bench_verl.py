@@ -13,6 +13,7 @@ from typing import Any
 
 import harness
 import torch
+import transformers
 import verl_worker
 import workloads
 from turns import Timings, interleaved, show
@@ -50,9 +51,9 @@ def race(folder: str, args: argparse.Namespace) -> dict[str, Timings]:
     def step(name: str, rows: list[verl_worker.Row]) -> torch.Tensor:
         passes[name].clear()
         old = verl_worker.logprobs(workers[name], rows)
-        return verl_worker.update(
-            workers[name], [row | {"old_log_probs": o[0]} for row, o in zip(rows, old, strict=True)]
-        )[0]
+        rows = [row | {"old_log_probs": scores[0]} for row, scores in zip(rows, old, strict=True)]
+        options = {"distillation_use_topk": True} if "teacher_ids" in rows[0] else {}
+        return verl_worker.update(workers[name], rows, **options)[0]
 
     length, found = args.median, {}
     groups, turns = workloads.groups(5, length, length, 2), workloads.turns(2, 8, 2 * length, length // 2)
@@ -64,7 +65,17 @@ def race(folder: str, args: argparse.Namespace) -> dict[str, Timings]:
         "a row for each of 8 turns": rows_of(turns, torch.tensor(turns.rewards) - 0.4),
         "nothing to share or drop": rows_of(strangers, torch.tensor(strangers.rewards) - 0.4),
     }
+
+    # This case comes last, since it changes the workers' loss.
+    vocab = transformers.AutoConfig.from_pretrained(folder).vocab_size
+    cases["the same groups, with top-32 distillation"] = [
+        verl_worker.with_a_teacher(row, vocab, 32) for row in cases["groups of 8, 40% unanimous"]
+    ]
+
     for title, rows in cases.items():
+        if "teacher_ids" in rows[0]:
+            for worker in workers.values():
+                verl_worker.distil(worker)
         ours, *others = (step(name, rows) for name in workers)
         if not all((ours - other).norm() < 1e-4 * other.norm() for other in others):
             raise SystemExit("The gradients disagree.")
