@@ -6,7 +6,7 @@ import pytest
 import torch
 from support.batches import relative_error
 from support.models import tiny_model
-from support.rollouts import TREE, distinct_prefixes, gradient, prepared, rollout, trunk_passes
+from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout, trunk_passes
 
 from tepo_kernels._head.chosen import LinearChosenLogprobs
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_logprobs_at
@@ -55,7 +55,7 @@ def test_values_and_gradient_are_the_models_own(kind, pack):
 
 def test_each_distinct_prefix_runs_once():
     model, batch = tiny_model(), rollout(ROWS)
-    prepared(model)
+    loss_of(model, batch)  # The first batch also runs the trials.
     with trunk_passes(model) as passes:
         causal_lm_logprobs_at(model, batch.ids, chosen_ids(batch), batch.mask, attention_mask=batch.attended)
     assert passes == [(distinct_prefixes(ROWS), True)]
