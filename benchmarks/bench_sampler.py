@@ -6,6 +6,7 @@ import harness
 from turns import interleaved, show
 
 from tepo_trainer import load_problems, lora, models, recipes
+from tepo_trainer.codec import Codec
 from tepo_trainer.samplers.transformers import TransformersSampler
 
 
@@ -13,7 +14,7 @@ def main() -> None:
     parser = harness.parser(__doc__, "bench_sampler")
     parser.set_defaults(repeats=3)
     args, (recipe, _) = parser.parse_args(), recipes.resolve(["examples/largest/recipe.yaml"])
-    codec, model = models.Codec(recipe), models.load_model(recipe).to(args.device)
+    codec, model = Codec(recipe), models.load_model(recipe).to(args.device)
     lora.add(model, recipe)
     prompts, sampler = codec.encode(load_problems(*recipe.eval_data)), TransformersSampler(recipe, codec, model, True)
     decoders = {"once": sampler.decode, "for each row": sampler.decode._replace(shares=False)}

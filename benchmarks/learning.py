@@ -26,6 +26,7 @@ from matplotlib.figure import Figure
 
 import tepo_kernels
 from tepo_trainer import Problem, cli, is_correct, load_problems, recipes, storage
+from tepo_trainer.codec import Codec
 
 RECIPE = "examples/largest/recipe.yaml"
 TRL_PROMPTS = 8  # TRL does not refill, and about half of these give the mixed groups that the recipe asks for
@@ -67,7 +68,7 @@ def trl(keys: list[str], run: Path) -> Curve:
     from tepo_trainer.grading.latex import final_answer
 
     recipe, _ = recipes.resolve([RECIPE, *keys])
-    codec, train, held_out = models.Codec(recipe), load_problems(recipe.data), load_problems(*recipe.eval_data)
+    codec, train, held_out = Codec(recipe), load_problems(recipe.data), load_problems(*recipe.eval_data)
     model, curve = models.load_model(recipe).to(ranks.device()), []
     sampler = samplers.create(recipe, codec, model)
 

@@ -19,6 +19,8 @@ from harness import Contender
 from support import forked
 from support.models import save_tiny_model
 
+from tepo_trainer.codec import Codec
+
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
 
 
@@ -96,8 +98,6 @@ def test_a_call_costs_few_launches_and_little_host_work():
 def trl_on_the_example(folder):
     import learning
 
-    from tepo_trainer import models
-
     os.chdir(Path(__file__).parents[1])
     keys = [f"model={save_tiny_model(folder)}", "chat_template=false", "chat_prefix=null", "steps=3", "eval_every=2"]
     problems = learning.load_problems("examples/largest/test.csv")
@@ -105,7 +105,7 @@ def trl_on_the_example(folder):
 
     # At its first evaluation the model gets 32 right and 32 wrong, and at its second it gets all right.
     texts = [*right[:32], *["Answer: -1"] * 32, *["I cannot say."] * 64, *right]
-    with mock.patch.object(models.Codec, "decode", side_effect=texts):
+    with mock.patch.object(Codec, "decode", side_effect=texts):
         return learning.trl(keys, folder / "run"), learning.baselines(problems)
 
 

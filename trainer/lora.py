@@ -11,10 +11,47 @@ import torch
 import transformers
 from torch import nn
 
+from tepo_kernels._compat import deepspeed_internals
+
 from . import models, ranks
 from .errors import UserError
 from .recipes import Recipe
 from .settings import S, Settings
+
+
+def _fused_experts(model: Any) -> list[str]:
+    """Returns the names, such as `experts.down_proj`, of the weights that stack one matrix for each expert."""
+    config = model.config.get_text_config().to_dict()
+    counts = [value for key, value in config.items() if "experts" in key]
+    names = set()
+    for path, module in model.named_modules():
+        for name, parameter in module.named_parameters(recurse=False):
+            shape = deepspeed_internals.full_shape(parameter)
+            if len(shape) == 3 and shape[0] in counts and not isinstance(module, nn.Conv1d):
+                names.add(f"{path.rpartition('.')[2]}.{name}")
+    return sorted(names)
+
+
+def _targets(model: Any, recipe: Recipe) -> dict[str, Any]:
+    """Returns the options of `LoraConfig` that name the layers and the fused experts to adapt."""
+    experts = _fused_experts(model) if recipe.lora_fused_experts else []
+    if recipe.lora_targets in ([], ["all-linear"]):
+        return {"target_modules": "all-linear", "target_parameters": experts or None}
+
+    layer_names = {path.rpartition(".")[2] for path, _ in model.named_modules()}
+    layers, parameters = [], []
+    for target in recipe.lora_targets:
+        # A target may name the experts' module, or one of its weights.
+        named = [name for name in experts if f".{target}".endswith(f".{name}") or target in name.split(".")]
+        parameters += [target] if named and "." in target else named
+        is_a_layer = target.rpartition(".")[2] in layer_names | {"all-linear"}
+        if is_a_layer and not any(name.startswith(f"{target}.") for name in named):
+            layers.append(target)
+        elif not named:
+            known = {path.rpartition(".")[2] for path, layer in model.named_modules() if isinstance(layer, nn.Linear)}
+            known |= {name.rpartition(".")[2] for name in experts}
+            raise UserError(f"lora_targets names {target}, which the model lacks; it has {', '.join(sorted(known))}.")
+    return {"target_modules": layers, "target_parameters": parameters or None}
 
 
 def add(model: Any, recipe: Recipe) -> Any:
@@ -22,14 +59,8 @@ def add(model: Any, recipe: Recipe) -> Any:
     import peft
 
     torch.manual_seed(ranks.derive_seed(recipe.seed, "lora"))
-    rank, names = recipe.lora_rank or 0, {name.rpartition(".")[2] for name, _ in model.named_modules()}
-    targets = "all-linear" if recipe.lora_targets in ([], ["all-linear"]) else recipe.lora_targets
-    if unknown := [name for name in recipe.lora_targets if name.rpartition(".")[2] not in names | {"all-linear"}]:
-        known = sorted(
-            {name.rpartition(".")[2] for name, layer in model.named_modules() if isinstance(layer, nn.Linear)}
-        )
-        raise UserError(f"lora_targets names {unknown[0]}, which the model lacks; it has {', '.join(known)}.")
-    config = peft.LoraConfig("CAUSAL_LM", r=rank, lora_alpha=recipe.lora_alpha or 2 * rank, target_modules=targets)
+    rank = recipe.lora_rank or 0
+    config = peft.LoraConfig("CAUSAL_LM", r=rank, lora_alpha=recipe.lora_alpha or 2 * rank, **_targets(model, recipe))
     tied = model.get_input_embeddings().weight is model.get_output_embeddings().weight
     try:
         wrapped = peft.get_peft_model(model, config, autocast_adapter_dtype=False).eval()

@@ -13,11 +13,12 @@ from matplotlib.ticker import MaxNLocator
 from . import recipes, storage
 from .errors import UserError
 from .evaluation import folder as evaluation
-from .evaluation.scores import Results, percent
+from .evaluation.scores import Results, measure, shown
 
 CURVES = {
     "reward": "Reward",
     "eval/accuracy": "Held-out accuracy",
+    "eval/reward": "Held-out reward",
     "entropy": "Entropy",
     "clip_fraction": "Clip fraction",
     "grad_norm": "Gradient norm",
@@ -34,13 +35,28 @@ class Run(NamedTuple):
     samples: list[dict[str, Any]]
 
     def curve(self, key: str) -> dict[int, float]:
+        """A run with a reward of its own has no accuracy, but has always logged its held-out reward by that name."""
+        if key in ("eval/accuracy", "eval/reward"):
+            if key != f"eval/{self.measure}":
+                return {}
+            key = "eval/accuracy"
         return {row["step"]: row[key] for row in self.metrics if key in row}
+
+    @property
+    def measure(self) -> str:
+        if self.results:
+            return measure(self.results["sets"])
+        return "reward" if self.recipe.get("reward") else "accuracy"
+
+
+def _reward(response: dict[str, Any]) -> float:
+    return float(response.get("correct") or response.get("reward") or 0)
 
 
 def _read(path: Path) -> Run:
     if (path / evaluation.RESULTS).is_file():
         samples = [
-            {**row, "label": entry["title"], "response": first["text"], "reward": float(first["correct"])}
+            {**row, "label": entry["title"], "response": first["text"], "reward": _reward(first)}
             for entry in storage.read_json(path / evaluation.PLAN)["data"]
             for row in storage.read_rows(evaluation.responses_file(path, entry))[:1]
             for first in row["responses"][:1]
@@ -83,8 +99,8 @@ def write(folders: list[Path], output: Path) -> None:
         trained=list(zip(trained, _colours(len(trained)), strict=True)),
         evaluated=evaluated,
         sets=list(dict.fromkeys(title for run in runs if run.results for title in run.results["sets"])),
-        plots={title: _plot(trained, key) for key, title in CURVES.items() if trained},
-        percent=lambda estimate: percent(estimate).replace("+/-", "±"),
+        plots={title: _plot(trained, key) for key, title in CURVES.items() if any(run.curve(key) for run in trained)},
+        shown=lambda estimate, kind: shown(estimate, kind).replace("+/-", "±"),
     )
     output.parent.mkdir(parents=True, exist_ok=True)
     storage.write_text(output, page.encode(errors="replace").decode())

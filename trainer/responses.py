@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import ranks
+from .codec import Codec
 from .data import Problem
-from .grading import latex
-from .models import Codec
+from .grading import latex, reasoning
 from .rewards import Attempt, RewardError, Rewards, Score
 from .samplers import Sample, Sampler
 
@@ -26,12 +26,14 @@ class Response(NamedTuple):
     capped: bool  # the grader gave up
     parts: tuple[float, ...] = ()  # each reward function's own value
     support: list[np.ndarray] | None = None  # the ids that each token was drawn from, if not all
-    opened: str = ""  # a tag that the prompt left open
+    opened: str = ""  # the part of the reply that the prompt holds
+    marks: reasoning.Marks | None = None  # of the model's reasoning
+    fields: dict[str, float] | None = None  # the other numbers that the reward functions gave
 
     @property
     def marked(self) -> bool:
         """Whether the grader finds an answer in it."""
-        return bool(latex.final_answer(self.opened + self.text).strip())
+        return bool(latex.final_answer(reasoning.with_think_tags(self.opened + self.text, self.marks)).strip())
 
 
 class Group(NamedTuple):
@@ -92,27 +94,35 @@ class Responder:
             raise failed[0]
         return [shares[index % len(shares)][index // len(shares)] for index in range(len(problems))]
 
+    def _attempts(self, problem: Problem, prompt: list[int], samples: list[Sample]) -> list[Attempt]:
+        opened = self.codec.opened(prompt, problem.prefill)
+        return [
+            Attempt(
+                self.codec.decode(sample.tokens, opened), problem, sample.tokens, opened, self.codec.reasoning_marks
+            )
+            for sample in samples
+        ]
+
     def _scored(
         self, problems: list[Problem], prompts: list[list[int]], samples: list[list[Sample]]
     ) -> list[list[Response]]:
-        attempts = [
-            [Attempt(self.codec.decode(sample.tokens, opened), problem, sample.tokens, opened) for sample in group]
-            for problem, opened, group in zip(problems, map(self.codec.opened, prompts), samples, strict=True)
-        ]
+        attempts = list(map(self._attempts, problems, prompts, samples))
         scores = iter(self.rewards([attempt for group in attempts for attempt in group if attempt.tokens]))
 
         def response(sample: Sample, attempt: Attempt) -> Response:
-            total, parts = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
-            truncated = not sample.tokens or not self.codec.ended(sample.tokens)
+            score = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
             return Response(
-                *sample[:2],
-                attempt.text,
-                float(total or 0),
-                truncated,
-                total is None,
-                parts,
-                sample.support,
-                attempt.opened,
+                tokens=sample.tokens,
+                sampler_logp=sample.logp,
+                text=attempt.text,
+                score=float(score.total or 0),
+                truncated=not sample.tokens or not self.codec.ended(sample.tokens),
+                capped=score.total is None,
+                parts=score.parts,
+                support=sample.support,
+                opened=attempt.opened,
+                marks=attempt.marks,
+                fields=score.fields,
             )
 
         return [list(map(response, group, own)) for group, own in zip(samples, attempts, strict=True)]

@@ -1,12 +1,14 @@
 """The keys that training and evaluation share, and how `key=value` arguments become checked settings."""
 
 import contextlib
+import datetime
 import difflib
 import json
 import os
 import re
 import typing
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
@@ -22,6 +24,10 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 Text = Annotated[str, Field(min_length=1)]
 
 PROMPT_KEYS = ("chat_template", "chat_prefix", "chat_template_kwargs", "prompt_template", "stop_text")
+
+# A run or an evaluation that does not record one of these keys was started by a release that behaved like this.
+_UNRECORDED = {"end_of_turn": False, "whole_prompts": False, "lora_fused_experts": False}
+RECORDED_CHOICES = ("end_of_turn", "whole_prompts", "template_date")
 
 
 class Message(pydantic.BaseModel, extra="forbid", frozen=True):
@@ -46,6 +52,10 @@ class Settings(pydantic.BaseModel):
     """Messages before each problem, such as a system prompt or an example: [{role: system, content: Be brief.}]"""
     chat_template_kwargs: dict[str, Any] | None = None
     """Options of the chat template: {enable_thinking: false}"""
+    template_date: str | None = None
+    """The day that a chat template shows, such as 2026-01-31. By default it is the day on which the run starts."""
+    end_of_turn: bool = True
+    """A response also ends where the chat template ends the assistant's turn."""
     prompt_template: str | None = None
     """Text around each problem, which stands at {prompt}."""
     stop_text: Text | list[Text] | None = None
@@ -58,10 +68,18 @@ class Settings(pydantic.BaseModel):
     """The prompts' column, if its name is unusual."""
     answer_column: str | None = None
     """The answers' column, if its name is unusual."""
+    whole_prompts: bool = True
+    """Also read tool calls, the columns tools and system, and messages that are stored as text."""
     skip_empty_answers: bool = False
     """Leave out the problems that have no answer, and count them."""
     encoding: str | None = None
     """Of problem files that are not Unicode."""
+    reward: Annotated[str, Field(pattern=r"^.+:\w+$")] | None = None
+    """module:function or file.py:function, or several with commas between. By default is_correct."""
+    reward_weights: list[float] = Field(default_factory=list)
+    """One for each function, with commas between. By default all are 1."""
+    reward_workers: Count = 64
+    """Calls at once of a function that is async or spends its time waiting."""
     sampler: Literal["auto", "transformers", "vllm"] = "auto"
     """auto is vllm if it is installed."""
     sampler_batch_size: Count = 64
@@ -85,6 +103,26 @@ class Settings(pydantic.BaseModel):
         if template is not None and "{prompt}" not in template:
             raise ValueError("it must contain {prompt}")
         return template
+
+    @pydantic.field_validator("template_date", mode="before")
+    @classmethod
+    def _is_a_day(cls, day: Any) -> str | None:
+        try:
+            return None if day is None else datetime.date.fromisoformat(str(day)).isoformat()
+        except ValueError:
+            raise ValueError("it must be a day, written like 2026-01-31") from None
+
+    @pydantic.field_validator("reward", mode="before")
+    @classmethod
+    def _one_line(cls, names: Any) -> Any:
+        return ",".join(map(str, names)) if isinstance(names, list) else names
+
+    @pydantic.model_validator(mode="after")
+    def _each_reward_has_a_weight(self) -> "Settings":
+        weights, functions = len(self.reward_weights), len(self.reward_names)
+        if weights and weights != functions:
+            raise UserError(f"reward_weights has {weights} entries, and reward {functions}")
+        return self
 
     @pydantic.field_validator("top_k", mode="before")
     @classmethod
@@ -125,8 +163,9 @@ class Settings(pydantic.BaseModel):
     def _expand_home(cls, path: str | None) -> str | None:
         return os.path.expanduser(path) if path else None
 
-    def columns(self) -> dict[str, Any]:
-        return self.model_dump(include={"prompt_column", "answer_column", "encoding", "skip_empty_answers"})
+    @property
+    def reward_names(self) -> list[str]:
+        return re.findall(r"\s*(.+?:\w+)\s*(?:,|$)", self.reward or "")
 
     @property
     def stop_texts(self) -> list[str]:
@@ -134,6 +173,19 @@ class Settings(pydantic.BaseModel):
 
 
 S = TypeVar("S", bound=Settings)
+
+
+def dated(given: S) -> S:
+    """Fixes today as the chat template's day, unless one is set."""
+    if given.template_date or not given.chat_template:
+        return given
+    return given.model_copy(update={"template_date": datetime.date.today().isoformat()})
+
+
+def as_started(saved: dict[str, Any], file: Path) -> dict[str, Any]:
+    """Completes the keys that a run or an evaluation saved in this file with those that its release did not have."""
+    last_start = datetime.date.fromtimestamp(file.stat().st_mtime)
+    return _UNRECORDED | {"template_date": last_start.isoformat() if saved.get("chat_template") else None} | saved
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

@@ -14,6 +14,11 @@ def full_size(parameter: Any) -> int:
     return int(parameter.ds_numel if is_partitioned(parameter) else parameter.numel())
 
 
+def full_shape(parameter: Any) -> tuple[int, ...]:
+    """Returns the shape that the parameter has while it is gathered."""
+    return tuple(parameter.ds_shape if is_partitioned(parameter) else parameter.shape)
+
+
 def process_group(parameter: Any) -> Any:
     """Returns the ranks among which ZeRO-3 has partitioned this parameter."""
     return parameter.ds_process_group

@@ -190,6 +190,7 @@ def on_a_sharded_rank():
     weight = zero3()(tiny_model()).module.lm_head.weight
     facts["ds_id"] = deepspeed_internals.is_partitioned(weight)
     facts["ds_numel"] = deepspeed_internals.full_size(weight) == 97 * 32
+    facts["ds_shape"] = deepspeed_internals.full_shape(weight) == (97, 32)
     facts["ds_process_group"] = dist.get_world_size(deepspeed_internals.process_group(weight)) == 2
 
     model = nn.Linear(2, 2)

@@ -10,7 +10,7 @@ from support.models import save_tiny_model
 from transformers import AutoTokenizer
 
 from tepo_trainer import Problem, ranks, storage
-from tepo_trainer.models import Codec
+from tepo_trainer.codec import Codec
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
 from tepo_trainer.training.step import diagnosis, problems

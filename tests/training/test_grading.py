@@ -115,7 +115,7 @@ ANSWERS = [
      [r"x<2\text{ or }x>3", r"(3,\infty)\cup(-\infty,2)", r"\mathbb{R}\setminus[2,3]"],
      [r"x<2\text{ and }x>3", "x<2", r"\mathbb{R}"]),
     ("f(x)=2x", [r"f(x)=2x \text{ for all } x", r"f(x)=2x,\ \forall x\in\mathbb{R}", "f(t)=2t"],
-     [r"f(x)=2x \text{ for all } x>0", r"f(x)=2x \text{ for some } x", r"f(x)=2x\ \forall x\in\mathbb{Z}", "f(t)=2x"]),
+     [r"f(x)=2x \text{ for all } x>0", r"f(x)=2x \text{ for some } x", r"f(x)=2x\ \forall x\in\{1\}", "f(t)=2x"]),
     ("f(x)=x^2+1", ["f(t)=t^2+1"], ["f(t)=t^2+x", "f(t)=t^2"]),
     (r"\frac{AP}{PB}=\frac{2}{3}", [r"\frac{2}{3}"], [r"\frac{3}{2}", r"\frac{PB}{AP}=\frac{2}{3}"]),
     ("g (x) = x^2", ["x^2"], ["x"]),

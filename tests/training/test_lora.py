@@ -6,11 +6,12 @@ from peft import PeftModel
 from safetensors.torch import load_file
 from support import forked
 from support.forked import tepo
+from support.models import save_tiny_model, tiny_model
 from support.runs import assert_same_run, metrics
 from torch.utils.flop_counter import FlopCounterMode
 from transformers import AutoModelForCausalLM
 
-from tepo_trainer import storage
+from tepo_trainer import lora, storage
 
 from .test_policy import EVEN, make_groups, recipe, start
 
@@ -93,3 +94,49 @@ def reference_and_head_products(settings, groups):
 def test_kl_turns_the_adapters_off_and_the_frozen_head_takes_two_products(tiny):
     settings = recipe(tiny, objective="kl", lora_rank=4, microbatch_tokens=99)
     assert forked.call(reference_and_head_products, settings, make_groups(tiny, EVEN)) == [(True, True, 2)]
+
+
+def trained_weights(model, run):
+    before, after = (AutoModelForCausalLM.from_pretrained(folder).state_dict() for folder in (model, run / "model"))
+    return {name.split(".", 3)[-1] for name in before if not torch.equal(before[name], after[name])}
+
+
+EXPERTS = {"mlp.experts.gate_up_proj", "mlp.experts.down_proj"}
+
+
+@pytest.mark.parametrize(
+    ("kind", "stage", "ranks"),
+    [
+        ("gpt_oss", 0, 1),
+        *(pytest.param(kind, 0, 1, marks=pytest.mark.slow) for kind in ("qwen3_moe", "qwen3_5_moe_text")),
+        pytest.param("gpt_oss", 3, 2, marks=pytest.mark.slow),
+    ],
+)
+def test_fused_experts_train_and_merge(small_run, tmp_path, kind, stage, ranks):
+    model, run = save_tiny_model(tmp_path / "model", kind), tmp_path / "run"
+    tepo(
+        *small_run, f"model={model}", "lora_rank=2", "steps=2", f"zero_stage={stage}", f"output_dir={run}", ranks=ranks
+    )
+    assert trained_weights(model, run) > EXPERTS
+    assert all(row["sampler_gap"] < 1e-4 for row in metrics(run)[1:])
+
+    ids = torch.arange(9)[None]
+    adapted = PeftModel.from_pretrained(AutoModelForCausalLM.from_pretrained(model), run / "adapter")
+    merged = AutoModelForCausalLM.from_pretrained(run / "model")
+    torch.testing.assert_close(adapted(ids).logits, merged(ids).logits, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("keys", "adapted"),
+    [
+        ({"lora_targets": ["gate_up_proj"]}, {"gate_up_proj"}),
+        ({"lora_targets": ["mlp.experts.down_proj", "q_proj"]}, {"down_proj", "q_proj"}),
+        ({"lora_targets": ["experts"]}, {"gate_up_proj", "down_proj"}),
+        ({"lora_fused_experts": False}, {"q_proj", "k_proj", "v_proj", "o_proj"}),
+    ],
+)
+def test_fused_experts_can_be_named_or_left_out(tiny, keys, adapted):
+    lora.add(model := tiny_model("gpt_oss"), recipe(tiny, lora_rank=2, **keys))
+    layers = lora.adapters(model)
+    names = [name.replace(".base_layer", "") for name, weight in model.named_parameters() if id(weight) in layers]
+    assert {name.removesuffix(".weight").rpartition(".")[2] for name in names} == adapted

@@ -4,7 +4,8 @@ import pytest
 from support.models import save_tiny_model
 from transformers import AutoTokenizer
 
-from tepo_trainer import Problem, models, recipes
+from tepo_trainer import Problem, recipes
+from tepo_trainer.codec import Codec
 from tepo_trainer.responses import Responder
 from tepo_trainer.rewards import Rewards
 from tepo_trainer.samplers import Sample
@@ -26,7 +27,7 @@ def model(request, tmp_path_factory):
 
 def response_to(model, script, **keys):
     """Of a model that would write the script, if nothing stopped it. The gold answer is 7."""
-    codec, problems = models.Codec(Settings(model=model, **{"chat_template": False, **keys})), [Problem("x", "7")]
+    codec, problems = Codec(Settings(model=model, **{"chat_template": False, **keys})), [Problem("x", "7")]
     tokens = codec.tokenizer.encode(script)
     tokens = next((tokens[:n] for n in range(1, len(tokens)) if codec.ended(tokens[:n])), tokens)
     [[response]] = Responder(None, codec, Rewards())._scored(problems, codec.encode(problems), [[Sample(tokens, [])]])
@@ -59,7 +60,7 @@ def test_reasoning_that_the_template_opened_must_be_closed(model):
 
 def test_an_option_that_the_template_never_names_is_pointed_out(model):
     with pytest.warns(UserWarning, match="has enable_thinkng, which the template never names"):
-        models.Codec(Settings(model=model, chat_template=True, chat_template_kwargs={"enable_thinkng": False}))
+        Codec(Settings(model=model, chat_template=True, chat_template_kwargs={"enable_thinkng": False}))
 
 
 @pytest.mark.parametrize(

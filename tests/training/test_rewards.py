@@ -17,7 +17,8 @@ from support.runs import assert_same_run, metrics
 from tepo_kernels import group_advantages
 from tepo_trainer import Problem
 from tepo_trainer.data import read
-from tepo_trainer.data.problem import Columns, name_key
+from tepo_trainer.data.cells import name_key
+from tepo_trainer.data.problem import Columns
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
 from tepo_trainer.rewards import Attempt, RewardError, Rewards, running

@@ -1,4 +1,6 @@
 import collections
+import os
+import sys
 from types import SimpleNamespace
 from unittest import mock
 
@@ -22,6 +24,7 @@ from transformers import (
 )
 
 from tepo_trainer import Problem, models, ranks, samplers
+from tepo_trainer.codec import Codec
 from tepo_trainer.responses import Responder
 from tepo_trainer.rewards import Rewards
 from tepo_trainer.samplers import Truncation, decoding, vllm_support, vllm_weights
@@ -31,7 +34,7 @@ from tepo_trainer.settings import Settings
 
 def make(model, **keys):
     settings = Settings(model=str(model), sampler="transformers", **keys)
-    return samplers.create(settings, models.Codec(settings))
+    return samplers.create(settings, Codec(settings))
 
 
 @pytest.mark.parametrize(
@@ -79,7 +82,7 @@ def test_a_prompt_has_one_start_token_and_no_end_token(tmp_path, marks):
     tokenizer.post_processor = TemplateProcessing(marks, special_tokens=[("<s>", 0), ("</s>", 1)])
     PreTrainedTokenizerFast(tokenizer_object=tokenizer, bos_token="<s>", eos_token="</s>").save_pretrained(tmp_path)
     tiny_model("llama").config.save_pretrained(tmp_path)
-    found = models.Codec(Settings(model=str(tmp_path))).encode([Problem("b", ""), Problem("<s>b", "")])
+    found = Codec(Settings(model=str(tmp_path))).encode([Problem("b", ""), Problem("<s>b", "")])
     assert found == [[0, 3] if "<s>" in marks else [3], [0, 3]]
 
 
@@ -102,18 +105,18 @@ def test_chat_templates_get_the_messages_and_the_prompt_template(tmp_path):
     tokenizer = AutoTokenizer.from_pretrained(save_tiny_model(tmp_path))
     settings = Settings(model=str(tmp_path), chat_template=True, prompt_template=r"{prompt} \boxed{}")
     with pytest.raises(ValueError, match="has none"):
-        models.Codec(settings)
+        Codec(settings)
     tokenizer.chat_template = (
         "{% for m in messages %}[{{ m.role }}]{{ m.content }}{% endfor %}{{ '>' if add_generation_prompt }}"
     )
     tokenizer.save_pretrained(tmp_path)
     messages = [{"role": "system", "content": "s"}, {"role": "user", "content": "u"}]
-    prompts = models.Codec(settings).encode([Problem("{x}", ""), Problem("s\n\nu", "", messages)])
+    prompts = Codec(settings).encode([Problem("{x}", ""), Problem("s\n\nu", "", messages)])
     assert tokenizer.batch_decode(prompts) == [r"[user]{x} \boxed{}>", r"[system]s[user]u \boxed{}>"]
 
     prefix = "[{role: system, content: S}, {role: user, content: q}, {role: assistant, content: a}]"
     settings = Settings(model=str(tmp_path), chat_template=True, prompt_template="{prompt}?", chat_prefix=prefix)
-    prompts = models.Codec(settings).encode([Problem("x", ""), Problem("s\n\nu", "", messages)])
+    prompts = Codec(settings).encode([Problem("x", ""), Problem("s\n\nu", "", messages)])
     example = "[user]q?[assistant]a"
     assert tokenizer.batch_decode(prompts) == [f"[system]S{example}[user]x?>", f"[system]s{example}[user]u?>"]
     assert messages[-1]["content"] == "u"
@@ -121,7 +124,7 @@ def test_chat_templates_get_the_messages_and_the_prompt_template(tmp_path):
     tokenizer.chat_template = "{{ raise_exception('No system role.') }}"
     tokenizer.save_pretrained(tmp_path)
     with pytest.raises(ValueError, match="refuses the roles system, user, assistant, user: No system role"):
-        models.Codec(settings).encode([Problem("x", "")])
+        Codec(settings).encode([Problem("x", "")])
 
 
 def test_a_models_own_code_runs_only_when_asked_for(tmp_path):
@@ -150,7 +153,7 @@ def test_top_p_and_top_k_cut_as_transformers_does_and_give_the_support(tiny, top
         model=tiny, sampler="transformers", max_response_tokens=1, sampler_batch_size=4000, top_p=top_p, top_k=top_k
     )
     model = models.load_model(settings)
-    samples = samplers.create(settings, models.Codec(settings), model).sample([[5]], 4000, 0.8, seed=0)[0]
+    samples = samplers.create(settings, Codec(settings), model).sample([[5]], 4000, 0.8, seed=0)[0]
     logits = model(torch.tensor([[5]])).logits[0].detach() / 0.8
     expected = TopPLogitsWarper(top_p or 1.0)(None, TopKLogitsWarper(top_k or 257)(None, logits))[0].log_softmax(0)
     assert {tuple(sorted(s.support[0])) for s in samples} == {tuple(expected.isfinite().nonzero()[:, 0].tolist())}
@@ -213,9 +216,22 @@ def test_an_engine_that_returns_masks_is_asked_within_its_limits():
     assert (tokens, logp, support.tolist()) == ([7], [-0.5], [3, 7])
 
 
+@pytest.mark.parametrize("has_the_option", [False, True])
+def test_on_a_gpu_vllm_never_gets_the_cache_that_caps_the_allocator(tiny, monkeypatch, has_the_option):
+    arguments = SimpleNamespace(**{"enable_extensible_kv_cache": None} if has_the_option else {})
+    monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(LLM=(create := mock.Mock()), EngineArgs=arguments))
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    monkeypatch.setattr(ranks, "device", lambda: torch.device("cuda"))
+    VllmSampler(settings := Settings(model=tiny), Codec(settings), None)
+
+    options = create.call_args.kwargs
+    assert options["enable_sleep_mode"]
+    assert options.get("enable_extensible_kv_cache", "absent") == (False if has_the_option else "absent")
+
+
 def test_too_little_room_for_adams_state_beside_vllm_names_the_share(tiny, monkeypatch):
     sampler = object.__new__(VllmSampler)
-    sampler.on_gpu, sampler.codec = True, models.Codec(Settings(model=tiny, vllm_memory_share=0.6))
+    sampler.on_gpu, sampler.codec = True, Codec(Settings(model=tiny, vllm_memory_share=0.6))
     monkeypatch.setattr(torch.cuda, "mem_get_info", lambda: (10 << 30, 80 << 30))
     monkeypatch.setattr(ranks, "gather", lambda own: [own])
     sampler.check_room(10 << 30)

@@ -12,6 +12,7 @@ from support.models import own_logprobs, save_tiny_model, tiny_model
 from transformers import AutoTokenizer
 
 from tepo_trainer import models, ranks, samplers, storage
+from tepo_trainer.codec import Codec
 from tepo_trainer.settings import Settings
 
 pytestmark = pytest.mark.vllm
@@ -31,7 +32,7 @@ def gaps_before_and_after_an_update(folder):
     prepare()
     ranks.join()
     settings = Settings(model=folder, sampler="vllm", max_response_tokens=6)
-    model, sampler = models.load_model(settings), samplers.create(settings, models.Codec(settings))
+    model, sampler = models.load_model(settings), samplers.create(settings, Codec(settings))
     prompt = [3 + n % 200 for n in range(300)]  # long enough to fill blocks of the prefix cache
 
     def gap():
@@ -61,7 +62,7 @@ def greedy_without_and_with_a_stop_text(folder):
     prepare()
     ranks.join()
     settings = Settings(model=folder, sampler="vllm", max_response_tokens=60)
-    sampler = samplers.create(settings, codec := models.Codec(settings))
+    sampler = samplers.create(settings, codec := Codec(settings))
     prompts = [[n, n + 1] for n in range(3, 60)]
     whole = [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
     [(stop, _)] = collections.Counter(re.findall(r"\w\w", " ".join(map(codec.decode, whole)))).most_common(1)

@@ -6,7 +6,7 @@ import pytest
 import torch
 from support.batches import relative_error
 from support.models import tiny_model
-from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout, trunk_passes
+from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, prepared, rollout, trunk_passes
 
 from tepo_kernels._head.chosen import LinearChosenLogprobs
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_logprobs_at

@@ -4,10 +4,11 @@ import os
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 from ..errors import UserError
-from . import tables
-from .problem import TEXT_ONLY, Columns, EmptyAnswer, Problem, column_with_images
+from . import chats, tables, unread
+from .problem import Columns, EmptyAnswer, Problem
 
 __all__ = ["Problem", "load_problems"]
 
@@ -26,6 +27,7 @@ def load_problems(
     answer_column: str | None = None,
     encoding: str | None = None,
     skip_empty_answers: bool = False,
+    whole_prompts: bool = True,
 ) -> list[Problem]:
     """One problem for each row that is not empty, in order.
 
@@ -37,11 +39,30 @@ def load_problems(
         answer_column: Likewise.
         encoding: Of a text file that is not Unicode. By default it is guessed, with a warning.
         skip_empty_answers: Leave out the rows that have no answer, with a warning that counts them.
+        whole_prompts: Also read tool calls, the columns `tools` and `system`, and messages that are stored as text.
 
     Raises:
         ValueError: With the file, the row and the cause.
     """
-    return read(source, Columns(prompt_column, answer_column, skip_empty_answers=skip_empty_answers), encoding)
+    columns = Columns(prompt_column, answer_column, skip_empty_answers=skip_empty_answers, whole_prompts=whole_prompts)
+    return read(source, columns, encoding)
+
+
+def _doubts(row: dict[str, Any], problem: Problem, columns: Columns) -> dict[str, str]:
+    """Returns what the user should hear about this row. A file gets one warning for each key."""
+    found = {
+        name: f"the model will not see {name!r}, since {reason}"
+        for name, reason in unread.columns(row, problem.prompt).items()
+        if not columns.reads(name)
+    }
+    if listed := columns.listed_answer(row):
+        found["a listed answer"] = (
+            f"{listed!r} is a list, and is read as one answer that needs all its parts. If they are alternatives, "
+            f"set answer_column={listed}.0 to grade against the first."
+        )
+    if not chats.is_unfinished(problem.prefill):
+        found["a prefill"] = f"the last message is the assistant's, so the model continues {problem.prefill[:60]!r}."
+    return found
 
 
 def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None) -> list[Problem]:
@@ -55,13 +76,8 @@ def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None)
         rows = tables.read_hub(**hub.groupdict())
     else:
         raise UserError(f"{source} does not exist; name a file, or a hub data set as owner/name[:[subset:]split].")
-    problems, listed, empty = list[Problem](), None, list[str]()
-    image_column = None
+    problems, empty, warned = list[Problem](), list[str](), set[str]()
     for place, row in rows:
-        if not image_column and (image_column := column_with_images(row)):
-            warnings.warn(
-                f"{source}, {place}: the model will not see {image_column!r}, since {TEXT_ONLY}", stacklevel=2
-            )
         try:
             problem = columns.problem(row)
         except UserError as error:
@@ -69,13 +85,13 @@ def read(source: str | os.PathLike[str], columns: Columns, encoding: str | None)
                 empty.append(place)
                 continue
             raise UserError(f"{source}, {place}: {error}") from None
-        problems += [problem] if problem else []
-        if not listed and (listed := columns.listed_answer(row)):
-            warnings.warn(
-                f"{source}, {place}: {listed!r} is a list, and is read as one answer that needs all its parts. If they "
-                f"are alternatives, set answer_column={listed}.0 to grade against the first.",
-                stacklevel=2,
-            )
+        if problem is None:
+            continue
+        problems.append(problem)
+        for key, doubt in _doubts(row, problem, columns).items():
+            if key not in warned:
+                warned.add(key)
+                warnings.warn(f"{source}, {place}: {doubt}", stacklevel=2)
     if not problems:
         raise UserError(f"{source} holds no problems{' with an answer; set answer_column' * bool(empty)}.")
     if empty:

@@ -4,7 +4,8 @@ import os
 from collections.abc import Container, Iterable
 
 from ..grading import latex, numbers
-from .problem import Problem, name_key
+from .cells import name_key
+from .problem import Problem
 
 _DISTINCTIVE = 30  # characters; a shorter prompt may lie inside another by chance
 
@@ -22,7 +23,9 @@ def distinct(problems: Iterable[Problem], columns: Container[str] = ()) -> tuple
     for problem in problems:
         answer = latex.bare(problem.answer)
         value = numbers.parse(answer)
-        task = problem.prompt, repr([cell for name, cell in problem.columns.items() if name_key(name) in columns])
+        cells = [cell for name, cell in problem.columns.items() if name_key(name) in columns]
+        calls = [message["tool_calls"] for message in problem.messages or () if "tool_calls" in message]
+        task = problem.prompt, repr([cells, calls, problem.tools])
         by_prompt.setdefault(task, {}).setdefault(latex.compact(answer) if value is None else value, problem)
     groups = [list(by_answer.values()) for by_answer in by_prompt.values()]
     return [group[0] for group in groups if len(group) == 1], [group for group in groups if len(group) > 1]

@@ -1,88 +1,43 @@
 """Finds the prompt and the answer in one row."""
 
-import ast
 import contextlib
 import dataclasses
-import functools
-import json
-import math
 import re
-import warnings
 from collections.abc import Callable
 from typing import Any
 
 from ..errors import UserError
 from ..grading import latex
-
-MAX_CHARACTERS = 100_000  # of a prompt or an answer; the longest in the paper's data sets has under 10,000
-TEXT_ONLY = "tepo reads only text. To train on images, use PackedGRPOTrainer or verl's engine."
+from . import chats
+from .cells import MAX_CHARACTERS, as_text, is_blank, name_key, native, parsed
 
 PROMPTS = ("prompt", "problem", "question", "messages", "query", "instruction", "input")
 ANSWERS = ("reward_model.ground_truth", "final_answer", "answer", "ground_truth", "expected_answer", "gold", "target")
-_ROLES = {"human": "user", "gpt": "assistant", "bot": "assistant", "model": "assistant"}
-_ROLES |= {role: role for role in ("system", "user", "assistant", "tool")}
+_SYSTEM = ("system", "system_prompt", "system_message")
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
     prompt: str  # with messages: their contents, joined by blank lines
     answer: str
-    messages: list[dict[str, str]] | None = dataclasses.field(default=None, hash=False)
+    messages: list[dict[str, Any]] | None = dataclasses.field(default=None, hash=False)
     columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)  # for reward functions
+    tools: list[dict[str, Any]] | None = dataclasses.field(default=None, hash=False)
+
+    @property
+    def prefill(self) -> str:
+        """This is the start of the reply, which a last message of the assistant gives the model to continue."""
+        is_prefilled = self.messages and self.messages[-1]["role"] == "assistant"
+        return self.messages[-1]["content"] if self.messages and is_prefilled else ""
 
 
 class EmptyAnswer(UserError):
     """A row has a prompt, and no answer."""
 
 
-class Number(str):
-    """A number in a JSON file. It stays text, so that an answer keeps its digits."""
-
-
-@functools.lru_cache(1024)
-def name_key(name: str) -> str:
-    """Equal for names that differ only in letter case, spaces or punctuation."""
-    return re.sub(r"[\W_]", "", name).casefold()
-
-
 def _column_keys(names: tuple[str, ...]) -> set[str]:
-    return {name_key(form) for name in names for form in (name, re.sub(r"\.\d+$", "", name))}
-
-
-def _is_blank(value: Any) -> bool:
-    if isinstance(value, float):
-        return math.isnan(value)
-    return not value.strip() if isinstance(value, str) else value is None or value in ([], {})
-
-
-def _native(value: Any) -> Any:
-    if isinstance(value, Number):
-        return json.loads(value) if len(value) < 4000 else str(value)  # Python refuses longer integers
-    if isinstance(value, dict):
-        return {key: _native(inner) for key, inner in value.items()}
-    return list(map(_native, value)) if isinstance(value, list) else value
-
-
-def _text(name: str, value: Any) -> str:
-    if isinstance(value, bytes):
-        raise UserError(f"{name!r} holds bytes, not text.")
-    if isinstance(value, dict | list):
-        raise UserError(f"{name!r} is nested, not text; name the field inside it, as in '{name}.text'.")
-    text = str(value)
-    if len(text) > MAX_CHARACTERS:
-        raise UserError(f"{name!r} has {len(text):,} characters, over the limit of {MAX_CHARACTERS:,}.")
-    if broken := re.search("[\0\ud800-\udfff]", text):
-        raise UserError(f"{name!r} holds {broken[0]!r}, which is not a character of text.")
-    return re.sub(r"\r+\n?", "\n", text).strip()
-
-
-def _as_a_message(turn: Any) -> Any:
-    """ShareGPT's have `from` and `value`."""
-    if not isinstance(turn, dict) or "role" in turn or not isinstance(speaker := turn.get("from"), str):
-        return turn
-    if name_key(speaker) not in _ROLES:  # a chat template might drop its turn in silence
-        raise UserError(f"a turn is from {speaker[:40]!r}, which is none of {', '.join(_ROLES)}.")
-    return {"role": _ROLES[name_key(speaker)], "content": turn.get("value")}
+    """A text file may have a nested field in a column of its own, or inside its parent's."""
+    return {name_key(form) for name in names for form in (name, re.sub(r"\.\d+$", "", name), name.partition(".")[0])}
 
 
 def _with_its_answer_apart(row: dict[str, Any]) -> dict[str, Any]:
@@ -100,35 +55,33 @@ def _with_its_answer_apart(row: dict[str, Any]) -> dict[str, Any]:
     return row
 
 
-def _is_an_image(part: Any) -> bool:
-    return isinstance(part, dict) and "image" in str(part.get("type"))
+def _joined(name: str, messages: list[chats.Message]) -> str:
+    return as_text(name, "\n\n".join(message["content"] for message in messages))
 
 
-def column_with_images(row: dict[str, Any]) -> str | None:
-    return next((name for name in row if is_for_images(name) and not _is_blank(row[name])), None)
-
-
-def is_for_images(name: str) -> bool:
-    return re.fullmatch(r"(decoded)?(image|img|picture)s?(\d*|paths?|urls?|files?)", name_key(name)) is not None
-
-
-def _prompt(name: str, value: Any) -> tuple[str, list[dict[str, str]] | None]:
+def _prompt(name: str, value: Any, whole: bool) -> tuple[str, list[chats.Message] | None]:
+    value = chats.from_text(name, value) if whole else value
     if not isinstance(value, list):
-        return _text(name, value), None
-    value = list(map(_as_a_message, value))
-    if not all(isinstance(turn, dict) and all(turn.get(f) is not None for f in ("role", "content")) for turn in value):
-        raise UserError(f"{name!r} is a list, but not of chat messages that each have a role and a content.")
-    if any(isinstance(turn["content"], list) and any(map(_is_an_image, turn["content"])) for turn in value):
-        raise UserError(f"{name!r} has an image, but {TEXT_ONLY}")
-    messages = [{field: _text(name, turn[field]) for field in ("role", "content")} for turn in value]
-    if messages[-1]["role"] == "assistant":
-        raise UserError(f"{name!r} ends with the assistant's turn, which would give the answer away; remove it.")
-    return _text(name, "\n\n".join(turn["content"] for turn in messages)), messages
+        return as_text(name, value), None
+    messages = chats.messages(name, value, whole)
+    return _joined(name, messages), messages
+
+
+def _with_system_and_tools(problem: Problem, row: dict[str, Any]) -> Problem:
+    """A system message among the problem's own takes the place of the column's."""
+    messages = problem.messages or [{"role": "user", "content": problem.prompt}]
+    for name, value in _cells(row, _SYSTEM)[:1]:
+        if isinstance(value, str) and messages[0]["role"] != "system":
+            messages = [{"role": "system", "content": as_text(name, value)}, *messages]
+            problem = dataclasses.replace(problem, prompt=_joined(name, messages), messages=messages)
+    for name, value in _cells(row, ("tools",))[:1]:
+        problem = dataclasses.replace(problem, tools=chats.tools(name, value))
+    return problem
 
 
 def _answer(name: str, value: Any) -> str:
-    parts = [_text(name, part) for part in (value if isinstance(value, list) else [value]) if not _is_blank(part)]
-    text = _text(name, ", ".join(parts))
+    parts = [as_text(name, part) for part in (value if isinstance(value, list) else [value]) if not is_blank(part)]
+    text = as_text(name, ", ".join(parts))
     if "####" in text:  # GSM8K's mark
         return text.rpartition("####")[2].strip()
     if name_key(name) != "solution":
@@ -143,22 +96,20 @@ def _answer(name: str, value: Any) -> str:
 def _members(value: Any) -> list[Any]:
     """Of a list, or of the text that JSON or Python writes for a list of strings."""
     if isinstance(value, str) and re.match(r"""\[\s*["']""", value) and len(value) <= MAX_CHARACTERS:
-        with (
-            contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError),
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore")  # of escapes that Python does not know
-            value = ast.literal_eval(value)
+        value = parsed(value)
     return value if isinstance(value, list) else []
 
 
 def _cells(row: dict[str, Any], names: tuple[str, ...]) -> list[tuple[str, Any]]:
     """The cells that go by those names, in the names' order, whatever their letter case and spacing."""
     flat, numbered = list(row.items()), any(re.search(r"\.\d", name) for name in names)
+    parents = {name_key(name.partition(".")[0]) for name in names if "." in name}
     for name, value in flat:  # grows as it goes
+        if isinstance(value, str) and value.startswith("{") and name_key(name) in parents:
+            value = parsed(value)
         fields = value.items() if isinstance(value, dict) else enumerate(_members(value)) if numbered else ()
         flat += [(f"{name}.{field}", inner) for field, inner in fields]
-    keyed = [(name_key(name), name, value) for name, value in flat if not _is_blank(value)]
+    keyed = [(name_key(name), name, value) for name, value in flat if not is_blank(value)]
     return [(name, value) for wanted in map(name_key, names) for key, name, value in keyed if key == wanted]
 
 
@@ -171,6 +122,7 @@ class Columns:
     with_answers: bool = True  # or else a row need have none
     keeps: Callable[[str], bool] | None = None  # which columns go into `Problem.columns`
     skip_empty_answers: bool = False
+    whole_prompts: bool = True
 
     @property
     def prompts(self) -> tuple[str, ...]:
@@ -197,14 +149,14 @@ class Columns:
 
     def problem(self, row: dict[str, Any]) -> Problem | None:
         """None for an empty row."""
-        if all(map(_is_blank, row.values())):
+        if all(map(is_blank, row.values())):
             return None
         if not self.with_answers:
             with contextlib.suppress(UserError):
                 return dataclasses.replace(self, with_answers=True).problem(row)
         row = _with_its_answer_apart(row)
         cells = _cells(row, self.prompts) or _cells(row, () if self.prompt else ("conversations", "conversation"))
-        prompts = [(name, *_prompt(name, value)) for name, value in cells]
+        prompts = [(name, *_prompt(name, value, self.whole_prompts)) for name, value in cells]
         cells = _cells(row, self.answers)
         cells = [cell for cell in cells if name_key(cell[0]) != "solution"] or cells
         has_a_column = any(map(self._is_for_answers, row))
@@ -228,5 +180,15 @@ class Columns:
                 first, second = ("".join(cell[1].split()) for cell in (found[0], other))
                 if not (second in first if kind == "prompt" else second == first):  # a prompt may wrap the problem
                     raise UserError(f"{found[0][0]!r} and {other[0]!r} differ; set {kind}_column to the one to use.")
-        kept = {name: _native(value) for name, value in row.items() if self.keeps(name)} if self.keeps else {}
-        return Problem(prompts[0][1], answers[0][1] if answers else "", prompts[0][2], kept)
+        kept = {name: native(value) for name, value in row.items() if self.keeps(name)} if self.keeps else {}
+        name, prompt, messages = prompts[0]
+        problem = Problem(prompt, answers[0][1] if answers else "", messages, kept)
+        ends_with_a_reply = messages is not None and messages[-1]["role"] == "assistant"
+        if ends_with_a_reply and (
+            len(messages or ()) == 1 or chats.gives_the_answer_away(problem.prefill, problem.answer)
+        ):
+            raise UserError(
+                f"{name!r} ends with the assistant's turn, which would give the answer away; remove it. "
+                "Only the start of a reply, such as <think>, can be continued."
+            )
+        return _with_system_and_tools(problem, row) if self.whole_prompts else problem

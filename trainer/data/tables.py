@@ -11,8 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError
+from .cells import Number
 from .decoding import binary_kind, decode, refuse_a_fence
-from .problem import Columns, Number
+from .problem import Columns
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
 
@@ -57,16 +58,25 @@ def read_hub(name: str, subset: str | None, split: str | None) -> Rows:
     return _numbered(found)
 
 
+def _contents(folder: Path) -> str:
+    names = sorted(entry.name + "/" * entry.is_dir() for entry in folder.iterdir() if not entry.name.startswith("."))
+    more = f", and {len(names) - 10:,} more" if len(names) > 10 else ""
+    return f"It has {', '.join(names[:10])}{more}." if names else "It is empty."
+
+
 def read_saved(folder: Path) -> Rows:
     """What `datasets` writes with `save_to_disk`."""
     if (folder / "dataset_dict.json").is_file():
         splits = sorted(state.parent for state in folder.glob("*/state.json"))
-        if len(splits) != 1:
+        if not splits:
+            raise UserError(f"{folder} is not a whole saved data set, since none of its splits is there.")
+        if len(splits) > 1:
             names = ", ".join(split.name for split in splits)
-            raise UserError(f"{folder} has the splits ({names}); name one, as in {folder / 'train'}.")
+            example = folder / "train" if folder / "train" in splits else splits[0]
+            raise UserError(f"{folder} has the splits ({names}); name one, as in {example}.")
         (folder,) = splits
     if not (folder / "state.json").is_file():
-        raise UserError(f"{folder} is a folder; name a file in it.")
+        raise UserError(f"{folder} is a folder; name a file in it. {_contents(folder)}")
     try:
         files = [
             folder / entry["filename"] for entry in json.loads((folder / "state.json").read_bytes())["_data_files"]
@@ -135,6 +145,7 @@ def _records(path: Path, value: Any) -> list[Any] | None:
         return value if isinstance(value, list) else None
     lists = {key: v for key, v in value.items() if v and isinstance(v, list) and isinstance(v[0], dict)}
     lists = {key: rows for key, rows in lists.items() if "role" not in rows[0] and "from" not in rows[0]}
+    lists.pop("tools", None)
     if len(lists) > 1:
         raise UserError(f"{path} has several lists of rows ({', '.join(lists)}); keep one in each file.")
     if lists:

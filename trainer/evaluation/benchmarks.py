@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from ..data.problem import name_key
+from ..data.cells import name_key
 from ..errors import UserError
 
 TEMPERATURE = 0.6  # where a problem gets several samples; a single one is greedy

@@ -5,10 +5,11 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .. import storage
+from .. import rewards, settings, storage
 from ..errors import UserError
-from ..grading import grade
+from ..grading import grade, reasoning
 from . import scores
+from .options import Options
 
 PLAN, RESULTS = "evaluation.json", "results.json"
 
@@ -17,11 +18,24 @@ def responses_file(folder: Path, entry: dict[str, Any]) -> Path:
     return folder / "responses" / entry["file"]
 
 
+def _saved_plan(folder: Path) -> dict[str, Any]:
+    return settings.as_started(storage.read_json(folder / PLAN), folder / PLAN)
+
+
+def as_started(folder: Path, options: Options) -> Options:
+    """Returns the options with the choices of the evaluation in this folder, wherever the user has made none."""
+    if not (folder / PLAN).is_file():
+        return options
+    saved = _saved_plan(folder)
+    unset = set(settings.RECORDED_CHOICES) - options.model_fields_set
+    return options.model_copy(update={key: saved[key] for key in unset})
+
+
 def start(folder: Path, plan: dict[str, Any]) -> list[int]:
     """Begins the plan, or takes it up again. Gives how many problems of each set are done."""
     if (folder / PLAN).exists():
-        saved = storage.read_json(folder / PLAN)
-        if changed := [key for key in plan if saved.get(key) != plan[key]]:
+        saved = _saved_plan(folder)
+        if changed := [key for key in [*plan, "reward"] if saved.get(key) != plan.get(key)]:
             raise UserError(f"{folder} holds an evaluation with another {changed[0]}; choose another output_dir.")
     elif any(path != storage.partial(folder / PLAN) for path in folder.iterdir()):
         raise UserError(f"{folder} is not empty; choose another output_dir.")
@@ -45,7 +59,12 @@ def finish(folder: Path) -> scores.Results:
             )
         responses = [response for row in rows for response in row["responses"]]
         counts = {flag: sum(response[flag] for response in responses) for flag in ("truncated", "capped")}
-        sets[entry["title"]] = scores.score([[r["correct"] for r in row["responses"]] for row in rows]) | counts
+        by_problem = [[r["reward" if "reward" in plan else "correct"] for r in row["responses"]] for row in rows]
+        if "reward" in plan:
+            fields = rewards.means_by_name(response["fields"] for response in responses)
+            sets[entry["title"]] = scores.mean_reward(by_problem, entry["title"]) | {"fields": fields} | counts
+        else:
+            sets[entry["title"]] = scores.score(by_problem) | counts
     results = {"model": plan["model"], **scores.summarise(sets)}
     storage.write_json(folder / RESULTS, results)
     return results
@@ -54,12 +73,16 @@ def finish(folder: Path) -> scores.Results:
 def regrade(folder: Path) -> scores.Results:
     if not (folder / PLAN).is_file():
         raise UserError(f"{folder} holds no evaluation to regrade; set output_dir to one.")
+    if reward := storage.read_json(folder / PLAN).get("reward"):
+        raise UserError(f"{folder} was scored by {reward}, and regrade uses only the built-in grader.")
     with storage.locked(folder):
         for entry in storage.read_json(folder / PLAN)["data"]:
             rows = storage.read_rows(responses_file(folder, entry))
             for row in tqdm(rows, entry["title"]):
+                marks = reasoning.Marks(*row["reasoning_marks"]) if "reasoning_marks" in row else None
                 for response in row["responses"]:
-                    verdict = grade(row.get("opened", "") + response["text"], row["answer"])
+                    text = reasoning.with_think_tags(row.get("opened", "") + response["text"], marks)
+                    verdict = grade(text, row["answer"])
                     response.update(correct=bool(verdict), capped=verdict is None)
             storage.write_rows(responses_file(folder, entry), rows)
         return finish(folder)

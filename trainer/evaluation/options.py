@@ -32,8 +32,8 @@ class Options(Settings):
     """Judge the responses saved in output_dir again, with no model."""
 
 
-def _prompt_format(recipe: str | Path) -> dict[str, Any]:
-    return {key: value for key, value in recipes.read(recipe).items() if key in settings.PROMPT_KEYS}
+def _prompt_format(recipe: str | Path, keys: tuple[str, ...] = settings.PROMPT_KEYS) -> dict[str, Any]:
+    return {key: value for key, value in recipes.read(recipe).items() if key in keys}
 
 
 def resolve(model: str, arguments: list[str]) -> Options:
@@ -42,7 +42,7 @@ def resolve(model: str, arguments: list[str]) -> Options:
     for name in (argument for argument in arguments if "=" not in argument):
         if name not in recipes.BUILT_IN and not name.lower().endswith((".yaml", ".yml")):
             raise UserError(f"{name} is neither key=value nor a recipe; for a problem file, write data={name}.")
-        values |= _prompt_format(name)
+        values |= _prompt_format(name, (*settings.PROMPT_KEYS, *settings.RECORDED_CHOICES))
     values |= settings.overrides(argument for argument in arguments if "=" in argument)
     folder = Path(model).expanduser()
     trained = folder.parent / "recipe.yaml"

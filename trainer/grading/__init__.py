@@ -2,7 +2,7 @@
 
 import functools
 
-from . import latex, numbers, sandbox, statements
+from . import choices, latex, numbers, prose, sandbox, statements
 
 __all__ = ["grade", "is_correct"]
 
@@ -11,6 +11,19 @@ MAX_FORMULA_CHARACTERS = 1_000
 MAX_NESTING = 20
 
 _compare = functools.lru_cache(maxsize=8192)(sandbox.compare)
+
+
+def _same_choice(given: str, gold: str) -> bool:
+    """`(B) 12` is right for the gold `B`, and for the gold `12`. Where both sides have a text, those must agree too."""
+    choice = choices.read(given)
+    if choice is None:
+        return False
+    gold_choice = choices.read(gold)
+    if gold_choice is None:
+        return bool(_same(latex.bare(choice.text), gold))
+    if choice.letter != gold_choice.letter:
+        return False
+    return not (choice.text and gold_choice.text) or bool(_same(latex.bare(choice.text), latex.bare(gold_choice.text)))
 
 
 def _same(given: str, gold: str) -> bool | None:
@@ -23,8 +36,10 @@ def _same(given: str, gold: str) -> bool | None:
         return values[0] == values[1]
     if len(given) > MAX_FORMULA_CHARACTERS or latex.nesting(given) > MAX_NESTING:
         return None
-    value = statements.value_in(given)
-    return (value and _same(latex.bare(value), gold)) or _compare(given, gold)
+    for value in (statements.value_in(given), prose.before_a_remark(given)):
+        if value and _same(latex.bare(value), gold):
+            return True
+    return _same_choice(given, gold) or _compare(given, gold)
 
 
 def grade(response: str, answer: str) -> bool | None:

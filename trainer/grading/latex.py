@@ -3,26 +3,31 @@
 import itertools
 import re
 
-from . import statements
+from . import prose, reasoning, statements
 
 _BRACES = re.compile(r"(?P<box>\\(?:boxed|fbox) ?\{)|\\.|[{}]", re.DOTALL)
 _ANSWER_LINE = re.compile(r"\banswer[*_ ]{0,4}[:\uff1a][*_\s]*", re.IGNORECASE)
-_REASONING = re.compile(r"<(/?)(?:think|thinking|thought|reasoning)>", re.IGNORECASE)
 _ANSWER_TAG = re.compile(r"<(/?)answer>", re.IGNORECASE)
 _EMPHASIS = re.compile(r"\*+|_+")
 _DELIMITERS = re.compile(r"(?<!\\)(?:\$|\\[()\[\]])|^(?:\*{1,3}|`)|(?<![*^])(?:\*{1,3}|`)$")
+_PLACEHOLDER = re.compile(
+    r"(?:[\s.?_~{}\u2026]|\\[ ,;:!_]"
+    r"|\\(?:q?quad|[lc]?dots|text|square|(?:[hv]?phantom|hspace)\{[^{}]*\}))*"
+)
+_MOST_ANSWER_LINES = 4  # that are passed over because they give no value
+_MOST_NAMED_BOXES = 26
 _WHOLLY_STYLED = re.compile(r"\\(?:text|textbf|mathbf|mathrm)\{([^{}]*)\}")
 
 
 def _boxes(text: str) -> list[slice]:
-    """Where the contents of the complete boxes lie; of nested boxes, the innermost."""
+    """Returns where the contents of the boxes lie, but for empty ones. Of nested boxes, the innermost counts."""
     found, opened = list[slice](), []
     for token in _BRACES.finditer(text):
         if token["box"] or token[0] == "{":
             opened.append(token.end() if token["box"] else 0)
         elif token[0] == "}" and opened and (start := opened.pop()) and (not found or start > found[-1].start):
             found.append(slice(start, token.start()))
-    return found
+    return [box for box in found if box.stop - box.start > 40 or not _PLACEHOLDER.fullmatch(text[box])]
 
 
 def last_boxes(text: str) -> list[slice]:
@@ -41,8 +46,9 @@ def last_boxes(text: str) -> list[slice]:
 
 
 def open_tag(prompt: str) -> str:
-    found = re.search(rf"(?:{_REASONING.pattern}|{_ANSWER_TAG.pattern})\s*$", prompt, re.IGNORECASE)
-    return found[0].strip() if found and "/" not in found[0] else ""
+    """Returns the tag with which a prompt ends, if that opens the reasoning or the answer."""
+    found = re.search(r"(?i)(<answer>)\s*$", prompt)
+    return found[1] if found else reasoning.mark_at_the_end(prompt)
 
 
 def closing_part(text: str, stop: str) -> str:
@@ -52,13 +58,6 @@ def closing_part(text: str, stop: str) -> str:
     closer = re.match(r"\s*(?:\\?[)\]}]|\$)+", stop)
     is_open = sum(map(text.count, "([{")) > sum(map(text.count, ")]}")) or text.count("$") % 2
     return closer[0] if closer and is_open else ""
-
-
-def _without_reasoning(response: str) -> str:
-    """What follows the last closed reasoning, up to any that stays open. The prompt may hold the opening tag."""
-    start = max((tag.end() for tag in _REASONING.finditer(response) if tag[1]), default=0)
-    unclosed = _REASONING.search(response, start)
-    return response[start : unclosed.start() if unclosed else None]
 
 
 def _last_tagged(text: str) -> slice | None:
@@ -75,17 +74,40 @@ def _answer_line(text: str, start: int) -> str:
     return re.sub(rf"{re.escape(marks[-1][:3])}(?![\w{{(\\])", "", line, count=1) if len(marks) % 2 else line
 
 
-def candidates(response: str) -> list[str]:
-    """The last `Answer:` line or `<answer>` element outside the reasoning, or the boxes of the last statement."""
-    text = _without_reasoning(response)
+def _with_their_names(text: str, boxes: list[slice]) -> list[str]:
+    """Returns the boxes' contents. If each has a name before it, as in `g(1) = \\boxed{5}`, it keeps that name."""
+    contents = [text[box] for box in boxes]
+    if not 1 < len(boxes) <= _MOST_NAMED_BOXES or any(re.search("[=,]", content) for content in contents):
+        return contents
+    names = [statements.name_before(text[: text.rindex("\\", 0, box.start)][-40:]) for box in boxes]
+    if len(set(names) - {""}) < len(boxes):
+        return contents
+    return [f"{name} = {content}" for name, content in zip(names, contents, strict=True)]
+
+
+def _candidates_in(text: str, lines_to_pass_over: int = _MOST_ANSWER_LINES) -> list[str]:
     boxes, tagged = last_boxes(text), _last_tagged(text)
-    start = max((mark.end() for mark in _ANSWER_LINE.finditer(text) if mark.end() < len(text)), default=0)
+    marks = [mark for mark in _ANSWER_LINE.finditer(text) if mark.end() < len(text)]
+    start = marks[-1].end() if marks else 0
     if tagged and tagged.stop >= max(start, boxes[-1].stop if boxes else 0):
-        return candidates(text[tagged]) or [text[tagged]]
-    line = _answer_line(text, start) if start else ""
-    if boxes and (boxes[-1].stop > start or statements.points_back(line)):
-        return [text[box] for box in boxes] + statements.alternatives(text[boxes[-1].stop + 1 :])
+        return _candidates_in(text[tagged]) or [text[tagged]]
+    if boxes and boxes[-1].stop > start:
+        return _with_their_names(text, boxes) + statements.alternatives(text[boxes[-1].stop + 1 :])
+    if not marks:
+        return []
+
+    # A line that gives no value, such as "Final answer: as computed", leaves an earlier answer standing.
+    line = _answer_line(text, start)
+    if lines_to_pass_over and prose.is_a_remark(line, about=""):
+        earlier = _candidates_in(text[: marks[-1].start()], lines_to_pass_over - 1)
+        if earlier and prose.is_a_remark(line, about=earlier[-1]):
+            return earlier
     return [line] if line else []
+
+
+def candidates(response: str) -> list[str]:
+    """Returns the last `Answer:` line or `<answer>` element outside the reasoning, or the last statement's boxes."""
+    return _candidates_in(reasoning.outside(response))
 
 
 def final_answer(response: str) -> str:

@@ -21,8 +21,10 @@ _COUNTS = re.compile(
 )
 _CANDIDATE = re.compile(rf"(?i)\b(?:{_HEDGES}|option|candidate|possib\w+|guess|case|root|solution|answer)\b")
 
-_POINTS_BACK = {"above", "box", "boxed", "earlier", "previously"}
-_FILLERS = {"the", "is", "in", "as", "see", "shown", "given", "stated", "it", "my", "that", "value", "result", "answer"}
+_NAME_AT_THE_END = re.compile(
+    r"(?:^|[,;:$\n]|\\[(\[]|\\q?quad|[a-z]{2} |\n- )\s*([a-zA-Z](?:\(-?\d+\)|_\w|_\{\w+\})?) ?= ?\$?\Z"
+)
+
 _COURTESIES = {
     "i",
     "hope",
@@ -71,10 +73,10 @@ def alternatives(after: str) -> list[str]:
     return [found[1]] if found else []
 
 
-def points_back(line: str) -> bool:
-    """Whether an answer line only refers to a box before it."""
-    words = set(re.findall(r"\w+", line[:_MAX_LENGTH].lower()))
-    return bool(words & _POINTS_BACK) and words <= _POINTS_BACK | _FILLERS
+def name_before(text: str) -> str:
+    """Returns the `g(1)` of a text that ends in `g(1) = `, or an empty text."""
+    found = _NAME_AT_THE_END.search(text[-40:])
+    return found[1] if found else ""
 
 
 def value_in(sentence: str) -> str | None:

@@ -22,12 +22,6 @@ OBJECTIVE_KEYS = ("eps", "eps_high", "beta", "alpha", "kappa", "share")
 class Recipe(Settings):
     data: str | None = None
     """A problem file, a hub data set as owner/name[:[subset:]split], or addition."""
-    reward: Annotated[str, Field(pattern=r"^.+:\w+$")] | None = None
-    """module:function or file.py:function, or several with commas between. By default is_correct."""
-    reward_weights: list[float] = Field(default_factory=list)
-    """One for each function, with commas between. By default all are 1."""
-    reward_workers: Count = 64
-    """Calls at once of a function that is async or spends its time waiting."""
     overlong_buffer: Annotated[int, Field(ge=0)] = 0
     """The reward falls by 1 over this many tokens before max_response_tokens."""
 
@@ -85,6 +79,8 @@ class Recipe(Settings):
     """By default twice the rank."""
     lora_targets: list[str] = Field(default_factory=list)
     """Layer names, with commas between. By default every linear layer but the head."""
+    lora_fused_experts: bool = True
+    """Also adapt experts whose weights are stacked in one tensor. With false, PEFT decides by the model's name."""
 
     zero_stage: Annotated[int, Field(ge=0, le=3)] = 2
     """DeepSpeed's ZeRO stage. One fp32 rank runs 1 and 2 as 0, and bf16 runs 0 as 1."""
@@ -118,15 +114,6 @@ class Recipe(Settings):
     wandb_project: str | None = None
     """Also log to this Weights & Biases project. Without it, nothing is sent."""
 
-    @pydantic.field_validator("reward", mode="before")
-    @classmethod
-    def _one_line(cls, names: Any) -> Any:
-        return ",".join(map(str, names)) if isinstance(names, list) else names
-
-    @property
-    def reward_names(self) -> list[str]:
-        return re.findall(r"\s*(.+?:\w+)\s*(?:,|$)", self.reward or "")
-
     @property
     def objective_options(self) -> dict[str, float]:
         return self.model_dump(include=set(OBJECTIVE_KEYS), exclude_none=True)
@@ -146,10 +133,6 @@ class Recipe(Settings):
             raise UserError("model is not set; name a hub model or a folder")
         if self.overlong_buffer > self.max_response_tokens:
             raise UserError(f"overlong_buffer is {self.overlong_buffer}, more than max_response_tokens")
-        if self.reward_weights and len(self.reward_weights) != len(self.reward_names):
-            raise UserError(
-                f"reward_weights has {len(self.reward_weights)} entries, and reward {len(self.reward_names)}"
-            )
         if not self.lora_rank and (self.lora_alpha or self.lora_targets):
             raise UserError("lora_alpha or lora_targets is set, but lora_rank is not")
         return self
@@ -187,6 +170,12 @@ def read(name: str | Path) -> dict[str, Any]:
     return values
 
 
+def read_run(folder: Path) -> dict[str, Any]:
+    """Returns the keys with which the run in this folder goes on."""
+    path = folder / "recipe.yaml"
+    return settings.as_started(read(path), path)
+
+
 def write(recipe: Recipe, path: Path) -> None:
     storage.write_text(path, yaml.safe_dump({"format": storage.FORMAT, **recipe.model_dump()}, sort_keys=False))
 
@@ -204,7 +193,7 @@ def resolve(arguments: list[str]) -> tuple[Recipe, bool]:
         saved = Path(values.get("output_dir") or "", "recipe.yaml").expanduser()
         if not values.get("output_dir") or not saved.is_file():
             raise UserError(f"resume needs the output_dir of a run, and there is no {saved}.")
-        values = read(saved) | values
+        values = read_run(saved.parent) | values
     elif values.get("model") is None and values.get("data") in (None, ADDITION):
         values = read(ADDITION) | values
     return settings.build(Recipe, values), resume == "true"

@@ -9,16 +9,17 @@ from typing import NamedTuple
 from transformers import TrainerState
 
 from ..grading import grade
-from ..recipes import Recipe
-from .function import Attempt, Function, RewardError
+from ..settings import Settings
+from .function import Attempt, Function, RewardError, Value
 from .running import Runner
 
-__all__ = ["Attempt", "RewardError", "Rewards", "Score", "load", "mean"]
+__all__ = ["Attempt", "RewardError", "Rewards", "Score", "load", "mean", "means_by_name"]
 
 
 class Score(NamedTuple):
     total: float | None  # None: the grader hit a cap, and the reward is 0. NaN: no function applies.
     parts: tuple[float, ...] = ()  # each function's own value
+    fields: dict[str, float] | None = None  # the other numbers in the functions' results, as `function/field`
 
 
 @dataclasses.dataclass
@@ -41,15 +42,21 @@ class Rewards:
         lines = [[f"The reward {f.name} gets{', as lists' * f.takes_lists}:", *f.describe()] for f in self.functions]
         return "\n".join("\n  ".join(own) for own in lines)
 
-    def _total(self, parts: tuple[float, ...]) -> float:
+    def _score(self, values: tuple[Value, ...]) -> Score:
+        parts = tuple(value.score for value in values)
         terms = [weight * part for weight, part in zip(self.weights, parts, strict=True) if not math.isnan(part)]
-        return sum(terms) if terms else math.nan
+        fields = {
+            f"{label}/{name}": number
+            for label, value in zip(self.labels, values, strict=True)
+            for name, number in value.fields.items()
+        }
+        return Score(sum(terms) if terms else math.nan, parts, fields or None)
 
     def __call__(self, attempts: list[Attempt]) -> list[Score]:
         if not self.functions:
-            return [Score(grade(attempt.opened + attempt.text, attempt.problem.answer)) for attempt in attempts]
-        values = zip(*(run(attempts, self.state) for run in self.runners), strict=True)
-        return [Score(self._total(parts), parts) for parts in values]
+            return [Score(grade(attempt.for_the_grader, attempt.problem.answer)) for attempt in attempts]
+        by_function = [run(attempts, self.state) for run in self.runners]
+        return [self._score(values) for values in zip(*by_function, strict=True)]
 
 
 def mean(values: Iterable[float]) -> float:
@@ -57,8 +64,17 @@ def mean(values: Iterable[float]) -> float:
     return statistics.fmean([value for value in values if not math.isnan(value)] or [math.nan])
 
 
-def load(recipe: Recipe) -> Rewards:
-    functions = [Function(name, recipe.answer_column, recipe.chat_template) for name in recipe.reward_names]
-    found = Rewards(functions, recipe.reward_weights or [1.0] * len(functions), recipe.reward_workers)
-    found.state.max_steps = recipe.steps
+def means_by_name(records: Iterable[dict[str, float] | None]) -> dict[str, float]:
+    """Returns each field's mean over the records that have it."""
+    values: dict[str, list[float]] = {}
+    for record in records:
+        for name, value in (record or {}).items():
+            values.setdefault(name, []).append(value)
+    return {name: mean(values[name]) for name in sorted(values)}
+
+
+def load(settings: Settings) -> Rewards:
+    functions = [Function(name, settings.answer_column, settings.chat_template) for name in settings.reward_names]
+    found = Rewards(functions, settings.reward_weights or [1.0] * len(functions), settings.reward_workers)
+    found.state.max_steps = getattr(settings, "steps", 1)
     return found

@@ -3,7 +3,8 @@
 from collections.abc import Collection, Sequence
 from inspect import Parameter
 
-from ..data.problem import ANSWERS, name_key
+from ..data.cells import name_key
+from ..data.problem import ANSWERS
 from ..errors import UserError
 
 Sources = dict[str, str]  # for each parameter: a key of MEANINGS, or its column's key after a dot

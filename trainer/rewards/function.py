@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..data import Problem, audit
-from ..data.problem import name_key
+from ..data.cells import name_key
 from ..errors import UserError
-from ..grading import is_correct
+from ..grading import is_correct, reasoning
 from .binding import FORMS, MEANINGS, OF_TRL, OF_VERL, Binder, Sources
 
 _STARS = {inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD}
@@ -44,7 +44,19 @@ class Attempt(NamedTuple):
     text: str
     problem: Problem
     tokens: Sequence[int] = ()
-    opened: str = ""  # a tag that the prompt left open, which only the grader is told of
+    opened: str = ""  # the part of the reply that the prompt holds, which only the grader is told of
+    marks: reasoning.Marks | None = None  # of the model's reasoning
+
+    @property
+    def for_the_grader(self) -> str:
+        return reasoning.with_think_tags(self.opened + self.text, self.marks)
+
+
+class Value(NamedTuple):
+    """Holds what one function gave for one response."""
+
+    score: float  # NaN means that the function does not apply.
+    fields: dict[str, float]  # the other numbers in its result, which are logged
 
 
 class Function:
@@ -97,12 +109,12 @@ class Function:
 
     def _values(self, attempt: Attempt) -> dict[str, Any]:
         """By their sources."""
-        text, problem, tokens, opened = attempt
+        text, problem, tokens = attempt.text, attempt.problem, attempt.tokens
         values = {f".{name_key(name)}": value for name, value in problem.columns.items()}
         stored, extra = (_as_dict(values.get(key)) for key in (".rewardmodel", ".extrainfo"))
         chat = self.chat or problem.messages is not None
         return values | {
-            "response": opened + text if self.function is is_correct else text,
+            "response": attempt.for_the_grader if self.function is is_correct else text,
             "answer": problem.answer,
             "prompt": problem.prompt,
             "ground_truth": stored.get("ground_truth", problem.answer),
@@ -138,8 +150,8 @@ class Function:
             {name: whole.get(source) or [row.get(source) for row in rows] for name, source in sources.items()}
         )
 
-    def checked(self, value: Any, attempt: Attempt) -> float:
-        """`value` is what the function gave or raised. NaN means that it does not apply."""
+    def checked(self, value: Any, attempt: Attempt) -> Value:
+        """`value` is what the function gave or raised."""
         where = f"the response {attempt.text[:200]!r} to the problem {audit.excerpt(attempt.problem)}"
         if isinstance(value, Exception):
             frames = traceback.extract_tb(value.__traceback__)
@@ -148,17 +160,22 @@ class Function:
                 f"The reward {self.name} raised {value!r}{place}, on {'a batch with ' * self.takes_lists}{where}."
             )
         if value is None and self.takes_lists:
-            return math.nan
-        number: Any = value.get("score") if isinstance(value, dict) else value
-        try:
-            if hasattr(number, "__float__") and math.isfinite(number):
-                return float(number)
-        except (TypeError, ValueError, RuntimeError):  # an array of several
-            pass
+            return Value(math.nan, {})
+        result = value if isinstance(value, dict) else {"score": value}
+        numbers = {str(name): float(number) for name, number in result.items() if _is_a_finite_number(number)}
+        if "score" in numbers:
+            return Value(numbers.pop("score"), numbers)
         raise RewardError(
             f"The reward {self.name} gave {value!r} for {where}; it must give a finite number, "
             "or a dict with one as its score."
         )
+
+
+def _is_a_finite_number(value: Any) -> bool:
+    try:
+        return hasattr(value, "__float__") and not isinstance(value, str) and math.isfinite(value)
+    except (TypeError, ValueError, RuntimeError, OverflowError):  # an array of several, or a huge integer
+        return False
 
 
 def _as_dict(cell: Any) -> dict[str, Any]:

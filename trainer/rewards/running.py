@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from .. import ranks
-from .function import Attempt, Function, RewardError
+from .function import Attempt, Function, RewardError, Value
 
 SLOW_SECONDS, SLOW_CALLS = 0.02, 3  # this many calls in a row, each mostly idle, show a function that waits
 
@@ -84,7 +84,7 @@ class Runner:
                 break
         return self._settled(values)
 
-    def __call__(self, responses: list[Attempt], state: Any) -> list[float]:
+    def __call__(self, responses: list[Attempt], state: Any) -> list[Value]:
         lists = self.function.takes_lists and responses
         values = self._as_lists(responses, state) if lists else self._one_at_a_time(responses)
         return [self.function.checked(value, response) for value, response in zip(values, responses, strict=False)]

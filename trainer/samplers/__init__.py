@@ -4,8 +4,8 @@ from importlib.util import find_spec
 from typing import Any
 
 from .. import ranks
+from ..codec import Codec
 from ..errors import UserError
-from ..models import Codec
 from ..settings import Settings
 from .base import Sample, Sampler, Truncation
 

@@ -6,13 +6,14 @@ from typing import Any
 import torch
 
 from .. import models, ranks
+from ..codec import Codec
 from ..settings import Settings
 from . import decoding
 from .base import Sample, Truncation, Weights
 
 
 class TransformersSampler:
-    def __init__(self, settings: Settings, codec: models.Codec, shared_model: Any, training: bool) -> None:
+    def __init__(self, settings: Settings, codec: Codec, shared_model: Any, training: bool) -> None:
         self.truncation = Truncation.of(settings, training)
         self.codec, self.batch_size, self.shared = codec, settings.sampler_batch_size, shared_model is not None
         self.model = shared_model if self.shared else models.load_model(settings).to(ranks.device())

@@ -7,13 +7,26 @@ from typing import Any
 import torch
 
 from .. import ranks
+from ..codec import Codec
 from ..errors import UserError
-from ..models import Codec
 from ..settings import Settings
 from . import vllm_support, vllm_weights
 from .base import Sample, Truncation, Weights
 
 CPU_CACHE_BYTES = 1 << 30
+
+
+def _device_options(settings: Settings, on_gpu: bool) -> dict[str, Any]:
+    from vllm import EngineArgs
+
+    if not on_gpu:
+        return {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
+    options: dict[str, Any] = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
+
+    # From 0.34, vLLM's default cache caps torch's allocator for the whole process, and so for the trainer too.
+    if hasattr(EngineArgs, "enable_extensible_kv_cache"):
+        options["enable_extensible_kv_cache"] = False
+    return options
 
 
 class VllmSampler:
@@ -27,8 +40,6 @@ class VllmSampler:
         self.span = settings.vllm_tensor_parallel
         self.first = ranks.rank() - ranks.rank() % self.span  # of this engine's ranks
         torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken
-        gpu = {"enable_sleep_mode": True, "gpu_memory_utilization": settings.vllm_memory_share}
-        cpu = {"enforce_eager": True, "kv_cache_memory_bytes": CPU_CACHE_BYTES}
         engine = functools.partial(
             LLM,
             settings.model,
@@ -41,7 +52,7 @@ class VllmSampler:
             logprobs_mode="processed_logprobs",  # after the temperature
             seed=ranks.derive_seed(settings.seed, self.first),
             tensor_parallel_size=self.span,
-            **(gpu if self.on_gpu else cpu),
+            **_device_options(settings, self.on_gpu),
         )
         self.engine, self.nucleus = vllm_support.start(engine, Truncation.of(settings, trained is not None))
 
@@ -83,7 +94,7 @@ class VllmSampler:
         from vllm import SamplingParams
 
         shared = {**self.nucleus.options(temperature), "stop_token_ids": self.codec.end_ids}
-        stops = self.codec.settings.stop_texts  # are sought in the text that `Codec.ended` sees
+        stops = self.codec.stop_texts  # are sought in the text that `Codec.ended` sees
         shared |= {
             "stop": stops,
             "detokenize": bool(stops),

@@ -1,7 +1,7 @@
 """Asks vLLM for top-p and top-k, and reads back each token's support.
 
-Its second model runner returns the support itself. The first, which a CPU and some models get, returns log-probs, and
-those of the other tokens are -inf.
+Its second model runner returns the support itself. The first, which a CPU and some models get before 0.34, returns
+log-probs, and those of the other tokens are -inf.
 """
 
 import warnings

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from .. import lora, ranks, rewards, samplers, storage
+from .. import lora, ranks, rewards, samplers, settings, storage
 from ..errors import UserError
 from ..recipes import Recipe
 from .policy import weights
@@ -50,7 +50,9 @@ def _keeping(trainer: Trainer, output: Path, done: int) -> Iterator[None]:
 
 
 def _report(step: int, metrics: Metrics) -> None:
-    if "eval/accuracy" in metrics:
+    if "eval/reward" in metrics:
+        ranks.say(f"Step {step}: held-out reward {metrics['eval/reward']:.3f}")
+    elif "eval/accuracy" in metrics:
         ranks.say(f"Step {step}: held-out accuracy {metrics['eval/accuracy']:.1%}")
 
 
@@ -114,6 +116,7 @@ def _make_start(recipe: Recipe, split: problems.Split, start: Path) -> None:
 
 def train(recipe: Recipe, resume: bool = False) -> int:
     ranks.join()
+    recipe = ranks.on_first(lambda: settings.dated(recipe))
     output = ranks.on_first(lambda: folder.choose(recipe, resume))
     samplers.uses_vllm(recipe)  # raises now, and not after the model has loaded
     boards.check(recipe)

@@ -6,12 +6,10 @@ Where a form could mean two things, the gold's form decides. If that does not se
 import math
 import re
 
-from . import brackets, forms, formulas, notation, relations, units
+from . import brackets, forms, formulas, names, notation, relations, units
 
 _SEPARATOR = r"[,;] ?(?:(?:and|or)\b)?|\b(?:and|or)\b"
 _DESCRIBES_A_REGION = re.compile(r"[<>]|\\(?:le|ge|ne|cup|cap|in|mathbb|setminus)(?![a-zA-Z])")
-_FIGURE = r"(?:[A-Z](?: ?[A-Z])+|\[[A-Z ]+\]|\|[A-Z ]+\|)"  # a segment, or an area
-_RATIO_OF_FIGURES = rf"\\frac\{{{_FIGURE}\}}\{{{_FIGURE}\}}|{_FIGURE} ?[:/] ?{_FIGURE}"
 _CLOCK = re.compile(r"([01]?\d|2[0-4])((?::[0-5]\d){0,2}) ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE)
 
 
@@ -90,8 +88,7 @@ def _named(text: str) -> tuple[str, str]:
     sides, signs = brackets.split(text, rf"{relations.SIGN}|\\approx|\\in(?![a-zA-Z])")
     if not signs or not set(signs) <= {"=", r"\approx", r"\in"}:
         return "", text
-    one = rf"(?:\\Delta ?)?(?:{formulas.NAME})|[A-Z] ?[A-Z]+|[a-zA-Z]{{4,}}|(?:\\text\{{\w+\}} ?)+|{_RATIO_OF_FIGURES}"
-    is_name = re.fullmatch(rf"(?:{one})?|\((?:(?:{one}), ?)+(?:{one})\)", sides[0]) and sides[0] not in ("e", r"\pi")
+    is_name = names.is_a_name(sides[0])
     name, steps, signs = (sides[0], sides[1:], signs[1:]) if is_name else ("", sides, signs)
     steps = steps[: signs.index(r"\approx") + 1] if r"\approx" in signs else steps  # the exact value counts
     last = formulas.value(units.split(steps[-1])[0])
@@ -129,27 +126,53 @@ def _in_order(given: list[str], gold: list[str]) -> bool:
     return len(given) == len(gold) and all(map(_same, given, gold))
 
 
-def _same_list(given: list[str], gold: list[str]) -> bool:
-    """In any order, and each as often. Values that stand for different names keep the order of those names."""
-    names = [[_named(item)[0] for item in side] for side in (given, gold)]
-    if 1 in (len(given), len(gold)):
-        (one,), many, order = (given, gold, names[1]) if len(given) == 1 else (gold, given, names[0])
-        name, value = _named(one)
-        pair, members = _tuple(value)
-        wanted = name.strip("()").split(",") if name and any(order) else sorted(set(order)) if any(order) else order
-        if pair == "()":
-            return order == wanted and _in_order(*((members, many) if len(given) == 1 else (many, members)))
-        members = _items(value)
-        fits = len(members) > 1 and (not name or set(order) <= {name, ""})
-        return fits and _same_list(*((members, many) if len(given) == 1 else (many, members)))
-    if len(set(names[1]) - {""}) > 1 and not any(names[0]):
-        return _in_order(given, gold)
+def _by_their_names(items: list[str]) -> list[str]:
+    return [items[place] for place in names.usual_order([_named(item)[0] for item in items])]
+
+
+def _in_any_order(given: list[str], gold: list[str]) -> bool:
     left = list(gold)
     for item in given if len(given) == len(gold) else []:
         if (match := next((other for other in left if _same(item, other)), None)) is None:
             return False
         left.remove(match)
     return not left
+
+
+def _same_as_one_item(one: str, many: list[str], many_are_given: bool) -> bool:
+    """Compares a list with a single item that holds several values, such as `(x, y) = (1, 2)` or `x = 1, 2`."""
+
+    def sides(members: list[str], items: list[str]) -> tuple[list[str], list[str]]:
+        return (items, members) if many_are_given else (members, items)
+
+    name, value = _named(one)
+    order = [_named(item)[0] for item in many]
+    pair, members = _tuple(value)
+    if pair == "()" and not any(order):
+        return _in_order(*sides(members, many))
+    if pair == "()" and name:
+        return order == name.strip("()").split(",") and _in_order(*sides(members, many))
+    if pair == "()":
+        return len(set(order) - {""}) == len(order) and _in_order(*sides(members, _by_their_names(many)))
+
+    members = _items(value)
+    fits = len(members) > 1 and (not name or set(order) <= {name, ""})
+    return fits and _same_list(*sides(members, many))
+
+
+def _same_list(given: list[str], gold: list[str], gold_is_a_set: bool = False) -> bool:
+    """In any order, and each as often. Values that stand for different names keep the order of those names."""
+    if len(given) == 1:
+        return _same_as_one_item(given[0], gold, many_are_given=False)
+    if len(gold) == 1:
+        return _same_as_one_item(gold[0], given, many_are_given=True)
+
+    given_names, gold_names = ([_named(item)[0] for item in side] for side in (given, gold))
+    if len(set(gold_names) - {""}) > 1 and not any(given_names):
+        return _in_order(given, gold)
+    if not any(gold_names) and not gold_is_a_set and not names.are_of_one_unknown(given_names):
+        return _in_order(_by_their_names(given), gold)
+    return _in_any_order(given, gold)
 
 
 def _same(given: str, gold: str) -> bool:
@@ -167,7 +190,7 @@ def _same(given: str, gold: str) -> bool:
             return False
     a, b = _items(given), _items(gold)
     if len(a) > 1 or len(b) > 1:
-        return _same_list(a, b)
+        return _same_list(a, b, gold_is_a_set=brackets.enclosed(gold)[0] == r"\{\}")
     if (a[0], b[0]) != (given, gold):
         return _same(a[0], b[0])
     (name, value), (gold_name, gold_value) = _named(given), _named(gold)

@@ -2,11 +2,8 @@
 
 import re
 
-from . import brackets
+from . import brackets, quantifiers
 
-_ALL = r"\\forall|\\text\{for\} ?\\text\{(?:all|every|any|each)\}|\bfor (?:all|every|any|each)\b"
-_REAL = r"(?: ?(?:\\text\{)?(?:real|numbers?)\}?)*"
-_QUANTIFIER = re.compile(rf"[,; ]*(?:{_ALL}){_REAL} ?[a-z](?: ?, ?[a-z])*(?: ?\\in ?\\mathbb\{{R\}})?$")
 _DEFINITION = re.compile(r"([a-zA-Z])\(([a-z])\) ?=")
 _LETTER = re.compile(r"\\(?:text|begin|end|operatorname)\{\w+\}|\\[a-zA-Z]+|_\{\w+\}|([a-zA-Z])")
 _VECTOR = re.compile(r"\\begin\{([pb]matrix)\}(.*)\\end\{\1\}")
@@ -14,9 +11,12 @@ _LABELS = (list("abcdefgh"), ["i", "ii", "iii", "iv", "v", "vi"], list("12345678
 _LABEL = r"(?:^|[,;] ?(?:and )?| and | )\(?(?:\\text\{)?(%s)\}?\)[ :]+"
 
 
-def _unquantified(text: str) -> str:
-    """`for all x` restricts nothing, where `for all x > 0` does."""
-    return _QUANTIFIER.sub("", text) if "=" in text else text
+def _unquantified(given: str, gold: str) -> tuple[str, str]:
+    """Two formulas that are said to hold on different sets stay different."""
+    (formula, domain), (gold_formula, gold_domain) = quantifiers.split(given), quantifiers.split(gold)
+    if domain and gold_domain and domain != gold_domain:
+        return given, gold
+    return formula, gold_formula
 
 
 def _renamed(given: str, gold: str) -> str:
@@ -37,7 +37,7 @@ def _as_a_tuple(text: str, other: str) -> str:
 
 
 def aligned(given: str, gold: str) -> tuple[str, str]:
-    given, gold = _unquantified(given), _unquantified(gold)
+    given, gold = _unquantified(given, gold)
     return _as_a_tuple(_renamed(given, gold), gold), _as_a_tuple(gold, given)
 
 

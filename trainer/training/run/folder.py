@@ -28,7 +28,7 @@ _MAY_CHANGE = {
 def choose(recipe: Recipe, resume: bool) -> Path:
     folder = Path(recipe.output_dir or f"runs/{recipe.objective}-{time.strftime('%Y%m%d-%H%M%S')}")
     if resume:
-        saved = settings.build(Recipe, recipes.read(folder / "recipe.yaml"))
+        saved = settings.build(Recipe, recipes.read_run(folder))
         given = recipe.model_dump()
         for key, value in saved.model_dump(exclude=_MAY_CHANGE).items():
             if given[key] != value:

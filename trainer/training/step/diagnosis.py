@@ -4,7 +4,7 @@ import collections
 import math
 import re
 
-from ...models import Codec
+from ...codec import Codec
 from ...recipes import Recipe
 from ...responses import Response
 from .rollout import Rollout

@@ -8,13 +8,14 @@ import random
 from typing import NamedTuple
 
 from ... import ranks
+from ...codec import Codec
 from ...data import Problem, audit, read
-from ...data.problem import Columns, name_key
+from ...data.problem import Columns
 from ...errors import UserError
 from ...evaluation.benchmarks import BENCHMARKS
-from ...models import Codec
 from ...recipes import ADDITION, Recipe
 from ...rewards import Rewards
+from ...rewards import problems as for_rewards
 from . import addition
 
 
@@ -36,41 +37,29 @@ def _distinct(source: str, problems: list[Problem], columns: set[str]) -> list[P
     return kept
 
 
-def _read(source: str, recipe: Recipe, rewards: Rewards, trained_on: bool, resumed: bool = False) -> list[Problem]:
-    """With the columns that the reward functions name, and without answers only if none of them wants one."""
-    functions, prompts, answers = rewards.functions, recipe.prompt_column, recipe.answer_column
-    if source in BENCHMARKS and not trained_on:
-        source, prompts, answers = BENCHMARKS[source].source, None, None
-    keeps = functools.cache(lambda name: any(function.reads(name) for function in functions))
-    columns = Columns(prompts, answers, keeps=keeps, skip_empty_answers=recipe.skip_empty_answers)
-    encoding, fault = recipe.encoding, None
-    try:
-        problems = addition.problems() if source == ADDITION and trained_on else read(source, columns, encoding)
-    except UserError as error:
-        if not functions or answers:
-            raise
-        try:
-            problems, fault = read(source, dataclasses.replace(columns, with_answers=False), encoding), error
-        except UserError as other:
-            raise error if any(p.name == "answer" for f in functions for p in f.parameters) else other from None
-    present = {name_key(name) for problem in problems for name in problem.columns}
-    for function in functions:
-        if trained_on:
-            function.bind(present, source, by_position=resumed)
-        stored = "ground_truth" in function.sources.values() and "rewardmodel" not in present
-        if fault and (function.needs_answer or stored):
-            raise fault
-        if missing := function.columns - present:
-            raise UserError(f"The reward {function.name} takes {min(missing)}, which is not a column of {source}.")
-    if not trained_on or source == ADDITION:
-        return problems
-    return _distinct(source, problems, present if fault else {key for f in functions for key in f.columns})
+def _read_training(recipe: Recipe, rewards: Rewards, resumed: bool) -> list[Problem]:
+    source = str(recipe.data)
+
+    def reader(columns: Columns) -> list[Problem]:
+        return addition.problems() if source == ADDITION else read(source, columns, recipe.encoding)
+
+    loaded = for_rewards.load(source, reader, for_rewards.columns_of(recipe), rewards.functions, by_position=resumed)
+    return loaded.problems if source == ADDITION else _distinct(source, loaded.problems, loaded.distinguishing)
+
+
+def _read_held_out(source: str, recipe: Recipe, rewards: Rewards) -> list[Problem]:
+    columns = for_rewards.columns_of(recipe)
+    if source in BENCHMARKS:
+        source = BENCHMARKS[source].source
+        columns = dataclasses.replace(columns, prompt=None, answer=None)
+    reader = functools.partial(read, source, encoding=recipe.encoding)
+    return for_rewards.load(source, reader, columns, rewards.functions).problems
 
 
 def load(recipe: Recipe, rewards: Rewards, resumed: bool = False) -> Split:
     source = str(recipe.data)
-    train = _read(source, recipe, rewards, trained_on=True, resumed=resumed)
-    held_out = {name: _read(name, recipe, rewards, trained_on=False) for name in recipe.eval_data}
+    train = _read_training(recipe, rewards, resumed)
+    held_out = {name: _read_held_out(name, recipe, rewards) for name in recipe.eval_data}
     for name, problems in held_out.items():
         if shared := audit.overlap(train, problems):
             ranks.say(f"Warning: {shared:,} of the {len(problems):,} problems of {name} are also in {source}.")
@@ -80,7 +69,8 @@ def load(recipe: Recipe, rewards: Rewards, resumed: bool = False) -> Split:
         held_out = {"held_out": [train[index] for index in sorted(aside)] or train}
         train = [problem for index, problem in enumerate(train) if index not in aside]
         ranks.say(f"Holding out {len(aside):,} problems." if aside else "Too few to hold out: evaluating on them all.")
-    if everything := [problem.answer for problems in held_out.values() for problem in problems if problem.answer]:
+    everything = [problem.answer for problems in held_out.values() for problem in problems if problem.answer]
+    if everything and not rewards.functions:
         [(answer, times)] = collections.Counter(everything).most_common(1)
         ranks.say(f"Trivial baseline: always answering {answer[:40]!r} scores {times / len(everything):.1%}.")
     return Split(train, held_out)

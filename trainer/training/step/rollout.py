@@ -31,9 +31,11 @@ class Rollout(NamedTuple):
     def metrics(self, labels: list[str]) -> dict[str, float]:
         """Over everything sampled, so that dropping groups does not bias them. `labels` name the reward functions."""
         responses = self.responses
+        fields = rewards.means_by_name(response.fields for response in responses)
         return {
             "reward": self.reward,
             **{f"reward/{label}": rewards.mean(r.parts[n] for r in responses) for n, label in enumerate(labels)},
+            **{f"reward/{name}": value for name, value in fields.items()},
             "marked_fraction": fmean(response.marked for response in responses),
             "response_length": fmean(len(response.tokens) for response in responses),
             "truncated_fraction": fmean(response.truncated for response in responses),

@@ -6,7 +6,7 @@ from statistics import fmean
 import transformers
 
 from ... import ranks, rewards, samplers
-from ...models import Codec
+from ...codec import Codec
 from ...recipes import Recipe
 from ...responses import Group, Responder, Response
 from ..policy import batches
@@ -84,8 +84,12 @@ class Trainer:
         if not (pooled := [group for groups in found.values() for group in groups]):
             return {}
         sets = {"eval": pooled} | (found if len(found) > 1 else {})
-        metrics = {
-            f"{name}/accuracy": rewards.mean(rewards.mean(group.scores) for group in groups)
-            for name, groups in sets.items()
-        }
+        metrics = {}
+        for name, groups in sets.items():
+            # Runs with a reward of their own have always logged it as an accuracy too, and dashboards read that.
+            metrics[f"{name}/accuracy"] = rewards.mean(rewards.mean(group.scores) for group in groups)
+            if self.respond.rewards.functions:
+                metrics[f"{name}/reward"] = metrics[f"{name}/accuracy"]
+            fields = rewards.means_by_name(response.fields for group in groups for response in group.responses)
+            metrics |= {f"{name}/reward/{field}": value for field, value in fields.items()}
         return metrics | {"eval/marked_fraction": fmean(r.marked for group in pooled for r in group.responses)}
