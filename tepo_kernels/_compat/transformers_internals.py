@@ -14,11 +14,14 @@ def set_attention_implementation(config: Any, name: str) -> None:
     config._attn_implementation = {"": name}
 
 
+CHECKPOINT_FUNCTION = "_gradient_checkpointing_func"
+
+
 def checkpoint_function(layer: Any) -> Any:
     """Returns the function with which a layer checkpoints itself."""
-    return layer._gradient_checkpointing_func
+    return getattr(layer, CHECKPOINT_FUNCTION)
 
 
 def wrap_checkpointing(layer: Any, wrap: Callable[[Callable[..., Any]], Callable[..., Any]]) -> None:
     """Replaces the function with which a layer checkpoints itself by `wrap` of that function."""
-    vars(layer)["_gradient_checkpointing_func"] = wrap(layer._gradient_checkpointing_func)
+    vars(layer)[CHECKPOINT_FUNCTION] = wrap(checkpoint_function(layer))

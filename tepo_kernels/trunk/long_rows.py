@@ -9,6 +9,7 @@ import torch
 
 from . import arrange
 from .batch import Batch
+from .model.cutting import Cutting
 from .model.forward import Request
 from .model.prepared import PreparedModel
 from .passes.flat import Pieces, most_pieces
@@ -29,21 +30,37 @@ def _most_pieces(request: Request) -> int:
     return most_pieces(request.layout.tokens_run, request.image_blocks)
 
 
-def in_pieces(model: PreparedModel, batch: Batch, request: Request, max_layer_tokens: int) -> Request:
-    """Returns the request with the pieces that it needs. One that fits a single piece stays as it is."""
-    if model.cutting is None or not torch.is_grad_enabled():
-        return request
-    needs_equal_counts = model.cutting.needs_equal_counts
+def _with_the_checkpoints_of_the_other_ranks(model: PreparedModel, request: Request, cutting: Cutting) -> Request:
+    """If any rank runs pieces, whose checkpoints are never reentrant, no other rank's may be.
+
+    The two kinds hand over a weight's gradient at different times. With several passes before one backward, FSDP would
+    then reduce it on some ranks and not on others.
+    """
+    reentrant = tuple(layer for layer in cutting.layers(model.lm).values() if layer.is_reentrant)
+    if reentrant and model.ranks.any(request.pieces is not None) and request.pieces is None:
+        return dataclasses.replace(request, not_reentrant=reentrant)
+    return request
+
+
+def _cut(model: PreparedModel, batch: Batch, request: Request, cutting: Cutting, max_layer_tokens: int) -> Request:
     count = math.ceil(request.layout.tokens_run / max_layer_tokens)
-    if needs_equal_counts:
+    if cutting.needs_equal_counts:
         count = model.ranks.largest(count)
-    layers = model.cutting.layers(model.lm) if count > 1 else {}
+    layers = cutting.layers(model.lm) if count > 1 else {}
     if not layers:
         return request
 
-    if request.is_placeholder and needs_equal_counts and model.mode is Mode.FLAT:
+    if request.is_placeholder and cutting.needs_equal_counts and model.mode is Mode.FLAT:
         request = arrange.flat_placeholder(model, batch, request.router_loss, tokens=count)
     count = min(count, _most_pieces(request))
-    if needs_equal_counts:
+    if cutting.needs_equal_counts:
         count = model.ranks.smallest(count)
     return dataclasses.replace(request, pieces=Pieces(layers, count)) if count > 1 else request
+
+
+def in_pieces(model: PreparedModel, batch: Batch, request: Request, max_layer_tokens: int) -> Request:
+    """Returns the request with the pieces that it needs. One that fits a single piece on all ranks stays as it is."""
+    if model.cutting is None or not torch.is_grad_enabled():
+        return request
+    request = _cut(model, batch, request, model.cutting, max_layer_tokens)
+    return _with_the_checkpoints_of_the_other_ranks(model, request, model.cutting)

@@ -121,10 +121,15 @@ def test_the_custom_ops_pass_opcheck():
     logits, old_logp, adv, mask, labels = ragged(2, 3)
     stats, offsets = primitives.row_stats(logits, labels, 1.0, 0.0, True, None), torch.tensor([0, 3, 6])
     flat = old_logp.flatten()
+    ids = torch.stack([labels, labels.flip(1)], -1)
+    picked, anchors = torch.ops.tepo.pick(logits, ids, labels, 0, None)
     samples = {
         "row_stats": (logits, labels, 0.7, 9.0, True, None),
         "sequence_terms": (flat, flat + 0.1, adv, mask.flatten(), offsets, False, 0.8, 1.2, None),
         "row_gradient": (logits, labels, 1.0, 0.0, stats, old_logp, old_logp, None),
+        "checked_ids": (ids, 33),
+        "pick": (logits, ids, labels, 0, None),
+        "chosen_gradient": (logits, anchors, 1.0, 0.0, ids, picked, 0, stats, -picked.abs(), picked, old_logp, None),
         "boolean_mask": (mask.float(),),
         "masked_labels": (labels, mask, 33, False),
         "checked_offsets": (offsets, 6),

@@ -59,7 +59,7 @@ def ending_early(trainer_class):
 def test_the_configs_have_trls_defaults():
     for ours, theirs in ((PackedGRPOConfig, GRPOConfig), (PackedRLOOConfig, RLOOConfig)):
         defaults = [[(field.name, field.default) for field in dataclasses.fields(config)] for config in (ours, theirs)]
-        assert defaults[0][:-3] == defaults[1]
+        assert defaults[0][:-4] == defaults[1]
         assert [name for name, _ in defaults[0][-4:]] == ["pack", "log_entropy", "max_logits_bytes", "max_layer_tokens"]
 
 

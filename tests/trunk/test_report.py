@@ -22,7 +22,8 @@ SMALL = ["--prompt=12", "--response=5", "--repeats=1"]
 def test_it_says_how_a_model_runs_and_measures_that(tmp_path, capsys, kind, options, said):
     assert main(["--model", save_tiny_model(tmp_path, kind), *SMALL, *options]) == 0
     output = capsys.readouterr().out
-    assert re.search(f"trunk: .*{said}.*\nhead: +fused\ngradient: +ok", output)
+    assert re.search(f"trunk: .*{said}.*\nhead: +fused\ngradient: +ok", re.sub("layers: .*\n", "", output))
+    assert ("layers: " in output) == ("--checkpointing" in options)
     packed, padded = (int(re.search(rf"pack={pack} \| (\d+)", output)[1]) for pack in (True, False))
     assert packed < padded / 2 and f"{packed / padded:.0%} of the padded tokens ran" in output
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..heads import Head, Projection
 from ..passes.base import Pass, PlainPass
 from ..passes.copies import copies
-from ..passes.flat import FlatPass, Pieces
+from ..passes.flat import CheckpointedLayer, FlatPass, Pieces
 from ..passes.patches import enter_in_backward, replaced
 from ..passes.shared import SharedPass
 from ..plan.layout import Layout
@@ -37,6 +37,7 @@ class Request:
     isolate_nan: bool = False  # A trial has put a NaN into one row, which must not reach the others by accident.
     image_blocks: list[slice] | None = None  # where a flat row has its images, if token types tell the model so
     pieces: Pieces | None = None  # the layers that run a flat row in pieces
+    not_reentrant: tuple[CheckpointedLayer, ...] = ()  # the layers that another rank runs in pieces
     is_placeholder: bool = False  # Its tokens are made up, since the batch has none that must run.
 
     @property
@@ -86,6 +87,7 @@ def run_once(model: PreparedModel, request: Request, head: Head[Any], obstacle_o
     this_pass = _pass_for(model, request)
     with (
         this_pass.during_forward(),
+        _without_reentrant_checkpoints(request.not_reentrant),
         model.rotary.seeing(request.longest_position),
         _neftune_noise_as_in_the_batch(model, request),
         routers.intercepted(model.lm, wanted=request.router_loss is not None) as router_logits,
@@ -116,6 +118,14 @@ def _pass_for(model: PreparedModel, request: Request) -> Pass:
         )
     assert model.shared_modules is not None
     return SharedPass(layout.tree, model.shared_modules, request.inputs["input_ids"].device)
+
+
+@contextlib.contextmanager
+def _without_reentrant_checkpoints(layers: tuple[CheckpointedLayer, ...]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for layer in layers:
+            stack.enter_context(layer.not_reentrant())
+        yield
 
 
 @contextlib.contextmanager

@@ -57,6 +57,16 @@ class CheckpointedLayer(NamedTuple):
     def not_checkpointing_itself(self) -> AbstractContextManager[None]:
         return replaced(vars(self.layer), "gradient_checkpointing", False)
 
+    @property
+    def is_reentrant(self) -> bool:
+        """torch's checkpoint is reentrant unless it is told otherwise."""
+        return self._function.keywords.get("use_reentrant") is not False
+
+    def not_reentrant(self) -> AbstractContextManager[None]:
+        """Makes the layer's own checkpoint of the same kind as that of a piece."""
+        name = transformers_internals.CHECKPOINT_FUNCTION if self.outer is self.layer else "checkpoint_fn"
+        return replaced(vars(self.outer), name, functools.partial(self._function, use_reentrant=False))
+
     def checkpoint(self, function: Callable[..., Any], *args: Any) -> Any:
         """Calls `function` with the user's own options for checkpointing, but never as a reentrant checkpoint.
 
