@@ -16,6 +16,7 @@ from .data.chats import Message
 from .errors import UserError
 from .grading import reasoning
 from .settings import Settings
+from .template_date import with_a_fixed_date
 
 _QUESTION, _THOUGHT, _REPLY, _NEXT = "Qzquestion", "Qzthought", "Qzreply", "Qznext"
 _ASKED = {"role": "user", "content": _QUESTION}
@@ -42,14 +43,15 @@ class Template:
     def __init__(self, tokenizer: Any, settings: Settings) -> None:
         self.tokenizer = tokenizer
         self.model = settings.model
-        date = datetime.date.fromisoformat(settings.template_date) if settings.template_date else datetime.date.today()
-        self.options = {"strftime_now": date.strftime, **(settings.chat_template_kwargs or {}), "tokenize": False}
+        self.date = datetime.date.fromisoformat(settings.template_date or datetime.date.today().isoformat())
+        self.options = {**(settings.chat_template_kwargs or {}), "tokenize": False}
 
         added = sorted(filter(str.strip, tokenizer.get_added_vocab()), key=len, reverse=True)
         self._mark = re.compile("|".join([*map(re.escape, added), _MARK]))
 
     def _render(self, messages: list[Message], tools: Any = None, for_a_reply: bool = False) -> str:
         options = self.options | {"add_generation_prompt": for_a_reply} | ({"tools": tools} if tools else {})
+        options = with_a_fixed_date(self.tokenizer, options, self.date)
         try:
             return str(self.tokenizer.apply_chat_template(messages, **options))
         except TypeError:  # A few templates join the arguments of a call to their text as they are.

@@ -222,6 +222,7 @@ def test_on_a_gpu_vllm_never_gets_the_cache_that_caps_the_allocator(tiny, monkey
     monkeypatch.setitem(sys.modules, "vllm", SimpleNamespace(LLM=(create := mock.Mock()), EngineArgs=arguments))
     monkeypatch.setattr(os, "environ", dict(os.environ))
     monkeypatch.setattr(ranks, "device", lambda: torch.device("cuda"))
+    monkeypatch.setattr(ranks, "rank", lambda: 0)
     VllmSampler(settings := Settings(model=tiny), Codec(settings), None)
 
     options = create.call_args.kwargs

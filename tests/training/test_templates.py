@@ -112,7 +112,9 @@ def test_only_what_follows_the_reasoning_is_graded(codec_of, name, opening, clos
         assert (wrong.score, wrong.marked) == (0, False)
 
 
-@pytest.mark.parametrize("name", ["qwen2_5", "qwen3", "qwen3_coder", "llama3_1", "gptoss", "glm4moe", "mistral_v3"])
+@pytest.mark.parametrize(
+    "name", ["qwen2_5", "qwen3", "qwen3_coder", "llama3_1", "gptoss", "glm4moe", "mistral_medium_3_5"]
+)
 def test_tools_and_their_calls_are_rendered_by_the_template(codec_of, name):
     codec = codec_of(name, prompt_template="{prompt} Be brief.")
     prompt = prompt_of(codec, WITH_A_CALL, TOOLS)
@@ -157,3 +159,10 @@ def test_the_grader_reads_the_prefill_before_the_response(codec_of, prefill, scr
 @pytest.mark.parametrize(("name", "shown"), [("llama3_2", "03 Feb 2001"), ("gptoss", "2001-02-03")])
 def test_a_template_shows_the_day_that_it_is_given(codec_of, name, shown):
     assert shown in prompt_of(codec_of(name, template_date=datetime.date(2001, 2, 3)), [ASKED])
+
+
+@pytest.mark.parametrize("name", ["llama3_2", "gptoss", "muse_glimmer", "\n  {{ strftime_now('%A, %B %-d') }} x"])
+def test_fixing_the_day_changes_nothing_else_in_the_prompt(codec_of, name):
+    codec = codec_of(name)
+    expected = codec.tokenizer.apply_chat_template([ASKED], tokenize=False, add_generation_prompt=True)
+    assert prompt_of(codec, [ASKED]) == expected

@@ -14,6 +14,9 @@ from ..errors import UserError
 MAX_CHARACTERS = 100_000  # of a prompt or an answer; the longest in the paper's data sets has under 10,000
 _MAX_STORED_CHARACTERS = 10 * MAX_CHARACTERS  # of a list or a dict, with its keys and its escapes
 
+# This matches a quoted text, a closing brace or a digit, and then the space before the next member, if there is one.
+_END_OF_A_MEMBER = re.compile(r"""('(?:[^'\\]|\\.)*'?|"(?:[^"\\]|\\.)*"?|[}\d])(\s+(?=['"{\d]))?""")
+
 
 class Number(str):
     """A number in a JSON file. It stays text, so that an answer keeps its digits."""
@@ -70,8 +73,8 @@ def parsed(text: str) -> Any:
     with contextlib.suppress(ValueError, RecursionError):
         return json.loads(text, parse_int=Number, parse_float=Number, strict=False)
 
-    # pandas writes an array's members on lines of their own, without commas. Python escapes any other line end.
-    with_commas = re.sub(r"\}[\r\n]+ *\{", "}, {", text.strip())
+    # pandas writes an array's members without commas.
+    with_commas = _END_OF_A_MEMBER.sub(lambda end: end[1] + ", " if end[2] else end[0], text.strip())
     with (
         contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError),
         warnings.catch_warnings(),
