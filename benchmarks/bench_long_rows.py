@@ -1,11 +1,13 @@
 """Measure the memory of long rows, and find the longest that fits, beside plain checkpointing and beside TRL."""
 
 import argparse
+import ctypes
 import functools
+import sys
 import tempfile
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import harness
 import torch
@@ -18,6 +20,24 @@ from tepo_kernels.trunk import DEFAULT_MAX_LAYER_TOKENS
 from tepo_trainer.models import byte_tokenizer
 
 PROMPT_TOKENS = 8
+M_MMAP_THRESHOLD = -3  # the number of an option of glibc's mallopt
+
+
+class Size(NamedTuple):
+    width: int
+    layers: int
+    budget: int  # in MiB
+
+
+def give_freed_tensors_back() -> None:
+    """Makes the resident size follow the tensors that are alive, for every contender and for the rest of the process.
+
+    malloc returns large blocks to the system at once, and a real model's activations are large. It keeps those of a
+    narrow model, and over many layers the holes between them would be most of what is measured. The page faults that
+    this adds make the seconds meaningless.
+    """
+    if sys.platform == "linux":
+        ctypes.CDLL(None).mallopt(M_MMAP_THRESHOLD, 32 << 10)
 
 
 def piece_for(config: Any) -> int:
@@ -37,34 +57,40 @@ def like_qwen(width: int, layers: int, vocab: int | None = None) -> Any:
 
 
 def trunk_passes(model: Any, tokens: int, device: torch.device) -> dict[str, Callable[[], Any]]:
-    """Returns ours and the stock model's. Only the last token is scored, so the head takes no part.
+    """Returns ours and the stock model's. Only the last token is scored, so the head takes no part."""
+    ids = torch.randint(1, model.config.vocab_size, (1, tokens + 1), generator=torch.Generator().manual_seed(0))
+    ids = ids.to(device)
 
-    The weights' gradients exist before the first measurement, and are added to.
-    """
-    ids = torch.randint(1, model.config.vocab_size, (1, tokens + 1), device=device)
-    piece = piece_for(model.config)
+    def ours() -> None:
+        causal_lm_logprobs(model, ids, ids[:, :1] > 0, max_layer_tokens=piece_for(model.config)).sum().backward()
 
-    def ours(length: int = tokens) -> None:
-        causal_lm_logprobs(model, ids[:, : length + 1], ids[:, :1] > 0, max_layer_tokens=piece).sum().backward()
+    def stock() -> None:
+        logits = model(ids[:, :-1], logits_to_keep=1, use_cache=False).logits
+        logits.log_softmax(-1)[0, 0, ids[0, -1]].backward()
 
-    def stock(length: int = tokens) -> None:
-        logits = model(ids[:, :length], logits_to_keep=1, use_cache=False).logits
-        logits.log_softmax(-1)[0, 0, ids[0, length]].backward()
+    return {"in pieces": ours, "plain checkpointing": stock}
 
+
+def check_agreement(model: Any, device: torch.device) -> None:
+    """This leaves the weights' gradients in place, so that they are not part of a later peak."""
     gradients = []
-    for run in (ours, stock):
+    for run in trunk_passes(model, 2 * piece_for(model.config) + 1, device).values():
         model.zero_grad()
-        run(min(tokens, 2 * piece + 1))
+        run()
         gradients.append(model.model.layers[0].self_attn.k_proj.weight.grad)
     if not (gradients[0] - gradients[1]).norm() < 1e-3 * gradients[1].norm():
         raise SystemExit("The gradients disagree.")
-    return {"in pieces": ours, "plain checkpointing": stock}
 
 
 def layers(args: argparse.Namespace) -> Cases:
     model = like_qwen(448, 4, vocab=1024).to(args.device)
-    for tokens in (600,) if args.quick else (2048, 8192, 20480):
+    check_agreement(model, args.device)
+    for tokens in (600,) if args.quick else (2048, 8192):
         yield f"4 layers, 448 wide, {tokens:,} tokens", interleaved(trunk_passes(model, tokens, args.device), args)
+    if not args.quick:
+        peak = watch_memory(args.device)
+        seconds = harness.seconds(trunk_passes(model, 20480, args.device)["in pieces"], args.device)
+        yield "4 layers, 448 wide, 20,480 tokens", {"in pieces": [(seconds, peak())]}
 
 
 def head(args: argparse.Namespace) -> Cases:
@@ -98,18 +124,21 @@ def _longest(peak_at: Callable[[int], int], budget: int, first_guess: int) -> in
     return fits
 
 
-def _longest_of_each(title: str, contenders: dict[str, Callable[[int], Any]], args: argparse.Namespace) -> Cases:
+def _longest_of_each(title: str, contenders: dict[str, Callable[[int], Any]], size: Size) -> Cases:
     """Each contender runs a row of some length, and returns its seconds and its peak bytes."""
+    give_freed_tensors_back()
     found = {}
     for name, run in contenders.items():
         measure = functools.cache(run)
-        tokens = _longest(lambda tokens, measure=measure: measure(tokens)[1], args.budget << 20, first_guess=2048)
+        tokens = _longest(lambda tokens, measure=measure: measure(tokens)[1], size.budget << 20, first_guess=2048)
         found[f"{name}, {tokens:,} tokens"] = [measure(tokens)]
-    yield f"{title}: the longest row in {args.budget} MiB", found
+    yield f"{title} of {size.layers} layers, {size.width} wide: the longest row in {size.budget} MiB", found
 
 
 def longest_trunk(args: argparse.Namespace) -> Cases:
-    model = like_qwen(args.width, args.layers, vocab=1024).to(args.device)
+    size = Size(args.width or 448, args.layers, args.budget)
+    model = like_qwen(size.width, size.layers, vocab=1024).to(args.device)
+    check_agreement(model, args.device)
 
     def measure(name: str, tokens: int) -> tuple[float, int | None]:
         run = trunk_passes(model, tokens, args.device)[name]
@@ -117,7 +146,7 @@ def longest_trunk(args: argparse.Namespace) -> Cases:
         return harness.seconds(run, args.device), peak()
 
     contenders = {name: functools.partial(measure, name) for name in ("in pieces", "plain checkpointing")}
-    yield from _longest_of_each("the trunk", contenders, args)
+    yield from _longest_of_each("a trunk", contenders, size)
 
 
 def _one_update(name: str, model: str, tokens: int) -> tuple[float, int | None]:
@@ -152,22 +181,23 @@ def _one_update(name: str, model: str, tokens: int) -> tuple[float, int | None]:
 
 
 def longest_update(args: argparse.Namespace) -> Cases:
+    """The weights' gradients are part of an update's peak, so this model is narrower by default."""
+    size = Size(args.width or 224, args.layers, args.budget)
     with tempfile.TemporaryDirectory() as folder:
-        like_qwen(args.width, args.layers).save_pretrained(folder)
+        like_qwen(size.width, size.layers).save_pretrained(folder)
         byte_tokenizer().save_pretrained(folder)
         names = ("PackedGRPOTrainer", "GRPOTrainer")
-        yield from _longest_of_each(
-            "an update", {name: functools.partial(_one_update, name, folder) for name in names}, args
-        )
+        contenders = {name: functools.partial(_one_update, name, folder) for name in names}
+        yield from _longest_of_each("an update", contenders, size)
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (layers, head, longest_trunk, longest_update)}
     parser = harness.parser(__doc__, "bench_long_rows")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--width", type=int, default=224, help="of the model whose longest row is found")
+    parser.add_argument("--width", type=int, help="of the model whose longest row is found")
     parser.add_argument("--layers", type=int, default=28, help="of that model")
-    parser.add_argument("--budget", type=int, default=320, help="MiB, beyond the weights and the optimiser's state")
+    parser.add_argument("--budget", type=int, default=400, help="MiB, beyond the weights and the optimiser's state")
     parser.set_defaults(repeats=3)
     args = parser.parse_args()
     if args.quick:
@@ -175,8 +205,9 @@ def main() -> None:
     transformers.logging.set_verbosity_error()
     transformers.logging.disable_progress_bar()
 
-    settings = {name: getattr(args, name) for name in ("width", "layers", "budget")}
-    show_and_save((case for part in args.only for case in parts[part](args)), args, **settings)
+    # The timed parts always come first, since the others change how memory is allocated.
+    chosen = [part for name, part in parts.items() if name in args.only]
+    show_and_save((case for part in chosen for case in part(args)), args)
 
 
 if __name__ == "__main__":
