@@ -87,10 +87,6 @@ def layers(args: argparse.Namespace) -> Cases:
     check_agreement(model, args.device)
     for tokens in (600,) if args.quick else (2048, 8192):
         yield f"4 layers, 448 wide, {tokens:,} tokens", interleaved(trunk_passes(model, tokens, args.device), args)
-    if not args.quick:
-        peak = watch_memory(args.device)
-        seconds = harness.seconds(trunk_passes(model, 20480, args.device)["in pieces"], args.device)
-        yield "4 layers, 448 wide, 20,480 tokens", {"in pieces": [(seconds, peak())]}
 
 
 def head(args: argparse.Namespace) -> Cases:
@@ -102,6 +98,20 @@ def head(args: argparse.Namespace) -> Cases:
 
     with_default_settings()
     yield f"log-probs of {ids.numel():,} tokens", interleaved({"default settings": with_default_settings}, args)
+
+
+def _once(run: Callable[[], Any], device: torch.device) -> tuple[float, int | None]:
+    peak = watch_memory(device)
+    return harness.seconds(run, device), peak()
+
+
+def live_memory(args: argparse.Namespace) -> Cases:
+    give_freed_tensors_back()
+    model = like_qwen(448, 4, vocab=1024).to(args.device)
+    check_agreement(model, args.device)
+    for tokens in (600,) if args.quick else (2048, 8192, 20480):
+        found = {name: [_once(run, args.device)] for name, run in trunk_passes(model, tokens, args.device).items()}
+        yield f"live memory of 4 layers, 448 wide, {tokens:,} tokens", found
 
 
 def _longest(peak_at: Callable[[int], int], budget: int, first_guess: int) -> int:
@@ -141,9 +151,7 @@ def longest_trunk(args: argparse.Namespace) -> Cases:
     check_agreement(model, args.device)
 
     def measure(name: str, tokens: int) -> tuple[float, int | None]:
-        run = trunk_passes(model, tokens, args.device)[name]
-        peak = watch_memory(args.device)
-        return harness.seconds(run, args.device), peak()
+        return _once(trunk_passes(model, tokens, args.device)[name], args.device)
 
     contenders = {name: functools.partial(measure, name) for name in ("in pieces", "plain checkpointing")}
     yield from _longest_of_each("a trunk", contenders, size)
@@ -192,7 +200,7 @@ def longest_update(args: argparse.Namespace) -> Cases:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (layers, head, longest_trunk, longest_update)}
+    parts = {part.__name__: part for part in (layers, head, live_memory, longest_trunk, longest_update)}
     parser = harness.parser(__doc__, "bench_long_rows")
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--width", type=int, help="of the model whose longest row is found")
