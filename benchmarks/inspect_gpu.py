@@ -24,7 +24,8 @@ DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 VOCAB = 50_257  # odd, so rows start at every alignment
 MAX_PER_LOGIT = {"row_stats": 9, "row_gradient": 8, "one_pass": 14}  # on sm_80, in bf16, with default options
 # The kernels for chosen ids run once for a row, so their whole length is held to a budget. This too is on sm_80.
-MAX_INSTRUCTIONS = {"pick": 400, "chosen_gradient": 500}
+# One CUDA kernel serves every option, where Triton compiles a kernel for each.
+MAX_INSTRUCTIONS = {"pick": {"triton": 360, "cuda": 260}, "chosen_gradient": {"triton": 320, "cuda": 740}}
 
 
 class Entry(NamedTuple):
@@ -174,7 +175,7 @@ def misses(entry: Entry) -> Iterator[str]:
         if {bits for loop in entry.loops for bits in loop.loads} - scalars != {128}:
             yield f"{entry.name}: its rows are loaded narrower than 128 bits"
     if entry.kernel in MAX_INSTRUCTIONS and entry.target == "sm_80":
-        limit = MAX_INSTRUCTIONS[entry.kernel]
+        limit = MAX_INSTRUCTIONS[entry.kernel][entry.source]
         if entry.code.instructions > limit:
             yield f"{entry.name}: {entry.code.instructions} instructions, over {limit}"
     if entry.kernel not in MAX_PER_LOGIT:
