@@ -71,6 +71,7 @@ _elementwise(r"mad\.lo", INT, lambda a, b, c: a * b + c)
 _elementwise("bfe", "u32", lambda a, start, length: a >> (start & 255) & ~(np.uint32(2**32 - 1) << (length & 255)))
 _elementwise(r"fma\.rn", "f32", lambda a, b, c: (a.astype(np.float64) * b + c).astype(np.float32))
 _elementwise(r"div\.full", "f32", _full_quotient)
+_elementwise(r"div\.approx", "f32", lambda a, b: a * np.where(np.abs(b) > 2.0**126, np.float32(0), 1 / b))
 _elementwise(r"ex2\.approx", "f32", _ex2)
 
 
@@ -160,6 +161,16 @@ def _shuffle(block: Block, mode: str, out: str, a: str, b: str, clamp: str, memb
         raise Fault("a shuffle that some of the warp does not reach")
     lanes = block.get(b, "u32") % WARP
     block.put(out, block.get(a, "b32")[np.arange(WARP) ^ lanes if mode == "bfly" else lanes])
+
+
+@_opcode(r"redux\.sync\.(min|max)\.([su]32)")
+def _reduce(block: Block, which: str, kind: str, out: str, a: str, members: str) -> None:
+    if (block.get(members, "s32") != -1).any():
+        raise NotImplementedError("a reduction within part of a warp")
+    if block.on.size != WARP:
+        raise Fault("a reduction that some of the warp does not reach")
+    values = block.get(a, kind)
+    block.put(out, np.full_like(values, values.min() if which == "min" else values.max()))
 
 
 @_opcode(r"bar\.sync")
