@@ -148,10 +148,8 @@ def run(vendor, case, models, rows):
     worker = verl_worker.worker(vendor, str(models / case.kind), case.model, sizes | case.engine, case.actor)
     for name, parameter in worker.engine.module.named_parameters():
         parameter.data += 0.05 * (parameter.requires_grad and "lora" in name)
-    passes, options = (
-        verl_worker.watch_tokens(worker),
-        {k: v for k, v in case.options.items() if k != "calculate_entropy"},
-    )
+    passes = verl_worker.watch_tokens(worker)
+    options = {name: value for name, value in case.options.items() if name in ("temperature", "legacy")}
     verl_worker.logprobs(worker, rows, **options)  # in which the model is tried
     passes.clear()
     found = SimpleNamespace(engine=type(worker.engine).__name__, logp=verl_worker.logprobs(worker, rows, **options))
@@ -205,7 +203,8 @@ def check(case, models, everyones):
     else:
         assert (found.tokens, found.old_tokens) == (tokens, everything)
     given = sum(len(row["prompts"]) + len(row["responses"]) for row in everyones)
-    assert set(found.metrics) == {*expected.metrics, "tokens_run_fraction"}
+    needs_the_students_top_k = {"distillation/overlap_ratio", "distillation/overlap_token_advantage"}
+    assert set(found.metrics) == {*expected.metrics, "tokens_run_fraction"} - needs_the_students_top_k
     assert found.metrics["tokens_run_fraction"] == pytest.approx(sum(found.tokens) / given, abs=0.05)
 
 

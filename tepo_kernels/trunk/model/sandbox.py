@@ -55,7 +55,8 @@ def expecting_no_backward(model: nn.Module) -> AbstractContextManager[None]:
     """
 
     def prepares_for_backward(module: nn.Module) -> bool:
-        is_wrapped_layer = "forward" in vars(module) and bool(torch_internals.children_by_name(module))
+        is_layer_or_head = isinstance(module, nn.Linear) or bool(torch_internals.children_by_name(module))
+        is_wrapped_layer = is_layer_or_head and "forward" in vars(module)
         return is_wrapped_layer or bool(vars(module).get("gradient_checkpointing"))
 
     return _not_training(filter(prepares_for_backward, model.modules()))
