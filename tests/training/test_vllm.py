@@ -3,6 +3,7 @@
 import collections
 import os
 import re
+from pathlib import Path
 
 import pytest
 import torch
@@ -66,7 +67,7 @@ def greedy_without_and_with_a_stop_text(folder):
     prompts = [[n, n + 1] for n in range(3, 60)]
     whole = [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
     [(stop, _)] = collections.Counter(re.findall(r"\w\w", " ".join(map(codec.decode, whole)))).most_common(1)
-    codec.settings = settings.model_copy(update={"stop_text": [stop, "<tag>"]})
+    codec.stop_texts = [stop, "<tag>"]
     expected = [next((ids[:n] for n in range(1, len(ids)) if codec.ended(ids[:n])), ids) for ids in whole]
     assert {codec.tokenizer.decode(ids[-1]) for ids in expected} >= {"<tag>", stop[-1]}
     return whole, expected, [samples[0].tokens for samples in sampler.sample(prompts, 1, 0.0, seed=0)]
@@ -117,6 +118,7 @@ def test_experts_and_their_routers_buffers_reach_the_engine(small_run, tmp_path,
 
 
 def test_it_evaluates_alike_on_one_rank_and_across_two(small_run, tmp_path):
+    shared_before = set(Path("/dev/shm").glob("*cpushm*"))
     arguments = [
         "eval",
         wide_enough(tmp_path / "model", tied=True),
@@ -131,3 +133,4 @@ def test_it_evaluates_alike_on_one_rank_and_across_two(small_run, tmp_path):
         found.append(storage.read_rows(next((tmp_path / f"{span}/responses").iterdir())))
     assert found[0] == found[1] and [bool(row["responses"][0]["tokens"]) for row in found[0]] == [True] * 19
     assert "launch a multiple of 2 ranks" in forked.tepo(*arguments, *keys, status=1)
+    assert set(Path("/dev/shm").glob("*cpushm*")) == shared_before  # A file that stayed would stop the next run.

@@ -10,7 +10,7 @@ from .. import ranks
 from ..codec import Codec
 from ..errors import UserError
 from ..settings import Settings
-from . import vllm_support, vllm_weights
+from . import vllm_shared_memory, vllm_support, vllm_weights
 from .base import Sample, Truncation, Weights
 
 CPU_CACHE_BYTES = 1 << 30
@@ -55,6 +55,8 @@ class VllmSampler:
             **_device_options(settings, self.on_gpu),
         )
         self.engine, self.nucleus = vllm_support.start(engine, Truncation.of(settings, trained is not None))
+        if self.span > 1 and not self.on_gpu:
+            vllm_shared_memory.release_names()
 
     def sleep(self) -> None:
         if self.on_gpu and not self.asleep:
