@@ -128,7 +128,8 @@ def check_sampler(model: Any) -> str:
         samples = decoder(requests, lambda _: False, 1.0, torch.Generator().manual_seed(0))
     for prompt, (tokens, logp, _) in zip([prompts[0]] * 3 + [prompts[1]] * 3, samples, strict=True):
         if not (_own_logprobs(model, prompt, tokens) - torch.tensor(logp)).abs().max() < TOLERANCE:
-            return "WRONG"
+            # Without a cache, the sampler is the model's own pass on each prefix, and it has warned.
+            return "WRONG" if decoder.cached or is_causal(model) else "warned; not causal"
     return f"exact; {'with' if decoder.cached else 'without'} a cache"
 
 

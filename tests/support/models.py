@@ -31,6 +31,7 @@ SETTINGS = HEADS | {
     "gemma3_text": {"head_dim": 8, "sliding_window": 4, "layer_types": ["sliding_attention", "full_attention"]},
     "lfm2": {"layer_types": ["conv", "full_attention"]},
     "qwen3_5_text": _DELTA_RULE,
+    "qwen3_5_moe_text": _DELTA_RULE | _EXPERTS | {"num_experts": 2, "shared_expert_intermediate_size": 16},
     "qwen3_next": _DELTA_RULE | _EXPERTS | {"num_experts": 2, "shared_expert_intermediate_size": 16},
     "kimi_linear": {
         "layer_types": ["linear_attention", "full_attention"],
