@@ -18,6 +18,7 @@ from trl import GRPOConfig, GRPOTrainer, RLOOConfig
 
 from tepo_kernels._head.logprobs import LinearTokenLogprobs
 from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, mixin
+from tepo_kernels.trunk.model import modes
 from tepo_kernels.trunk.passes.flat.pieces import cuts
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")
@@ -274,3 +275,24 @@ def test_the_trainer_needs_no_config(tiny, tmp_path, monkeypatch):
 )
 def test_trl_still_has_the_private_name(name):
     assert re.search(rf"(def |self\.){name}\b", inspect.getsource(GRPOTrainer))
+
+
+@pytest.mark.parametrize(
+    ("kind", "with_lora", "options"),
+    [
+        ("qwen3_moe", False, {}),
+        ("granite", False, {"beta": 0.1, "neftune_noise_alpha": 1.0}),
+        ("granite", True, {"beta": 0.1}),
+    ],
+)
+def test_the_trials_do_not_run_again_at_later_steps(tmp_path, kind, with_lora, options):
+    """TRL turns checkpointing off and on around each rollout, and the adapter around each reference pass."""
+    model = save_tiny_model(tmp_path / "model", kind)
+    counts = []
+    for steps in (4, 8):
+        arguments = {"peft_config": LoraConfig(r=2, target_modules=["q_proj"])} if with_lora else None
+        settings = options | {"gradient_checkpointing": True, "max_steps": steps, "num_iterations": 1}
+        with mock.patch.object(modes, "choose", wraps=modes.choose) as choose:
+            train(PackedGRPOTrainer, PackedGRPOConfig, tmp_path, model, arguments=arguments, **settings)
+        counts.append(choose.call_count)
+    assert 0 < counts[0] == counts[1] <= 4

@@ -24,15 +24,19 @@ def _code_of(function: Any) -> Hashable:
     return function.__code__ if hasattr(function, "__code__") else function.__class__
 
 
+def _changes_no_result(hook: Any) -> bool:
+    package = getattr(hook, "__module__", None) or ""
+    if package.startswith(_OBSERVING_PACKAGES):
+        return True
+
+    # transformers adds one more of these whenever checkpointing is turned on, which TRL does after every rollout.
+    return package.startswith("transformers.") and ".enable_input_require_grads." in getattr(hook, "__qualname__", "")
+
+
 def _of_hooks(hooks: list[Any]) -> Hashable:
     if not hooks:
         return ()
-    packages = [getattr(hook, "__module__", None) or "" for hook in hooks]
-    return tuple(
-        _code_of(hook)
-        for hook, package in zip(hooks, packages, strict=True)
-        if not package.startswith(_OBSERVING_PACKAGES)
-    )
+    return tuple(_code_of(hook) for hook in hooks if not _changes_no_result(hook))
 
 
 @functools.cache
