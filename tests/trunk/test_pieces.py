@@ -92,7 +92,8 @@ def test_so_they_do_on_a_gpu(kind, dtype, torch_version):
             yield
 
     assert_exact(model, random_rows(2), 9, 5e-5 if dtype == torch.float32 else 0.01, machine)
-    assert ("varlen" in devices[0].calls) == (dtype == torch.float16 and not torch_version)
+    has_varlen = not torch_version and torch.__version__ >= "2.11"
+    assert ("varlen" in devices[0].calls) == (dtype == torch.float16 and has_varlen)
 
 
 @pytest.mark.parametrize("kind", VISION_MODELS)
