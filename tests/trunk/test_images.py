@@ -11,7 +11,7 @@ import torch.distributed as dist
 from peft import LoraConfig, get_peft_model
 from support import forked
 from support.batches import relative_error
-from support.gpu_attention import gpu
+from support.gpu_attention import gpu, needs_varlen
 from support.images import (
     IMAGE_ROWS,
     VISION_MODELS,
@@ -92,6 +92,7 @@ def test_the_set_ups_that_people_train_in(kind, setup):
     assert setup == "pack=False" or prepared(model).image_mode is trunk.Mode.FLAT
 
 
+@needs_varlen
 @pytest.mark.parametrize("kind", ["qwen3_vl", "gemma3"])
 def test_on_a_gpu_in_16_bits(kind):
     model = tiny_vision_model(kind)
