@@ -131,7 +131,8 @@ def is_unfinished(reply: str) -> bool:
     """Says whether a reply stops where no whole one could: in its reasoning, in a bracket, or before its point."""
     text = reply.rstrip()
     is_open = latex.open_tag(text) or reasoning.left_open(text) or text.count("{") > text.count("}")
-    return not text or bool(is_open) or text.endswith((":", ",", "=", "...", "</think>")) or text.count("```") % 2 == 1
+    stops_before_its_point = text.endswith((":", ",", "=", "...", reasoning.CLOSING_TAG))
+    return not text or bool(is_open) or stops_before_its_point or text.count("```") % 2 == 1
 
 
 def gives_the_answer_away(reply: str, answer: str) -> bool:

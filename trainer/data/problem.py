@@ -27,8 +27,9 @@ class Problem:
     @property
     def prefill(self) -> str:
         """This is the start of the reply, which a last message of the assistant gives the model to continue."""
-        is_prefilled = self.messages and self.messages[-1]["role"] == "assistant"
-        return self.messages[-1]["content"] if self.messages and is_prefilled else ""
+        if self.messages and self.messages[-1]["role"] == "assistant":
+            return str(self.messages[-1]["content"])
+        return ""
 
 
 class EmptyAnswer(UserError):

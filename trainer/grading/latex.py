@@ -79,7 +79,7 @@ def _with_their_names(text: str, boxes: list[slice]) -> list[str]:
     contents = [text[box] for box in boxes]
     if not 1 < len(boxes) <= _MOST_NAMED_BOXES or any(re.search("[=,]", content) for content in contents):
         return contents
-    names = [statements.name_before(text[: text.rindex("\\", 0, box.start)][-40:]) for box in boxes]
+    names = [statements.name_before(text[: text.rindex("\\", 0, box.start)]) for box in boxes]
     if len(set(names) - {""}) < len(boxes):
         return contents
     return [f"{name} = {content}" for name, content in zip(names, contents, strict=True)]
