@@ -8,7 +8,6 @@ import contextlib
 import itertools
 from unittest import mock
 
-import pytest
 import torch
 import torch.nn.functional as F
 from torch.nn.attention import bias
@@ -29,7 +28,10 @@ def _varlen_of_2_11(query, key, value, cu_seq_q, cu_seq_k, max_q, max_k, *, scal
 
 
 VARLEN = {"2.9": None, "2.10": _varlen_of_2_10, "2.11": _varlen_of_2_11, "installed": varlen_attn}
-needs_varlen = pytest.mark.skipif(torch.__version__ < "2.11", reason="this torch has no varlen_attn that we can use")
+
+# Before 2.11, torch has no `varlen_attn` that we can use. The tests then expect the kernels that take its place.
+HAS_VARLEN = torch.__version__ >= "2.11"
+BEST_KERNEL = "varlen" if HAS_VARLEN else "flash"
 
 
 def _scores(q, k, scale, shift, left=-1, mask=None):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 from support.batches import relative_error
-from support.gpu_attention import gpu, needs_varlen
+from support.gpu_attention import BEST_KERNEL, HAS_VARLEN, gpu
 from support.models import tiny_model
 from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout, true_loss, watch_tokens
 
@@ -83,9 +83,9 @@ def test_a_tree_attends_as_its_rows_do(reach, dtype, device):
 @pytest.mark.parametrize(
     ("machine", "dtype", "options", "kernel"),
     [
-        pytest.param({}, BF16, {}, "varlen", marks=needs_varlen),
-        pytest.param({}, FP16, {"size": 256}, "varlen", marks=needs_varlen),
-        pytest.param({"torch_version": "2.11"}, BF16, {}, "varlen", marks=needs_varlen),
+        ({}, BF16, {}, BEST_KERNEL),
+        ({}, FP16, {"size": 256}, BEST_KERNEL),
+        ({"torch_version": "2.11" if HAS_VARLEN else "installed"}, BF16, {}, BEST_KERNEL),
         ({"torch_version": "2.10"}, BF16, {}, "flash"),
         ({"torch_version": "2.9"}, FP16, {}, "flash"),
         ({}, BF16, {"dropout": 0.1}, "flash"),
@@ -118,7 +118,7 @@ def test_sinks_take_their_share_and_get_their_gradient(reach, dtype, device):
 @pytest.mark.parametrize(
     ("machine", "dtype", "options", "kernels"),
     [
-        pytest.param({}, BF16, {}, ["varlen"], marks=needs_varlen),
+        ({}, BF16, {}, ["varlen"] if HAS_VARLEN else ["flash", "efficient"]),
         ({"torch_version": "2.9"}, FP16, {}, ["flash", "efficient"]),
         ({"torch_version": "2.9"}, FP16, {"size": 256}, ["efficient"]),
         ({}, FP32, {}, ["efficient"]),
@@ -188,16 +188,19 @@ def test_buckets_are_few_and_their_keys_in_proportion_to_the_tokens(rows, median
     assert len(plan.masks) <= 12 and sum(plan.keys.sizes) < 1.25 * (sum(lengths) + 16 * rows)
 
 
-@needs_varlen
 @pytest.mark.parametrize("kind", ["qwen2", "gemma3_text"])
-def test_a_model_makes_one_varlen_call_a_layer(kind):
+def test_a_model_makes_one_varlen_call_a_layer_where_torch_has_it(kind):
     model, batch = tiny_model(kind), rollout(TREE)
     expected, tokens = gradient(model, true_loss(model, batch)), watch_tokens(model)
     with gpu() as device:
         loss_of(model.half(), batch)
         device.calls.clear()
         found = gradient(model, loss_of(model, batch))
-    assert device.calls == ["varlen"] * 2 and tokens[-1] == distinct_prefixes(TREE)
+    if HAS_VARLEN:
+        assert device.calls == ["varlen"] * 2
+    else:
+        assert "flash" in device.calls
+    assert tokens[-1] == distinct_prefixes(TREE)
     assert relative_error(found, expected) < 0.01
 
 

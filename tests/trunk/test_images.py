@@ -11,7 +11,7 @@ import torch.distributed as dist
 from peft import LoraConfig, get_peft_model
 from support import forked
 from support.batches import relative_error
-from support.gpu_attention import gpu, needs_varlen
+from support.gpu_attention import BEST_KERNEL, gpu
 from support.images import (
     IMAGE_ROWS,
     VISION_MODELS,
@@ -92,7 +92,6 @@ def test_the_set_ups_that_people_train_in(kind, setup):
     assert setup == "pack=False" or prepared(model).image_mode is trunk.Mode.FLAT
 
 
-@needs_varlen
 @pytest.mark.parametrize("kind", ["qwen3_vl", "gemma3"])
 def test_on_a_gpu_in_16_bits(kind):
     model = tiny_vision_model(kind)
@@ -100,7 +99,7 @@ def test_on_a_gpu_in_16_bits(kind):
     expected = gradient(model, true_image_loss(model, batch))
     with gpu() as device, mock.patch.object(image_blocks, "scaled_dot_product_attention", device.sdpa):
         found = gradient(model, image_loss(model.half(), batch))
-    assert relative_error(found, expected) < 0.02 and "varlen" in device.calls
+    assert relative_error(found, expected) < 0.02 and BEST_KERNEL in device.calls
     assert prepared(model).image_mode is trunk.Mode.FLAT
 
 

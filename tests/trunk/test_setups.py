@@ -68,6 +68,16 @@ def compiled_by_layer(model):
     return model
 
 
+def ddp(model):
+    """Older versions of DDP cannot take two forward passes before one backward, if a buffer is saved for it.
+
+    They overwrite the buffers in each forward pass, and Gemma's embedding saves its scale. Plain Gemma fails so too.
+    """
+    if torch.__version__ < "2.13":
+        return DistributedDataParallel(model, broadcast_buffers=False)
+    return DistributedDataParallel(model)
+
+
 class Setup(NamedTuple):
     wraps: tuple = ()
     rounds_to: Any = None
@@ -104,8 +114,8 @@ ALONE = {
     "compiled by layer, checkpointing": Setup((RECOMPUTED, compiled_by_layer)),
 }
 ON_TWO_RANKS = {
-    "DDP": Setup((DistributedDataParallel,)),
-    "DDP, autocast, checkpointing": Setup((RECOMPUTED, DistributedDataParallel), BF16, autocast=True),
+    "DDP": Setup((ddp,)),
+    "DDP, autocast, checkpointing": Setup((RECOMPUTED, ddp), BF16, autocast=True),
     "FSDP1": Setup((fsdp1(),)),
     "FSDP1, the head apart": Setup((fsdp1(head_apart=True),)),
     "FSDP1, bf16, checkpointing": Setup((RECOMPUTED, fsdp1(BF16)), BF16),
