@@ -7,9 +7,12 @@ VERL_VENV ?= $(HOME)/.cache/tepo-kernels/verl-0.9.1
 TORCH_VENVS ?= $(HOME)/.cache/tepo-kernels/torch
 
 # The ends of the range of torch that pyproject.toml admits. pip takes the newest release that it can find.
-TORCH_oldest := torch==2.9.*
-TORCH_newest := torch<3
+# torch 2.9 brings Triton 3.5, whose interpreter fails on NumPy 2.4.
+TORCH_oldest := 'torch==2.9.*' 'numpy<2.4'
+TORCH_newest := 'torch<3'
 TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py
+
+TRL_TESTS := $(wildcard tests/integrations/test_trl*.py)
 
 unexport PYTHONDONTWRITEBYTECODE
 export PATH := $(abspath $(VENV))/bin:$(PATH)
@@ -17,7 +20,7 @@ PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --n
 PYTEST := $(VENV)/bin/python -m pytest -q
 READY := $(VENV)/.tepo-dev
 
-.PHONY: demo test test-slow test-ptx test-vllm test-verl test-packages test-torch-versions sanitize inspect lint
+.PHONY: demo test test-trl test-slow test-ptx test-vllm test-verl test-packages test-torch-versions sanitize inspect lint
 
 demo: $(READY)
 	$(VENV)/bin/python examples/distilgpt2.py
@@ -25,7 +28,10 @@ demo: $(READY)
 	$(VENV)/bin/tepo train
 
 test: $(READY)
-	OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal $(addprefix --ignore=,$(TRL_TESTS))
+
+test-trl: $(READY)
+	OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal $(TRL_TESTS)
 
 # flash-linear-attention gets a folder of its own, since transformers would import it in every test.
 test-slow: $(READY)
@@ -49,12 +55,14 @@ test-verl: $(VERL_VENV)/.ready
 test-torch-versions: test-torch-oldest test-torch-newest
 
 # These environments take several gigabytes each, since the releases of torch bring CUDA with them.
+# The second install names torch again, so that no other package can replace the version under test.
+test-torch-%: ITS_VENV = $(TORCH_VENVS)-$*
 test-torch-%:
-	test -d $(TORCH_VENVS)-$* || $(PYTHON) -m venv $(TORCH_VENVS)-$*
-	$(TORCH_VENVS)-$*/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --upgrade '$(TORCH_$*)'
-	$(TORCH_VENVS)-$*/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[train]' pytest pytest-xdist hypothesis
-	$(TORCH_VENVS)-$*/bin/python -c 'import torch; print("Testing on torch", torch.__version__)'
-	PATH="$(TORCH_VENVS)-$*/bin:$$PATH" OMP_NUM_THREADS=1 $(TORCH_VENVS)-$*/bin/python -m pytest -q -n 2 --dist worksteal $(TORCH_TESTS)
+	test -d $(ITS_VENV) || $(PYTHON) -m venv $(ITS_VENV)
+	$(ITS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --upgrade $(TORCH_$*)
+	$(ITS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(TORCH_$*) --editable '.[train]' pytest pytest-xdist hypothesis
+	$(ITS_VENV)/bin/python -c 'import torch; print("Testing on torch", torch.__version__)'
+	PATH="$(ITS_VENV)/bin:$$PATH" OMP_NUM_THREADS=1 $(ITS_VENV)/bin/python -m pytest -q -n 2 --dist worksteal $(TORCH_TESTS)
 
 sanitize: $(READY)
 	tests/sanitize.sh
