@@ -114,11 +114,12 @@ def _padded_on_the_right(
     width = max(map(len, kept))
     tokens = np.empty((len(input_row_of), width), np.int64)
     mask = np.zeros(tokens.shape, bool)
+    flat_attended = attended.ravel()
     for host, input_row in input_row_of.items():
         length = len(kept[host])
         tokens[input_row, :length] = kept[host]
         tokens[input_row, length:] = kept[host][-1]
-        mask[input_row, :length] = attended.flat[kept[host]]
+        mask[input_row, :length] = flat_attended[kept[host]]
 
     predictors = []
     places = []
