@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from support.batches import relative_error
-from support.gpu_attention import gpu
+from support.gpu_attention import HAS_VARLEN, gpu
 from support.images import VISION_MODELS, image_batch, image_loss, tiny_vision_model, true_image_loss
 from support.models import tiny_model
 from support.rollouts import ROWS, TREE, distinct_prefixes, gradient, loss_of, observer, prepared, rollout, true_loss
@@ -92,7 +92,7 @@ def test_so_they_do_on_a_gpu(kind, dtype, torch_version):
             yield
 
     assert_exact(model, random_rows(2), 9, 5e-5 if dtype == torch.float32 else 0.01, machine)
-    has_varlen = not torch_version and torch.__version__ >= "2.11"
+    has_varlen = not torch_version and HAS_VARLEN
     assert ("varlen" in devices[0].calls) == (dtype == torch.float16 and has_varlen)
 
 
