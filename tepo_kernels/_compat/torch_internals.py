@@ -12,6 +12,9 @@ from torch.utils import _python_dispatch, _pytree
 
 Hook = Callable[..., Any]
 
+_HOLDERS_OF_MODULES = {nn.ModuleDict, nn.ModuleList}
+_WITHOUT_MODULES = {nn.ParameterDict, nn.ParameterList, type(None)}  # A child may be None.
+
 
 # Autograd
 
@@ -68,40 +71,52 @@ def native_library_path() -> str:
 
 
 class FlashSequences(NamedTuple):
-    """Describes causal attention over sequences that lie end to end, with the mask aligned to the lower right."""
+    """Describes attention over sequences that lie end to end. Each one's mask is aligned to the lower right."""
 
     query_offsets: Tensor
     key_offsets: Tensor
     max_queries: int
     max_keys: int
     keys_before: int  # how many keys a query sees before its own, or -1 for all
-    scale: float | None
+    keys_after: int  # how many it sees after its own, which is 0, or -1 for all
 
     def positional(self) -> tuple[Any, ...]:
         dropout = 0.0
-        is_causal = self.keys_before < 0
+        is_causal = (self.keys_before, self.keys_after) == (-1, 0)
         return self.query_offsets, self.key_offsets, self.max_queries, self.max_keys, dropout, is_causal
 
-    def named(self) -> dict[str, Any]:
-        return {"scale": self.scale, "window_size_left": self.keys_before, "window_size_right": 0}
+    def named(self, scale: float | None) -> dict[str, Any]:
+        return {"scale": scale, "window_size_left": self.keys_before, "window_size_right": self.keys_after}
 
 
-def flash_forward(query: Tensor, key: Tensor, value: Tensor, sequences: FlashSequences) -> tuple[Tensor, Tensor]:
-    """Takes [tokens,heads,size] inputs. Returns the output, and the log-sum-exp of the scores as [heads,tokens]."""
+def flash_forward(
+    query: Tensor, key: Tensor, value: Tensor, sequences: FlashSequences, scale: float | None
+) -> tuple[Tensor, Tensor]:
+    """Takes [tokens,heads,size] inputs. Returns the output, and the log-sum-exp of the scores as [heads,tokens].
+
+    The keys and the values may have fewer heads than the queries.
+    """
     output, lse, *_ = torch.ops.aten._flash_attention_forward(
-        query, key, value, *sequences.positional(), False, **sequences.named()
+        query, key, value, *sequences.positional(), False, **sequences.named(scale)
     )
     return output, lse
 
 
 def flash_backward(
-    grad: Tensor, query: Tensor, key: Tensor, value: Tensor, output: Tensor, lse: Tensor, sequences: FlashSequences
+    grad: Tensor,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    output: Tensor,
+    lse: Tensor,
+    sequences: FlashSequences,
+    scale: float | None,
 ) -> tuple[Tensor, ...]:
     """Returns the gradients of the query, the key and the value. The kernel trusts `output` and `lse`."""
-    random_state = torch.zeros(2, dtype=torch.uint64, device=query.device)  # Only dropout would read it.
+    random_state = torch.empty(2, dtype=torch.uint64, device=query.device)  # Only dropout would use it.
     unused = torch.empty(0, device=query.device)
     grads = torch.ops.aten._flash_attention_backward(
-        grad, query, key, value, output, lse, *sequences.positional(), random_state, unused, **sequences.named()
+        grad, query, key, value, output, lse, *sequences.positional(), random_state, unused, **sequences.named(scale)
     )
     return tuple(grads)
 
@@ -127,6 +142,34 @@ def children_by_name(module: nn.Module) -> dict[str, Any]:
 def forward_hooks(module: nn.Module) -> list[Hook]:
     """Returns the hooks that run before and after this module's `forward`."""
     return [*module._forward_pre_hooks.values(), *module._forward_hooks.values()]
+
+
+def callable_modules(model: nn.Module) -> list[nn.Module]:
+    """Returns the modules of `model.modules()` without the lists and dicts, which are half of a model with LoRA.
+
+    It is several times as fast as that method. A module that has no children comes once for each of its parents.
+    """
+    found = []
+    parents = set()
+    to_visit = [model]
+    for module in to_visit:
+        module_type = type(module)
+        if module_type in _WITHOUT_MODULES:
+            continue
+        children = module.__dict__["_modules"]
+        if children:
+            if module in parents:
+                continue
+            parents.add(module)
+            to_visit += children.values()
+        if module_type not in _HOLDERS_OF_MODULES:
+            found.append(module)
+    return found
+
+
+def with_forward_hooks(modules: list[nn.Module]) -> list[nn.Module]:
+    """Returns those of the modules that have hooks before or after their `forward`."""
+    return [each for each in modules if each.__dict__["_forward_pre_hooks"] or each.__dict__["_forward_hooks"]]
 
 
 def global_forward_hooks() -> list[Hook]:

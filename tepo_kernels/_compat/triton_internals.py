@@ -1,6 +1,8 @@
-"""This module keeps Triton's autotuner from remembering what it measures on unrepresentative inputs."""
+"""These functions wrap the private names of Triton's autotuner and interpreter that we rely on."""
 
 import contextlib
+import functools
+import importlib
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -37,3 +39,16 @@ def forgetting_autotuning() -> Iterator[None]:
         yield
     finally:
         module.Autotuner.run = run
+
+
+@functools.cache
+def let_the_interpreter_count_with_any_numpy() -> None:
+    """Before 3.7, Triton's interpreter turns a loop's bound into an int in a way that NumPy 2.4 refuses."""
+    interpreter: Any = importlib.import_module("triton.runtime.interpreter")
+    patch_the_tensor_class = interpreter._patch_lang_tensor
+
+    def patch_and_mend(tensor_class: Any, *others: Any) -> None:
+        patch_the_tensor_class(tensor_class, *others)
+        tensor_class.__index__ = lambda tensor: int(tensor.handle.data.item())
+
+    interpreter._patch_lang_tensor = patch_and_mend

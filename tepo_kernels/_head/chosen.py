@@ -13,7 +13,7 @@ from .._op.chosen import inputs, rows
 from .._op.primitives import eager_only, stats_dtype
 from .._op.sharded.vocabulary import Shard
 from .._op.support.logits import spread
-from ..backends.base import ENTROPY, IGNORE, NO_ID, Chosen, ChosenGradient, Rows
+from ..backends.base import ENTROPY, NO_ID, Chosen, ChosenGradient, Rows
 from .logprobs import backward_through, keep_the_last_window
 from .options import DEFAULT_MAX_LOGITS_BYTES, Options, checked_options
 from .sharded import local_operands
@@ -148,7 +148,7 @@ def linear_logprobs_at(
         fp32_logits=fp32_logits,
     )
     ids, labels = inputs.read("hidden", hidden, ids, mask, len(weight), shard)
-    tokens = unmasked_tokens(hidden, labels, int((labels != IGNORE).sum()))
+    tokens = unmasked_tokens(hidden, labels, labels.numel() if mask is None else None)
 
     with torch.autocast(hidden.device.type, enabled=False):
         hidden = hidden.flatten(0, -2).index_select(0, tokens.hidden_rows)

@@ -9,7 +9,7 @@ from .._op import inputs, keywords, shapes
 from .._op.loss import from_logprobs
 from .._op.primitives import eager_only, stats_dtype
 from .._op.stats import TepoStats
-from .._op.support import SupportLike, read
+from .._op.support import Support, SupportLike, read
 from . import tokens
 from .options import DEFAULT_MAX_LOGITS_BYTES, checked_options
 from .sharded import local_operands
@@ -88,6 +88,25 @@ def linear_token_logprobs(
     return logp if entropy is None else (logp, entropy)
 
 
+@eager_only
+def logprobs_without_a_mask(
+    hidden: Tensor,
+    weight: Tensor,
+    labels: Tensor,
+    *,
+    bias: Tensor | None,
+    return_entropy: bool = False,
+    support: Support | None = None,
+    **settings: Any,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Is `linear_token_logprobs` for [tokens] labels with no mask, so the host need not wait to count them."""
+    operands = local_operands(hidden, weight, bias, None, None)
+    options = checked_options(operands.hidden, operands.weight, operands.bias, with_entropy=return_entropy, **settings)
+    labels = inputs.token_ids(labels, None, operands.vocab_to_check)
+    logp, entropy = tokens.logprobs(operands, labels, options, support, token_count=len(labels))
+    return logp if entropy is None else (logp, entropy)
+
+
 @overload
 def linear_tepo_loss(
     hidden: Tensor,
@@ -153,8 +172,8 @@ def linear_tepo_loss(
     """Returns `tepo_loss(logit_scale * F.linear(hidden, weight, bias), ...)` without building all the logits.
 
     A trained token costs three matrix products, a clipped token costs one, and a masked token costs none. Without
-    stats, a sequence whose advantage is zero costs none either. On a GPU, the host waits once for the lengths of the
-    sequences, and once more for each window of logits.
+    stats, a sequence whose advantage is zero costs none either. On a GPU, a clipped token costs three products too if
+    the batch takes several windows, since the host would otherwise have to wait for each window.
 
     Args:
         hidden: [B,T,H], [B,T+1,H] with the last position ignored, or packed [tokens,H].

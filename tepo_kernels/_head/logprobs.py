@@ -13,7 +13,7 @@ from .._op.autograd import column, final, saved_tensors_are_hooked
 from ..backends.base import ENTROPY, LOGP
 from .options import Options
 from .products import Gradients, Wanted
-from .window import HeldLogits, Window
+from .window import HeldLogits, Window, read_magnitude
 
 
 def keep_the_last_window(ctx: Any, window: Window) -> None:
@@ -37,7 +37,7 @@ def backward_through(
         single_window = len(hidden) <= window.size and weight.dtype == window.options.dtype
         wanted = Wanted(*ctx.needs_input_grad[:3])
         sums = Gradients(window.hidden, window.weight, wanted, window.options.dtype, single_window)
-        window.backward(0, len(hidden), dlogp, dentropy, sums.add)
+        window.backward(0, len(hidden), dlogp, dentropy, read_magnitude(dlogp, dentropy), sums.add)
         window.held = HeldLogits()
 
     # Autograd rounds each gradient to the dtype of its input.

@@ -26,6 +26,7 @@ class Options(NamedTuple):
     max_rows: int  # how many rows of logits fit the budget
     efficient_rows: int  # how many rows the products need to run at full speed
     rows_of_a_sum: int  # how many rows take as much memory as summing the weight's gradient over windows does
+    rows_of_a_chunk: int  # how many rows of whole sequences may share a window
     temperature: float
     softcap: float  # 0 for none
     with_entropy: bool
@@ -46,7 +47,14 @@ class Options(NamedTuple):
             return self._replace(restriction=restriction)
         wide = stats_dtype(self.dtype)
         max_rows = self.max_rows * self.logits_dtype.itemsize // (2 * wide.itemsize)
-        return self._replace(restriction=restriction, softcap=0.0, logits_dtype=wide, max_rows=max(max_rows, 1))
+        max_rows = max(max_rows, 1)
+        return self._replace(
+            restriction=restriction,
+            softcap=0.0,
+            logits_dtype=wide,
+            max_rows=max_rows,
+            rows_of_a_chunk=min(self.rows_of_a_chunk, max_rows),
+        )
 
 
 def _check_head(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> None:
@@ -96,15 +104,21 @@ def checked_options(
         raise ValueError(f"max_logits_bytes is {max_logits_bytes}, but one row of logits takes {row_bytes}; raise it.")
 
     efficient_rows = _EFFICIENT_ROWS_ON_A_CPU if hidden.is_cpu else _EFFICIENT_ROWS_ON_A_GPU
+    max_rows = int(max_logits_bytes // row_bytes)
+
+    # Whole sequences may fill as little as half of a window. On a GPU, the products would then be too short to hide
+    # the memory traffic of the weight's fp32 sum.
+    rows_of_a_chunk = efficient_rows if hidden.is_cpu else 2 * efficient_rows
     needs_an_fp32_sum = torch.is_grad_enabled() and weight.requires_grad and weight.itemsize < 4
 
     # The kernels never see the scale s, since c tanh(s x / c) / T = (c/s) tanh(x / (c/s)) / (T/s).
     return Options(
         dtype=dtype,
         logits_dtype=logits_dtype,
-        max_rows=int(max_logits_bytes // row_bytes),
+        max_rows=max_rows,
         efficient_rows=max(efficient_rows, _EFFICIENT_BYTES // row_bytes),
         rows_of_a_sum=4 * weight.numel() // row_bytes if needs_an_fp32_sum else 0,
+        rows_of_a_chunk=min(rows_of_a_chunk, max_rows),
         temperature=temperature / scale,
         softcap=softcap / scale,
         with_entropy=bool(with_entropy),

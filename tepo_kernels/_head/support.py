@@ -32,15 +32,18 @@ def _sum_rows(backend: Backend, source: Tensor, index: Tensor, factors: Tensor, 
     out_rows, counts = targets.unique_consecutive(return_counts=True)
     begins = counts.cumsum(0) - counts
     is_long = counts > PIECE
-    if not is_long.any():
+    long_count = int(is_long.sum())
+    if not long_count:
         backend.sum_rows(source, index, factors, Segments(begins, counts, out_rows), out)
         return
-    is_short = ~is_long
-    backend.sum_rows(source, index, factors, Segments(begins[is_short], counts[is_short], out_rows[is_short]), out)
 
-    out_rows = out_rows[is_long]
-    begins = begins[is_long]
-    counts = counts[is_long]
+    # A sort parts the two kinds without making the host wait, as indexing by a mask would.
+    short, long = is_long.argsort(stable=True).split([len(counts) - long_count, long_count])
+    backend.sum_rows(source, index, factors, Segments(begins[short], counts[short], out_rows[short]), out)
+
+    out_rows = out_rows[long]
+    begins = begins[long]
+    counts = counts[long]
     piece_counts = (counts + PIECE - 1) // PIECE
     first_pieces = piece_counts.cumsum(0) - piece_counts
 

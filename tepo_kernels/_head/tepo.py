@@ -18,10 +18,17 @@ from .._op.terms import Objective, loss_and_divisor, sequence_terms
 from ..backends.base import LOGP, NUM_TERMS
 from .options import Options
 from .products import Gradients, LogitsGradient, Wanted
-from .window import Consumer, Window
+from .window import Consumer, Window, read_magnitude
 
 # A CPU converts between dtypes through a temporary, so it converts this many elements at a time.
 _ELEMENTS_CONVERTED_AT_ONCE = 1 << 20
+
+
+class OnTheHost(NamedTuple):
+    """Holds what the host must know of a batch to slide the window over it."""
+
+    bounds: list[int]  # the first token of each sequence, and then the number of tokens
+    magnitude: Tensor  # for each token: an upper bound on its log-prob's gradient at a ratio of 1
 
 
 class _Chunk(NamedTuple):
@@ -51,9 +58,16 @@ def _objective_of(chunk: _Chunk, objective: Objective) -> Objective:
     )
 
 
-def _off_policy_terms(window: Window, objective: Objective, chunks: list[_Chunk], consume: Consumer | None) -> Tensor:
+def _off_policy_terms(
+    window: Window, objective: Objective, on_the_host: OnTheHost, chunks: list[_Chunk], consume: Consumer | None
+) -> Tensor:
     """Returns the terms of each sequence. A token's gradient depends on its sequence's ratio, so chunks stay whole."""
     assert objective.divisor is not None, "A chunk cannot count the tokens of the whole batch."
+
+    # Only the device knows which sequences are clipped. Asking it after every chunk would stall a GPU each time, so
+    # there their rows of zeros are multiplied out instead. fp16 must ask, since it scales the gradient by its size.
+    asks_the_device = window.hidden.is_cpu or len(chunks) == 1 or window.options.dtype == torch.float16
+
     terms = window.stats.new_empty((NUM_TERMS, len(objective.offsets) - 1))
     for chunk in chunks:
         tokens = chunk.tokens
@@ -62,11 +76,13 @@ def _off_policy_terms(window: Window, objective: Objective, chunks: list[_Chunk]
         coefficients, chunk_terms = sequence_terms(logp, _objective_of(chunk, objective), window.options.backend)
         terms[:, chunk.sequences] = chunk_terms
         if consume:
-            window.backward(tokens.start, tokens.stop, coefficients / objective.divisor, None, consume)
+            dlogp = coefficients / objective.divisor
+            magnitude = read_magnitude(dlogp, None) if asks_the_device else on_the_host.magnitude[tokens]
+            window.backward(tokens.start, tokens.stop, dlogp, None, magnitude, consume)
     return terms
 
 
-def _on_policy_terms(window: Window, objective: Objective, consume: Consumer | None) -> Tensor:
+def _on_policy_terms(window: Window, objective: Objective, on_the_host: OnTheHost, consume: Consumer | None) -> Tensor:
     """Returns the terms of each sequence. Every ratio is 1, so a window may end in the middle of a sequence."""
     assert objective.divisor is not None, "A window cannot count the tokens of the whole batch."
     token_count = len(window.stats)
@@ -76,12 +92,13 @@ def _on_policy_terms(window: Window, objective: Objective, consume: Consumer | N
 
     for begin in range(0, token_count, window.size):
         end = min(begin + window.size, token_count)
+        magnitude = on_the_host.magnitude[begin:end]
         if consume and not window.options.with_entropy:
-            window.one_pass(begin, end, dlogp[begin:end], consume)
+            window.one_pass(begin, end, dlogp[begin:end], magnitude, consume)
             continue
         window.forward(begin, end)
         if consume:
-            window.backward(begin, end, dlogp[begin:end], None, consume)
+            window.backward(begin, end, dlogp[begin:end], None, magnitude, consume)
 
     _, terms = sequence_terms(window.stats[:, LOGP], objective, backend)
     return terms
@@ -92,8 +109,6 @@ class LinearTepoLoss(torch.autograd.Function):
 
     If the batch takes several windows, forward multiplies out each window's gradient and sums the products, and
     backward only scales those sums. If one window holds the batch, forward keeps its gradient, and backward multiplies.
-
-    `bounds` holds the first token of each sequence, and then the number of tokens.
     """
 
     @staticmethod
@@ -104,13 +119,13 @@ class LinearTepoLoss(torch.autograd.Function):
         bias: Tensor | None,
         labels: Tensor,
         objective: Objective,
-        bounds: list[int],
+        on_the_host: OnTheHost,
         options: Options,
         grad_enabled: bool,
     ) -> tuple[Tensor, Tensor, Tensor]:
         is_on_policy = objective.old_logp is None
         rows = options.window_rows(len(hidden))
-        chunks = list(_chunks(bounds, rows))
+        chunks = list(_chunks(on_the_host.bounds, max(rows, options.rows_of_a_chunk)))
         longest_chunk = max((chunk.tokens.stop - chunk.tokens.start for chunk in chunks), default=0)
         window = Window(hidden, weight, bias, labels, options, rows if is_on_policy else longest_chunk)
 
@@ -124,9 +139,9 @@ class LinearTepoLoss(torch.autograd.Function):
             consume = sums.add
 
         if is_on_policy:
-            terms = _on_policy_terms(window, objective, consume if any(wanted) else None)
+            terms = _on_policy_terms(window, objective, on_the_host, consume if any(wanted) else None)
         else:
-            terms = _off_policy_terms(window, objective, chunks, consume if any(wanted) else None)
+            terms = _off_policy_terms(window, objective, on_the_host, chunks, consume if any(wanted) else None)
 
         # `terms` is saved to tie each gradient to this node, which then refuses a second derivative.
         if sums is not None:

@@ -12,12 +12,13 @@ from .._op.support import Candidates, Support
 from .._op.support.forms import Restriction
 from .._op.support.logits import spread
 from .._op.terms import Objective, sequence_terms
+from .._op.transfers import read_together
 from ..backends.base import ENTROPY, IGNORE, LOGP
 from .logprobs import LinearTokenLogprobs
 from .options import Options
 from .sharded import Operands, ShardedLogprobs
 from .support import logprobs_among
-from .tepo import LinearTepoLoss
+from .tepo import LinearTepoLoss, OnTheHost
 
 
 class _Unmasked(NamedTuple):
@@ -28,8 +29,10 @@ class _Unmasked(NamedTuple):
     labels: Tensor
 
 
-def unmasked_tokens(hidden: Tensor, labels: Tensor, count: int) -> _Unmasked:
-    """Finds the `count` labels that are not IGNORE. A sort does that without another read from a GPU."""
+def unmasked_tokens(hidden: Tensor, labels: Tensor, count: int | None) -> _Unmasked:
+    """Finds the labels that are not IGNORE. If the caller knows their `count`, a sort does that without a wait."""
+    if count is None:
+        count = int((labels != IGNORE).sum())
     index = torch.argsort((labels == IGNORE).flatten(), stable=True)[:count]
     hidden_rows = index
     if labels.dim() > 1:
@@ -44,11 +47,11 @@ def _dense_options(options: Options, support: Support, tokens: _Unmasked, vocab:
 
 
 def logprobs(
-    operands: Operands, labels: Tensor, options: Options, support: Support | None
+    operands: Operands, labels: Tensor, options: Options, support: Support | None, token_count: int | None = None
 ) -> tuple[Tensor, Tensor | None]:
     """Returns the log-probs and, if the options ask for it, the entropy. Both are shaped like `labels`."""
     hidden, weight, bias, shard = operands
-    tokens = unmasked_tokens(hidden, labels, int((labels != IGNORE).sum()))
+    tokens = unmasked_tokens(hidden, labels, token_count)
 
     candidates = None
     if support is not None:
@@ -73,11 +76,11 @@ def logprobs(
     return logp, spread(entropy, tokens.places, labels) if options.with_entropy else None
 
 
-def _in_a_sequence_with_an_advantage(objective: Objective, backend: str | None) -> Tensor:
-    """Marks the unmasked tokens of those sequences. At a ratio of 1, no others get a coefficient from |adv|."""
+def _largest_coefficients(objective: Objective, backend: str | None) -> Tensor:
+    """Bounds each token's coefficient at a ratio of 1. It is 0 under the mask, and in a sequence with no advantage."""
     magnitudes = objective._replace(old_logp=None, adv=objective.adv.abs())
     coefficients, _ = sequence_terms(magnitudes.adv.new_zeros(magnitudes.mask.shape), magnitudes, backend)
-    return coefficients != 0
+    return coefficients.abs()
 
 
 def tepo_loss(
@@ -86,20 +89,22 @@ def tepo_loss(
     """Returns the loss of a batch that lies on one rank, with its statistics if the options ask for the entropy."""
     hidden, weight, bias, _ = operands
     with_stats = options.with_entropy
-    if objective.divisor is None:
-        objective = objective._replace(divisor=objective.mask.sum().clamp(min=1))
+    divisor = objective.mask.sum().clamp(min=1) if objective.divisor is None else objective.divisor
+    objective = objective._replace(divisor=divisor)
+    largest_coefficients = _largest_coefficients(objective, options.backend)
     if not with_stats:
-        objective = objective._replace(mask=_in_a_sequence_with_an_advantage(objective, options.backend))
+        objective = objective._replace(mask=largest_coefficients != 0)
         labels = labels.where(objective.mask.view(labels.shape), IGNORE)
 
     offsets = F.pad(objective.mask.cumsum(0), (1, 0))[objective.offsets]
-    bounds = offsets.tolist()
-    tokens = unmasked_tokens(hidden, labels, bounds[-1])
+    bounds, magnitude, mask = read_together([offsets, largest_coefficients / divisor, objective.mask])
+    on_the_host = OnTheHost(bounds.tolist(), magnitude[mask])
+    tokens = unmasked_tokens(hidden, labels, on_the_host.bounds[-1])
 
     if support is not None:
         support_of_tokens = support.take(tokens.places)
         if support_of_tokens.is_sparse(tokens.labels, len(weight)):
-            logp, entropy = logprobs(operands, labels, options, support)
+            logp, entropy = logprobs(operands, labels, options, support, len(tokens.places))
             return from_logprobs(logp, entropy, objective, options.backend, None, with_stats)
         options = _dense_options(options, support_of_tokens, tokens, len(weight))
 
@@ -113,7 +118,7 @@ def tepo_loss(
     grad_enabled = torch.is_grad_enabled()
     with torch.autocast(hidden.device.type, enabled=False):
         loss, stats, terms = LinearTepoLoss.apply(
-            hidden, weight, bias, tokens.labels, packed, bounds, options, grad_enabled
+            hidden, weight, bias, tokens.labels, packed, on_the_host, options, grad_enabled
         )
     if not with_stats:
         return loss

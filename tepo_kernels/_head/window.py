@@ -15,18 +15,29 @@ from torch import Tensor
 from .. import backends
 from .._op import primitives
 from .._op.one_pass import stand_ins
+from .._op.transfers import upload, upload_together
 from ..backends.base import LOGP, NUM_STATS, Rows
 from . import products
 from .options import Options
 from .products import LogitsGradient
 
-_ROWS_MOVED_AT_ONCE = 32
+# Rows move through scratch space. On a GPU, each move is two launches, and must be long enough to hide them.
+_ROWS_MOVED_AT_ONCE_ON_A_CPU = 32
+_ROWS_MOVED_AT_ONCE_ON_A_GPU = 256
 
 # The entropy's slope in any one logit is below log(V) + 1, and so below this.
 _ENTROPY_SLOPE = 16
 
 
 Consumer = Callable[[LogitsGradient], None]  # It must finish with the values before the window moves on.
+
+
+def read_magnitude(dlogp: Tensor, dentropy: Tensor | None) -> Tensor:
+    """Returns the size of each token's upstream gradient on the host, which waits for it."""
+    magnitude = dlogp.abs() if dlogp.dim() == 1 else dlogp.abs().sum(1)
+    if dentropy is not None:
+        magnitude = magnitude + _ENTROPY_SLOPE * dentropy.abs()
+    return magnitude.cpu()
 
 
 class HeldLogits(NamedTuple):
@@ -71,12 +82,13 @@ class Window:
         """Overwrites the logits of these tokens with their gradient."""
         self.backend.row_gradient(window_rows, self.stats[None, tokens], dlogp, dentropy, out=window_rows.logits)
 
-    def backward(self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None, consume: Consumer) -> None:
-        """Passes on the gradient of these tokens' logits. The logits that are still held are not computed again."""
-        magnitude = dlogp.abs() if dlogp.dim() == 1 else dlogp.abs().sum(1)
-        if dentropy is not None:
-            magnitude = magnitude + _ENTROPY_SLOPE * dentropy.abs()
-        magnitude = magnitude.cpu()  # This is the only read from a GPU.
+    def backward(
+        self, begin: int, end: int, dlogp: Tensor, dentropy: Tensor | None, magnitude: Tensor, consume: Consumer
+    ) -> None:
+        """Passes on the gradient of these tokens' logits. The logits that are still held are not computed again.
+
+        `magnitude` is on the host. It has the size of each token's upstream gradient, and may be an upper bound.
+        """
         needs_gradient = magnitude != 0
         scale = self._scale_against_underflow(magnitude)
 
@@ -95,14 +107,14 @@ class Window:
         self.held = self.held._replace(rows=0)
 
         if needs_gradient[:first_held].any():
-            not_held = self._to_device(needs_gradient[:first_held].nonzero()[:, 0])
+            not_held = upload(needs_gradient[:first_held].nonzero()[:, 0], self.hidden.device)
             for index in not_held.split(self.size):
                 turn_into_gradient(self._logits(begin + index), index)
 
-    def one_pass(self, begin: int, end: int, dlogp: Tensor, consume: Consumer) -> None:
+    def one_pass(self, begin: int, end: int, dlogp: Tensor, magnitude: Tensor, consume: Consumer) -> None:
         """Does `forward` and `backward` on one window. It leaves no statistics but a stand-in for each log-prob."""
         piece = slice(begin, end)
-        scale = self._scale_against_underflow(dlogp.abs())
+        scale = self._scale_against_underflow(magnitude)
         logits = self._logits(piece)
         rows = self._rows(logits, piece)
         with self._through_the_softcap(logits):
@@ -127,9 +139,6 @@ class Window:
             return 1.0
         _, exponent = math.frexp(float(magnitude.max()) / self.options.temperature)
         return 2.0 ** min(14 - exponent, 100)
-
-    def _to_device(self, index: Tensor) -> Tensor:
-        return index.to(self.hidden.device, non_blocking=True)
 
     def _rows(self, logits: Tensor, tokens: slice | Tensor) -> Rows:
         return Rows(logits[None], self.labels[tokens][None], self.options.temperature, self.options.softcap)
@@ -157,9 +166,12 @@ class Window:
         buffer = self.held.buffer
         assert buffer is not None
         count = int(wanted.sum())
-        holes = self._to_device((~wanted[:count]).nonzero()[:, 0])
-        fillers = self._to_device(count + wanted[count:].nonzero()[:, 0])
-        for to, source in zip(holes.split(_ROWS_MOVED_AT_ONCE), fillers.split(_ROWS_MOVED_AT_ONCE), strict=True):
+        holes = (~wanted[:count]).nonzero()[:, 0]
+        fillers = count + wanted[count:].nonzero()[:, 0]
+        holes, fillers = upload_together([holes, fillers], buffer.device)
+
+        step = _ROWS_MOVED_AT_ONCE_ON_A_CPU if buffer.is_cpu else _ROWS_MOVED_AT_ONCE_ON_A_GPU
+        for to, source in zip(holes.split(step), fillers.split(step), strict=True):
             buffer.index_copy_(0, to, buffer.index_select(0, source))
 
         old_places = torch.arange(count, device=holes.device).index_copy_(0, holes, fillers)

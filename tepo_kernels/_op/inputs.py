@@ -6,6 +6,7 @@ from torch import Tensor
 from ..backends.base import IGNORE
 from . import shapes
 from .terms import Objective
+from .transfers import upload
 from .values import boolean_mask, checked_divisor, checked_offsets, masked_labels
 
 
@@ -60,7 +61,7 @@ def for_loss(
         ids = masked_labels(ids, under, vocab, labels is None)
         mask = ids != IGNORE
     if cu_seqlens is not None:
-        offsets = checked_offsets(cu_seqlens, mask.shape[0]).to(mask.device, non_blocking=True)
+        offsets = upload(checked_offsets(cu_seqlens, mask.shape[0]), mask.device)
     elif length := mask.shape[1]:
         offsets = torch.arange(0, (sequences + 1) * length, length, device=mask.device)
     else:

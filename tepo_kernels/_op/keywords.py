@@ -70,7 +70,7 @@ class CausalLmLogprobsAt(_Softmax, _FusedHead, total=False):
     position_ids: Tensor | None
     pack: bool
     model_inputs: Mapping[str, Any] | None
-    max_layer_tokens: int
+    max_layer_tokens: int | None
 
 
 class CausalLmLogprobs(CausalLmLogprobsAt, _Support, total=False):

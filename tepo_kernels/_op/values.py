@@ -7,6 +7,7 @@ from .._compat import torch_internals
 from ..backends.base import IGNORE
 from .primitives import opaque
 from .shapes import NEEDS_TOKEN_IDS
+from .transfers import upload
 
 
 def require(holds: Tensor, name: str, values: Tensor, rule: str) -> None:
@@ -60,7 +61,7 @@ def checked_offsets(cu_seqlens: Tensor, tokens: int) -> Tensor:
 @opaque(lambda num_tokens, count: count.new_empty(()))
 def checked_divisor(num_tokens: Tensor, count: Tensor) -> Tensor:
     """N for a batch of `count` unmasked tokens. It may be 0 only if there are none, and then 1 stands in."""
-    num_tokens = num_tokens.to(count.device, count.dtype, non_blocking=count.is_cuda)
+    num_tokens = upload(num_tokens, count.device).to(count.dtype)
     valid = (num_tokens > 0) | ((num_tokens == 0) & (count == 0))
     require(valid, "num_tokens", num_tokens, "must be positive: it counts the unmasked tokens of the whole step.")
     return num_tokens.where(count > 0, 1)

@@ -23,7 +23,7 @@ __all__ = [
 ]
 
 
-def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool, max_layer_tokens: int) -> trunk.Scorer:
+def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool, max_layer_tokens: int | None) -> trunk.Scorer:
     prepared = trunk.prepare(model, batch.device, pack=pack)
     trunk.refuse_media_placeholders(prepared, batch)
     return trunk.Scorer(prepared, batch, max_layer_tokens=max_layer_tokens)
@@ -71,7 +71,7 @@ def causal_lm_logprobs(
     fp32_logits: bool = False,
     support: SupportLike | None = None,
     model_inputs: Mapping[str, Any] | None = None,
-    max_layer_tokens: int = trunk.DEFAULT_MAX_LAYER_TOKENS,
+    max_layer_tokens: int | None = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns each response token's log-prob, or `(logp, entropy)`, shaped like the mask and 0 where it is 0.
 
@@ -129,7 +129,7 @@ def causal_lm_logprobs_at(
     pack: bool = True,
     fp32_logits: bool = False,
     model_inputs: Mapping[str, Any] | None = None,
-    max_layer_tokens: int = trunk.DEFAULT_MAX_LAYER_TOKENS,
+    max_layer_tokens: int | None = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns the log-probs of K ids in the place of each response token, or those and the entropy.
 
@@ -197,7 +197,7 @@ def causal_lm_tepo_loss(
     fp32_logits: bool = False,
     support: SupportLike | None = None,
     model_inputs: Mapping[str, Any] | None = None,
-    max_layer_tokens: int = trunk.DEFAULT_MAX_LAYER_TOKENS,
+    max_layer_tokens: int | None = None,
 ) -> Tensor | tuple[Tensor, TepoStats]:
     """Returns the TEPO loss of a model, as `linear_tepo_loss` does for hidden states and a head.
 
@@ -216,7 +216,7 @@ def causal_lm_tepo_loss(
         model_inputs: The processor's other outputs for the whole batch, such as `pixel_values`, just as the model would
             take them. Equal images behind equal prefixes are encoded once.
         max_layer_tokens: With gradient checkpointing, a layer runs at most this many tokens at once, so that its
-            backward holds the activations of no more.
+            backward holds the activations of no more. By default it follows the model's width and the GPU's memory.
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)

@@ -17,7 +17,6 @@ from .image_trial import confirm_images
 from .images import Media, ModelInputs, read_media
 from .long_rows import checked_limit as checked_max_layer_tokens
 from .model.cache import prepare
-from .model.cutting import DEFAULT_MAX_LAYER_TOKENS
 from .model.language_model import LanguageModel, config_of
 from .model.modes import confirm
 from .model.prepared import PreparedModel
@@ -33,7 +32,6 @@ from .scores import logprobs, logprobs_at, logprobs_for_a_loss
 from .tepo import TepoInputs, tepo_loss, tepo_loss_and_stats
 
 __all__ = [
-    "DEFAULT_MAX_LAYER_TOKENS",
     "Batch",
     "EntropyOver",
     "HeadOptions",

@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._op.transfers import upload
 from . import caveats
 from .batch import Batch
 from .images import Media
@@ -49,13 +50,15 @@ def request_with_an_image(
     ids = extended(batch.cpu_ids, torch.tensor(sample.ids, device="cpu"))
     attended = extended(batch.attended, ones)
     scored = extended(scored, ~ones)
-    positions = None if batch.position_ids is None else extended(batch.position_ids, torch.arange(length))
+    positions = None
+    if batch.cpu_positions is not None:
+        positions = upload(extended(batch.cpu_positions, torch.arange(length, device="cpu")), batch.device)
     images = [*(batch.media.images if batch.media else ()), sample.in_row(rows)]
     media = Media(ids.shape, images, sample.token_types)
     larger = Batch(
-        ids.to(batch.device),
-        scored.to(batch.device),
-        attended.to(batch.device),
+        upload(ids, batch.device),
+        upload(scored, batch.device),
+        upload(attended, batch.device),
         positions,
         None,
         batch.own_positions,
@@ -88,7 +91,8 @@ def _request(
             plan, inputs = packed
             return Request(plan, inputs, width, longest_position, router_loss, image_blocks=_image_blocks(batch, plan))
 
-    inputs = model.lm.inputs(batch.input_ids, batch.attention_mask, given_positions)
+    positions = None if given_positions is None else upload(given_positions, batch.device)
+    inputs = model.lm.inputs(batch.input_ids, batch.attention_mask, positions)
     if batch.media is not None:
         inputs |= batch.media.all_inputs(batch.device)
     return Request(layout.whole(batch.attended, scored), inputs, width, longest_position, router_loss)
@@ -115,8 +119,8 @@ def _packed(
     # Given a mask, even one of ones, transformers does not read the ends of samples into the positions.
     needs_a_mask = drop_padding or batch.attention_mask is not None
     inputs = model.lm.inputs(
-        batch.cpu_ids.take(plan.tokens).to(batch.device),
-        plan.attended.to(batch.device, torch.long) if needs_a_mask else None,
+        upload(batch.cpu_ids.take(plan.tokens), batch.device),
+        upload(plan.attended.long(), batch.device) if needs_a_mask else None,
         _positions_in(plan, rows, model, batch, drop_padding),
     )
     return plan, inputs | media_inputs
@@ -139,7 +143,7 @@ def _image_blocks(batch: Batch, plan: Layout) -> list[slice] | None:
 def _placeholder(model: PreparedModel, batch: Batch, router_loss: RouterLoss | None) -> Request:
     """Runs two tokens and scores neither, so that every parameter still gets a gradient and every rank its pass."""
     attended = batch.attended.new_ones(1, 2)
-    inputs = model.lm.inputs(batch.input_ids.new_zeros(1, 2), attended.to(batch.device), None)
+    inputs = model.lm.inputs(batch.input_ids.new_zeros(1, 2), upload(attended, batch.device), None)
     return Request(layout.whole(attended, ~attended), inputs, 2, 1, router_loss, is_placeholder=True)
 
 
@@ -148,32 +152,32 @@ def flat_placeholder(model: PreparedModel, batch: Batch, router_loss: RouterLoss
     attended = batch.attended.new_ones(1, tokens)
     rows = Rows(batch.cpu_ids.new_zeros(1, tokens), attended, positions=None)
     plan = layout.packed(rows, ~attended, Mode.FLAT, drop_padding=True, also_needed=attended)
-    inputs = model.lm.inputs(rows.ids.to(batch.device), attended.to(batch.device), None)
+    inputs = model.lm.inputs(upload(rows.ids, batch.device), upload(attended, batch.device), None)
     return Request(plan, inputs, tokens, tokens - 1, router_loss, is_placeholder=True)
 
 
 def _positions_of_the_padded_pass(model: PreparedModel, batch: Batch) -> Tensor | None:
-    """Returns the `position_ids` that the model gets if the batch runs as it is."""
-    if batch.position_ids is not None:
-        return batch.position_ids
+    """Returns the `position_ids` that the model gets if the batch runs as it is. They are on the CPU."""
+    if batch.cpu_positions is not None:
+        return batch.cpu_positions
     if batch.media is not None and model.lm.numbers_images:
         if not model.lm.needs_positions_on_every_axis:
             return None
         axes = vision.positions_on_several_axes(model.lm, batch.cpu_ids, batch.attended, batch.media)
         if axes is not None:
-            return axes.to(batch.device)
+            return axes
 
-    mask = batch.attention_mask
-    if mask is None or batch.own_positions or not batch.can_be_rearranged or not model.lm.takes_counted_positions:
+    is_numbered_by_the_model = batch.own_positions or not model.lm.takes_counted_positions
+    if batch.attention_mask is None or is_numbered_by_the_model or not batch.can_be_rearranged:
         return None
-    return (mask.long().cumsum(1) - 1).clamp(min=0)
+    return (batch.attended.cumsum(1) - 1).clamp(min=0)
 
 
 def _known_positions(model: PreparedModel, batch: Batch) -> Tensor | None:
     """Returns every token's position as [B,L] on the CPU, or None if only the model knows them."""
     shape = batch.input_ids.shape
-    if batch.position_ids is not None:
-        return batch.position_ids.cpu().expand(shape)
+    if batch.cpu_positions is not None:
+        return batch.cpu_positions.expand(shape)
     if not batch.own_positions or model.counts_padding is False:
         return batch.attended.cumsum(1) - 1
     if model.counts_padding:
@@ -186,7 +190,7 @@ def _positions_in(plan: Layout, rows: Rows, model: PreparedModel, batch: Batch, 
     if batch.position_ids is None:
         axes = vision.positions_on_several_axes(model.lm, batch.cpu_ids, batch.attended, batch.media)
         if axes is not None:
-            return axes.flatten(1)[:, plan.tokens].to(batch.device)
+            return upload(axes.flatten(1)[:, plan.tokens], batch.device)
     if rows.positions is None:
         return None
     positions = rows.positions.take(plan.tokens).clamp(min=0)
@@ -196,4 +200,4 @@ def _positions_in(plan: Layout, rows: Rows, model: PreparedModel, batch: Batch, 
         is_asked_for = model.lm.takes_positions
     else:
         is_asked_for = not batch.own_positions and not drop_padding and model.lm.takes_counted_positions
-    return None if starts_at_zero and not is_asked_for else positions.to(batch.device)
+    return None if starts_at_zero and not is_asked_for else upload(positions, batch.device)

@@ -10,13 +10,14 @@ from torch import Tensor
 from .._op import shapes
 from .._op.support import Support, SupportLike, read
 from .._op.support.logits import spread
+from .._op.transfers import read_together, upload
 from .._op.values import boolean_mask
 from .images import Media, ModelInputs, read_media
 from .plan.mode import Mode
 from .plan.step import Row
 
 
-def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
+def _check_shapes(input_ids: Tensor, response_mask: Tensor) -> None:
     shapes.check_tensor("input_ids", input_ids)
     shapes.check_tensor("response_mask", response_mask, input_ids.device)
     ids_shape = shapes.shape(input_ids)
@@ -27,9 +28,6 @@ def _checked_mask(input_ids: Tensor, response_mask: Tensor) -> Tensor:
             f"response_mask is {mask_shape} but input_ids is {ids_shape}; for input_ids [B,L], pass it as [B,L], "
             "or as [B,T] for the last T tokens."
         )
-    if ids_shape == mask_shape and response_mask[:, :1].any():
-        raise ValueError("response_mask includes the first token, which nothing predicts; start with a prompt.")
-    return boolean_mask(response_mask.detach())
 
 
 class Batch:
@@ -51,31 +49,40 @@ class Batch:
         own_positions: bool = False,
         media: Media | None = None,
     ) -> None:
-        self.mask = _checked_mask(input_ids, response_mask)  # [B,T]
+        _check_shapes(input_ids, response_mask)
         self.input_ids = input_ids
         self.attention_mask = attention_mask
         self.position_ids = position_ids
         self.own_positions = own_positions
         self.media = media
-        self.support = None if support is None else read(support, "response_mask", self.mask)
         self.device = input_ids.device
-
-        self.prompt_width = input_ids.shape[1] - self.mask.shape[1]
+        self.prompt_width = input_ids.shape[1] - response_mask.shape[1]
         self.labels = input_ids[:, self.prompt_width :]  # [B,T]
-        self.cpu_ids = input_ids.cpu()
-        self.cpu_mask = self.mask.cpu()
-        self.all_rows = self.cpu_mask.new_ones(len(input_ids))
-
-        has_a_padding_mask = isinstance(attention_mask, Tensor) and attention_mask.shape == input_ids.shape
-        if attention_mask is not None and has_a_padding_mask:
-            self.attended = attention_mask.bool().cpu()
-        else:
-            self.attended = torch.ones_like(self.cpu_ids, dtype=torch.bool)
 
         # A mask for each pair of tokens, or positions on several axes, mean something that only the model knows.
+        has_a_padding_mask = isinstance(attention_mask, Tensor) and attention_mask.shape == input_ids.shape
         position_shapes = (input_ids.shape, (1, input_ids.shape[1]))
         has_plain_positions = position_ids is None or position_ids.shape in position_shapes
         self.can_be_rearranged = has_plain_positions and (attention_mask is None or has_a_padding_mask)
+
+        # This is the only time that planning waits for the device.
+        tensors = {"ids": input_ids, "mask": response_mask.detach()}
+        if attention_mask is not None and has_a_padding_mask:
+            tensors["attended"] = attention_mask.bool()
+        if position_ids is not None:
+            tensors["positions"] = position_ids
+        on_the_cpu = dict(zip(tensors, read_together(list(tensors.values())), strict=True))
+
+        self.cpu_ids = on_the_cpu["ids"]
+        self.cpu_positions = on_the_cpu.get("positions")
+        self.attended = on_the_cpu.get("attended", torch.ones_like(self.cpu_ids, dtype=torch.bool))
+        self.cpu_mask = boolean_mask(on_the_cpu["mask"])
+        if not self.prompt_width and self.cpu_mask[:, :1].any():
+            raise ValueError("response_mask includes the first token, which nothing predicts; start with a prompt.")
+
+        self.mask = upload(self.cpu_mask, self.device)  # [B,T]
+        self.support = None if support is None else read(support, "response_mask", self.mask)
+        self.all_rows = self.cpu_mask.new_ones(len(input_ids))
 
     def read_media(self, config: Any, model_inputs: ModelInputs | None) -> None:
         """Sets `media` from a processor's outputs, for a model with this config."""
@@ -121,7 +128,7 @@ class Batch:
 
     def token_index(self, rows: Tensor) -> Tensor:
         """Returns where the trained tokens of these rows are in a flattened [B,T] tensor."""
-        return (self.cpu_mask & rows[:, None]).flatten().nonzero()[:, 0].to(self.device)
+        return upload((self.cpu_mask & rows[:, None]).flatten().nonzero()[:, 0], self.device)
 
     def labels_at(self, token_index: Tensor) -> Tensor:
         return self.labels.flatten()[token_index]

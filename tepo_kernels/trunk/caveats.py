@@ -62,9 +62,9 @@ def must_run_as_it_is(model: PreparedModel, batch: Batch) -> bool:
 def warn_if_samples_are_packed(model: PreparedModel, batch: Batch) -> None:
     """transformers keeps packed samples apart only in attention, and only if it is given no attention mask."""
     has_only_attention = model.mode is Mode.FLAT and not model.lm.modules_with_mixers
-    if batch.position_ids is None or (has_only_attention and batch.attention_mask is None):
+    if batch.cpu_positions is None or (has_only_attention and batch.attention_mask is None):
         return
-    positions = batch.position_ids.cpu().expand(batch.attended.shape)
+    positions = batch.cpu_positions.expand(batch.attended.shape)
     restarts = (positions[:, 1:] <= positions[:, :-1]) & batch.attended[:, 1:] & batch.attended[:, :-1]
     if restarts.any():
         cause = "an attention_mask is given" if has_only_attention else model.reason or "it has more than attention"

@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from .._head.chosen import linear_logprobs_at
-from .._head.linear import linear_tepo_loss, linear_token_logprobs
+from .._head.linear import linear_tepo_loss, logprobs_without_a_mask
 from .._head.options import DEFAULT_MAX_LOGITS_BYTES
 from .._op.chosen.logits import logprobs_at
 from .._op.loss import tepo_loss, token_logprobs
 from .._op.stats import TepoStats
 from .._op.support import Support
+from .._op.transfers import upload
 
 Result_co = TypeVar("Result_co", covariant=True)
 
@@ -93,13 +94,13 @@ class LogprobsHead:
     with_entropy: bool = False
 
     def from_hidden(self, hidden: Tensor, projection: Projection) -> Logprobs:
-        return self._run(linear_token_logprobs, hidden, self.options.for_hidden(projection))
+        return self._run(logprobs_without_a_mask, hidden, self.options.for_hidden(projection))
 
     def from_logits(self, logits: Tensor) -> Logprobs:
         return self._run(token_logprobs, logits, self.options.for_logits())
 
     def _run(self, op: Any, states: Tensor, arguments: dict[str, Any]) -> Logprobs:
-        arguments["labels"] = self.labels.to(states.device)
+        arguments["labels"] = upload(self.labels, states.device)
         if not self.with_entropy:
             return Logprobs(op(states, support=self.support, **arguments), None)
         if not _needs_a_dense_entropy(self.options, self.support):
@@ -143,7 +144,7 @@ class TepoHead:
     with_stats: bool = False
 
     def from_hidden(self, hidden: Tensor, projection: Projection) -> TepoResult:
-        return self._run(linear_tepo_loss, linear_token_logprobs, hidden, self.options.for_hidden(projection))
+        return self._run(linear_tepo_loss, logprobs_without_a_mask, hidden, self.options.for_hidden(projection))
 
     def from_logits(self, logits: Tensor) -> TepoResult:
         return self._run(tepo_loss, token_logprobs, logits, self.options.for_logits())

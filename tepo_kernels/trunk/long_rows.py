@@ -9,15 +9,17 @@ import torch
 
 from . import arrange
 from .batch import Batch
-from .model.cutting import Cutting
+from .model.cutting import Cutting, default_max_layer_tokens
 from .model.forward import Request
 from .model.prepared import PreparedModel
 from .passes.flat import Pieces, most_pieces
 from .plan.mode import Mode
 
 
-def checked_limit(max_layer_tokens: Any) -> int:
+def checked_limit(max_layer_tokens: Any) -> int | None:
     """Returns the user's `max_layer_tokens`, or raises an error that says what is wrong with it."""
+    if max_layer_tokens is None:
+        return None
     is_a_count = isinstance(max_layer_tokens, numbers.Integral) and not isinstance(max_layer_tokens, bool)
     if not is_a_count or max_layer_tokens < 1:
         raise ValueError(f"max_layer_tokens is {max_layer_tokens!r}, but must be a positive whole number of tokens.")
@@ -58,9 +60,11 @@ def _cut(model: PreparedModel, batch: Batch, request: Request, cutting: Cutting,
     return dataclasses.replace(request, pieces=Pieces(layers, count)) if count > 1 else request
 
 
-def in_pieces(model: PreparedModel, batch: Batch, request: Request, max_layer_tokens: int) -> Request:
+def in_pieces(model: PreparedModel, batch: Batch, request: Request, max_layer_tokens: int | None) -> Request:
     """Returns the request with the pieces that it needs. One that fits a single piece on all ranks stays as it is."""
-    if model.cutting is None or not torch.is_grad_enabled():
+    if model.cutting is None or not model.cutting.paths or not torch.is_grad_enabled():
         return request
+    if max_layer_tokens is None:
+        max_layer_tokens = default_max_layer_tokens(model.lm.text_config, batch.device)
     request = _cut(model, batch, request, model.cutting, max_layer_tokens)
     return _with_the_checkpoints_of_the_other_ranks(model, request, model.cutting)

@@ -12,7 +12,6 @@ from .batch import Batch
 from .heads import Head
 from .image_trial import confirm_images
 from .model import forward, modes
-from .model.cutting import DEFAULT_MAX_LAYER_TOKENS
 from .model.forward import Outcome, Request, RouterLoss
 from .model.prepared import PreparedModel
 from .model.ranks import ShardingRanks
@@ -27,7 +26,7 @@ class Scorer:
     `router_loss` maps the router logits of a mixture of experts to an auxiliary loss, which a pass then leaves in
     `aux_loss`. That loss reaches every attended token, so no row can be skipped.
 
-    A checkpointed layer runs at most `max_layer_tokens` tokens at once.
+    A checkpointed layer runs at most `max_layer_tokens` tokens at once. None suits the model and the device.
     """
 
     def __init__(
@@ -35,7 +34,7 @@ class Scorer:
         model: PreparedModel,
         batch: Batch,
         router_loss: RouterLoss | None = None,
-        max_layer_tokens: int = DEFAULT_MAX_LAYER_TOKENS,
+        max_layer_tokens: int | None = None,
     ) -> None:
         self.model = model
         self.batch = batch

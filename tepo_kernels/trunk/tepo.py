@@ -9,6 +9,7 @@ from torch import Tensor
 from .._op import loss as ops
 from .._op import shapes
 from .._op.stats import TepoStats
+from .._op.transfers import upload
 from .heads import HeadOptions, Logprobs, TepoHead, TepoResult
 from .plan.step import ZeroAdvantage
 from .scorer import Scorer
@@ -41,7 +42,7 @@ def tepo_loss_and_stats(
     others = None
     if zero_advantage is ZeroAdvantage.SKIP:
         rows = batch.rows_with_an_advantage(inputs.adv)
-        mask = mask & rows[:, None].to(batch.device)
+        mask = mask & upload(rows[:, None], batch.device)
     elif needs_two_passes(scorer, zero_advantage):
         rows = batch.rows_with_an_advantage(inputs.adv)
         others = logprobs_without_a_graph(scorer, options, with_entropy=True, rows=~rows)
@@ -74,7 +75,7 @@ def _run_head(scorer: Scorer, options: HeadOptions, inputs: TepoInputs, rows: Te
 
     rows = rows & batch.cpu_mask.any(1)
     index = batch.token_index(rows)
-    adv_index = index if batch.has_one_for_each_token(inputs.adv) else rows.nonzero()[:, 0].to(inputs.adv.device)
+    adv_index = index if batch.has_one_for_each_token(inputs.adv) else upload(rows.nonzero()[:, 0], batch.device)
     packed = {
         "old_logp": None if inputs.old_logp is None else inputs.old_logp.flatten()[index],
         "adv": inputs.adv.flatten()[adv_index],

@@ -94,7 +94,7 @@ class Recipe(Settings):
     """With bf16, the trainer does not round its logits to it."""
     gradient_checkpointing: bool = False
     """Recompute each layer in backward."""
-    max_layer_tokens: Count = 4096
+    max_layer_tokens: Count | None = None
     """With gradient_checkpointing, a layer runs at most this many tokens at once."""
 
     eval_data: list[str] = Field(default_factory=list)

@@ -11,6 +11,7 @@ from ..._compat import torch_internals
 from ...backends.base import ENTROPY, IGNORE, LOGP, NUM_STATS
 from .. import primitives
 from ..autograd import Options, TokenLogprobs, column
+from ..transfers import upload
 
 ANY = 2**31 - 1  # the vocabulary's size for the input checks: the true one is known only after the gather
 
@@ -26,10 +27,8 @@ class Shard(NamedTuple):
         return (labels - self.start).clamp_(0, self.size - 1).where(labels != IGNORE, IGNORE)
 
     def _header(self, labels: Tensor, more: int = 0) -> Tensor:
-        header = labels.new_empty(3)
-        header[0], header[1] = self.start, self.size
-        header[2] = ((labels * torch.arange(1, len(labels) + 1, device=labels.device)).sum() + more) % ANY
-        return header
+        checksum = ((labels * torch.arange(1, len(labels) + 1, device=labels.device)).sum() + more) % ANY
+        return torch.cat([upload([self.start, self.size], labels.device), checksum[None]])
 
     def whole_size(self, labels: Tensor, candidates: int) -> int:
         """For a support, whose ranks must agree before they exchange a logit for each candidate."""

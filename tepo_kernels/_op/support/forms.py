@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.utils.rnn import pad_sequence
 
 from .. import shapes
 from ..shapes import shape
@@ -99,9 +98,10 @@ class _Ragged(Support):
     ids: Tensor  # of all tokens, in one row
     starts: Tensor
     counts: Tensor
+    largest_count: int  # of all tokens, and not only of those that were taken
 
     def take(self, tokens: Tensor | slice) -> Support:
-        return _Ragged(self.ids, self.starts[tokens], self.counts[tokens])
+        return _Ragged(self.ids, self.starts[tokens], self.counts[tokens], self.largest_count)
 
     def size(self) -> int:
         return int(self.counts.sum())
@@ -112,8 +112,10 @@ class _Ragged(Support):
         return tokens, self.ids[shift[tokens] + torch.arange(len(tokens), device=tokens.device)].long()
 
     def table(self) -> Tensor:
-        rows = [self.ids[a : a + n] for a, n in zip(self.starts.tolist(), self.counts.tolist(), strict=True)]
-        return pad_sequence(rows, batch_first=True, padding_value=NONE)
+        width = int(self.counts.max()) if self.counts.is_cpu else self.largest_count  # A GPU is not asked again.
+        columns = torch.arange(width, device=self.ids.device)
+        places = (self.starts[:, None] + columns).clamp_(max=len(self.ids) - 1)
+        return self.ids[places].where(columns < self.counts[:, None], NONE)
 
 
 SupportLike = Tensor | tuple[Tensor, Tensor] | Support
@@ -144,11 +146,13 @@ def read(support: SupportLike, name: str, labels: Tensor) -> Support:
     _check_integers("support's counts", counts, labels)
     shapes.check_like("support's counts", counts, name, labels)
     counts = counts.flatten().long()
-    if (counts < 0).any():
-        raise ValueError(f"support's counts holds {counts.min()}, but none may be negative.")
-    if ids.shape != (total := int(counts.sum()),):
+    with_a_zero = torch.nn.functional.pad(counts, (0, 1))  # There may be no token.
+    smallest, largest, total = torch.stack([*with_a_zero.aminmax(), counts.sum()]).tolist()
+    if smallest < 0:
+        raise ValueError(f"support's counts holds {smallest}, but none may be negative.")
+    if ids.shape != (total,):
         raise ValueError(f"support's ids is {shape(ids)}, but its counts add up to {total}; pass all ids in one row.")
-    return _Ragged(ids, counts.cumsum(0) - counts, counts)
+    return _Ragged(ids, counts.cumsum(0) - counts, counts, largest)
 
 
 class Restriction(NamedTuple):

@@ -15,6 +15,7 @@ try:
 except ImportError as error:
     raise ImportError(f"Triton did not import ({error}); install it with `pip install triton`") from error
 
+from ..._compat import triton_internals
 from ..base import Backend, Chosen, ChosenGradient, Rows, Segments, Sequences
 from .chosen import chosen_gradient_kernel, pick_kernel
 from .one_pass import one_pass_kernel
@@ -37,7 +38,7 @@ def _aligned_alike(a: Tensor, b: Tensor) -> bool:
     return all(gap % 16 == 0 for gap in (a.data_ptr() - b.data_ptr(), *gaps))
 
 
-def _row_arguments(rows: Rows, lanes: int = LANES) -> dict[str, Any]:
+def _row_arguments(rows: Rows, lanes: int) -> dict[str, Any]:
     logits = rows.logits
     return {
         "logits_ptr": logits,
@@ -101,7 +102,7 @@ class TritonBackend(Backend):
             stats.device,
             stats_ptr=stats,
             WITH_ENTROPY=entropy,
-            **_row_arguments(rows),
+            **_row_arguments(rows, LANES),
         )
 
     def sequence_terms(self, sequences: Sequences, coef: Tensor, terms: Tensor) -> None:
@@ -134,7 +135,7 @@ class TritonBackend(Backend):
             dentropy_ptr=dlogp if dentropy is None else dentropy,
             WITH_ENTROPY=dentropy is not None,
             **_out_arguments(rows, out),
-            **_row_arguments(rows),
+            **_row_arguments(rows, LANES),
         )
 
     def one_pass(self, rows: Rows, dlogp: Tensor, out: Tensor) -> None:
@@ -216,4 +217,6 @@ class TritonBackend(Backend):
 
 
 def create() -> TritonBackend:
+    if TritonBackend.interpreted:
+        triton_internals.let_the_interpreter_count_with_any_numpy()
     return TritonBackend()

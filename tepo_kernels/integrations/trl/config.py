@@ -32,9 +32,12 @@ class PackingOptions:
         default=DEFAULT_MAX_LOGITS_BYTES,
         metadata={"help": "Hold at most this many bytes of logits. Those that do not fit are computed twice."},
     )
-    max_layer_tokens: int = dataclasses.field(
-        default=trunk.DEFAULT_MAX_LAYER_TOKENS,
-        metadata={"help": "With gradient checkpointing, a layer runs at most this many tokens at once."},
+    max_layer_tokens: int | None = dataclasses.field(
+        default=None,
+        metadata={
+            "help": "With gradient checkpointing, a layer runs at most this many tokens at once. By default it follows "
+            "the model's width and the GPU's memory."
+        },
     )
 
     def __post_init__(self) -> None:

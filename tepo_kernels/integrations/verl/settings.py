@@ -2,14 +2,13 @@
 
 import os
 
-from ... import trunk
 from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
 
 
-def _count(variable: str, default: int, unit: str) -> int:
+def _count(variable: str, unit: str) -> int | None:
     text = os.environ.get(variable, "").strip()
     if not text:
-        return default
+        return None
     digits = text.replace("_", "")
     if not digits.isdecimal() or not int(digits):
         raise ValueError(f"{variable} is {text!r}, but must be a positive whole number of {unit}.")
@@ -18,9 +17,9 @@ def _count(variable: str, default: int, unit: str) -> int:
 
 def max_logits_bytes() -> int:
     """Returns how many bytes of logits the fused head may hold at a time."""
-    return _count("TEPO_VERL_MAX_LOGITS_BYTES", DEFAULT_MAX_LOGITS_BYTES, "bytes")
+    return _count("TEPO_VERL_MAX_LOGITS_BYTES", "bytes") or DEFAULT_MAX_LOGITS_BYTES
 
 
-def max_layer_tokens() -> int:
-    """Returns how many tokens a checkpointed layer may run at once."""
-    return _count("TEPO_VERL_MAX_LAYER_TOKENS", trunk.DEFAULT_MAX_LAYER_TOKENS, "tokens")
+def max_layer_tokens() -> int | None:
+    """Returns how many tokens a checkpointed layer may run at once, or None if the trunk is to choose."""
+    return _count("TEPO_VERL_MAX_LAYER_TOKENS", "tokens")

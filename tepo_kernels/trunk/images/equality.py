@@ -8,6 +8,8 @@ from collections.abc import Hashable
 import torch
 from torch import Tensor
 
+from ..._op.transfers import read_together, upload
+
 Image = dict[str, Tensor]
 
 _INTEGER_OF_SIZE = {1: torch.int8, 2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -26,8 +28,10 @@ def checksum(pixels: Tensor) -> Tensor:
 
 
 def _are_equal(one: Image, other: Image) -> Tensor:
+    """Returns a scalar on the device of the first image's pixels. Each input may be on the host or on that device."""
     device = one["pixel_values"].device
-    return torch.stack([(_bits(one[name]) == _bits(other[name])).all().to(device) for name in one]).all()
+    verdicts = [(_bits(one[name]) == _bits(upload(other[name], one[name].device))).all() for name in one]
+    return torch.stack([upload(verdict, device) for verdict in verdicts]).all()
 
 
 def first_equal_of_each(images: list[Image]) -> list[int]:
@@ -35,7 +39,7 @@ def first_equal_of_each(images: list[Image]) -> list[int]:
     firsts = list(range(len(images)))
     if len(images) < 2:
         return firsts
-    checksums = torch.stack([checksum(image["pixel_values"]) for image in images]).tolist()
+    checksums = list(map(int, read_together([checksum(image["pixel_values"]) for image in images])))
 
     # Only images whose checksums collide are left for another round.
     undecided = list(firsts)
@@ -51,7 +55,7 @@ def first_equal_of_each(images: list[Image]) -> list[int]:
             break
 
         undecided = []
-        verdicts = torch.stack([_are_equal(images[first], images[index]) for first, index in pairs]).tolist()
+        verdicts = read_together([_are_equal(images[first], images[index]) for first, index in pairs])
         for (first, index), is_equal in zip(pairs, verdicts, strict=True):
             if is_equal:
                 firsts[index] = first

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._op.transfers import read_together, upload
 from .equality import first_equal_of_each
 
 ModelInputs = Mapping[str, Any]
@@ -16,6 +17,7 @@ ModelInputs = Mapping[str, Any]
 # These inputs have one entry for each image. So has `pixel_values`, unless it has a row for each patch of a grid.
 _FOR_EACH_IMAGE = ("image_grid_thw", "image_sizes", "image_position_ids", "pixel_attention_mask", "spatial_shapes")
 TOKEN_TYPES = ("token_type_ids", "mm_token_type_ids")
+_READ_BY_THE_HOST = ("image_grid_thw", *TOKEN_TYPES)
 
 # In the tree, an image's placeholders get an id above any vocabulary.
 _FIRST_IMAGE_KEY = 1 << 30
@@ -80,7 +82,7 @@ class Media:
             return None
 
         inputs = _joined([self.images[index].inputs for index in indices[first_places.argsort()]], device)
-        return inputs | {name: torch.from_numpy(image_at >= 0).to(device, torch.long) for name in self.token_types}
+        return inputs | {name: upload((image_at >= 0).astype(np.int64), device) for name in self.token_types}
 
     @classmethod
     def of_rows(cls, sources: "list[tuple[Media | None, int]]", width: int) -> "Media":
@@ -103,7 +105,13 @@ class Media:
 
 def _joined(images: list[dict[str, Tensor]], device: torch.device) -> dict[str, Tensor]:
     """Returns the inputs of a batch of these images. It is empty if there are none."""
-    return {name: torch.cat([image[name] for image in images]).to(device) for name in (images[0] if images else ())}
+    inputs = {}
+    for name in images[0] if images else ():
+        parts = [image[name] for image in images]
+        if len({part.device for part in parts}) > 1:  # The model's sample image is kept on the CPU.
+            parts = [upload(part, device) for part in parts]
+        inputs[name] = upload(torch.cat(parts), device)
+    return inputs
 
 
 def runs(mask: np.ndarray) -> list[tuple[int, int, int]]:
@@ -129,11 +137,14 @@ def read_media(
     given = {name: value for name, value in model_inputs.items() if not _is_absent(value)}
     if not given:
         return None
-    ids = input_ids.cpu().numpy()
+    small = [name for name in _READ_BY_THE_HOST if isinstance(given.get(name), Tensor)]
+    cpu_ids, *values = read_together([input_ids, *(given[name] for name in small)])
+    readable = given | dict(zip(small, values, strict=True))
+    ids = cpu_ids.numpy()
     try:
-        images = _images(config, ids, given)
+        images = _images(config, ids, readable)
         media = Media(ids.shape, images, [name for name in TOKEN_TYPES if name in given], given=given)
-        _check_the_marks(media, config, attended)
+        _check_the_marks(media, readable, config, attended)
     except _CannotSplit as error:
         return Media(ids.shape, [], (), obstacle=str(error), given=given)
     return media
@@ -207,10 +218,10 @@ def _placeholders_of_each_image(config: Any, count: int, companions: dict[str, T
     raise _CannotSplit(f"its {total:,} image placeholders cannot be assigned to its {count:,} images")
 
 
-def _check_the_marks(media: Media, config: Any, attended: Tensor | None) -> None:
+def _check_the_marks(media: Media, readable: dict[str, Any], config: Any, attended: Tensor | None) -> None:
     is_a_placeholder = torch.from_numpy(media.image_at >= 0)
     for name in media.token_types:
-        types = media.given[name].cpu()
+        types = readable[name]
         if not hasattr(config, "image_token_id") or not types.long().equal(is_a_placeholder.long()):
             raise _CannotSplit(f"{name} marks something other than the images")
     if attended is not None and not attended.cpu()[is_a_placeholder].all():

@@ -17,6 +17,7 @@ from .lock import ModelLock
 from .prepared import PreparedModel
 from .ranks import ShardingRanks
 from .rotary import LengthDependentRotary
+from .rounding import Tf32
 
 # A trainer moves between a few states, such as training and evaluation with the adapter on and off.
 _STATES_KEPT = 16
@@ -52,7 +53,8 @@ def prepare(
         entry = _entries.setdefault(inner, _Entry())
 
     with entry.lock.forward():
-        state = (fingerprint(model), device, torch.is_autocast_enabled(device.type), pack, head_casts_to_fp32)
+        precision = torch.is_autocast_enabled(device.type), Tf32.now(device), head_casts_to_fp32
+        state = (fingerprint(model), device, precision, pack)
         known = entry.states.get(state)
         ranks = known.ranks if known else ShardingRanks(model, device)
 

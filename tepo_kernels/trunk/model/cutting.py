@@ -3,12 +3,17 @@
 import dataclasses
 from typing import Any
 
+import torch
+
 from ..._compat import deepspeed_internals
 from ..passes.flat import CheckpointedLayer, checkpointed_layers
 from .language_model import LanguageModel
 
 # A product of this many rows keeps a GPU busy.
-DEFAULT_MAX_LAYER_TOKENS = 4096
+_SMALLEST_DEFAULT_PIECE = 4096
+
+# By default, one piece's activations may take this share of a GPU's memory.
+_SHARE_OF_THE_MEMORY = 1 / 16
 
 
 @dataclasses.dataclass
@@ -38,6 +43,19 @@ def _activations_per_token(config: Any) -> int:
     mlp_width = next((width for width in widths if isinstance(width, int)), 4 * config.hidden_size)
     experts = getattr(config, "num_experts_per_tok", None)
     return int(9 * config.hidden_size + 6 * mlp_width * (experts if isinstance(experts, int) and experts else 1))
+
+
+def default_max_layer_tokens(config: Any, device: torch.device) -> int:
+    """Returns larger pieces where memory is plentiful, since summing the gradients of three or more costs time.
+
+    It goes by the device's total memory. The free memory would differ between ranks, and after a run is resumed.
+    """
+    properties = getattr(torch.get_device_module(device), "get_device_properties", None)
+    if device.type == "cpu" or properties is None:
+        return _SMALLEST_DEFAULT_PIECE
+    bytes_per_token = 2 * _activations_per_token(config)  # in 16 bits
+    tokens = int(_SHARE_OF_THE_MEMORY * properties(device).total_memory / bytes_per_token)
+    return max(tokens - tokens % 1024, _SMALLEST_DEFAULT_PIECE)
 
 
 def worth_cutting(lm: LanguageModel, layers: dict[str, CheckpointedLayer], kept_per_token: dict[str, int]) -> Cutting:

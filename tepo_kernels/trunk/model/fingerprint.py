@@ -5,6 +5,8 @@ active adapters. It cannot cover what those read, such as a flag in a hook's clo
 """
 
 import functools
+import itertools
+import operator
 import weakref
 from collections.abc import Hashable
 from typing import Any
@@ -34,8 +36,6 @@ def _changes_no_result(hook: Any) -> bool:
 
 
 def _of_hooks(hooks: list[Any]) -> Hashable:
-    if not hooks:
-        return ()
     return tuple(_code_of(hook) for hook in hooks if not _changes_no_result(hook))
 
 
@@ -44,14 +44,45 @@ def _is_an_adapted_layer(module_type: type) -> bool:
     return all(isinstance(getattr(module_type, name, None), property) for name in ("disable_adapters", "merged"))
 
 
-def _of_module(module: Any) -> Hashable:
-    module_type: type = type(module)
-    adapters = (module.disable_adapters, *module.active_adapters) if _is_an_adapted_layer(module_type) else None
-    hooks = _of_hooks(torch_internals.forward_hooks(module))
-    flags = module.training, bool(vars(module).get("gradient_checkpointing"))
-    return weakref.ref(module), module_type, flags, _code_of(module.forward), hooks, adapters
+def _of_adapters(modules: list[Any], types: tuple[type, ...]) -> Hashable:
+    adapted_types = set(filter(_is_an_adapted_layer, set(types)))
+    layers = itertools.compress(modules, map(adapted_types.__contains__, types))
+    return tuple([(layer.disable_adapters, *layer.active_adapters) for layer in layers])
+
+
+def _of_forwards(attributes: list[dict[str, Any]], types: tuple[type, ...]) -> Hashable:
+    """Covers the `forward` of each class, and each one that was set on a single module."""
+    of_classes = frozenset((each, _code_of(getattr(each, "forward", None))) for each in set(types))
+    patched = [(place, _code_of(own["forward"])) for place, own in enumerate(attributes) if "forward" in own]
+    return of_classes, tuple(patched)
+
+
+def _of_all_hooks(modules: list[nn.Module]) -> Hashable:
+    found: list[Hashable] = [_of_hooks(torch_internals.global_forward_hooks())]
+    for module in torch_internals.with_forward_hooks(modules):
+        codes = _of_hooks(torch_internals.forward_hooks(module))
+        if codes:
+            found.append((weakref.ref(module), codes))
+    return tuple(found)
 
 
 def fingerprint(model: nn.Module) -> Hashable:
-    """Returns a value that does not keep the model alive."""
-    return _of_hooks(torch_internals.global_forward_hooks()), *map(_of_module, model.modules())
+    """Returns a value that does not keep the model alive.
+
+    A GPU idles while this runs, and a model with LoRA has thousands of modules. So each property is read for all
+    modules at once, with as little Python as possible for each module.
+    """
+    modules = torch_internals.callable_modules(model)
+    attributes = list(map(vars, modules))
+    types = tuple(map(type, modules))
+    is_training = tuple(map(operator.attrgetter("training"), modules))
+    checkpointed = [place for place, own in enumerate(attributes) if own.get("gradient_checkpointing")]
+    return (
+        tuple(map(weakref.ref, modules)),
+        types,
+        is_training,
+        tuple(checkpointed),
+        _of_forwards(attributes, types),
+        _of_all_hooks(modules),
+        _of_adapters(modules, types),
+    )

@@ -133,7 +133,7 @@ def _neftune_noise_as_in_the_batch(model: PreparedModel, request: Request) -> It
     """NEFTune divides its noise by the square root of the input's width, which packing changes."""
     inner = model.lm.inner
     with contextlib.ExitStack() as stack:
-        for module in inner.modules() if inner.training else ():
+        for module in map(inner.get_submodule, model.lm.paths_with_neftune) if inner.training else ():
             alpha = vars(module).get("neftune_noise_alpha")
             if alpha:
                 alpha *= math.sqrt(request.layout.tokens.shape[1] / request.batch_width)

@@ -76,6 +76,7 @@ class LanguageModel:
         self.text_config = inner.config.get_text_config()
         self.attention_configs = self._find_attention_configs()
         self.modules_with_mixers = modules_with_mixers(inner)
+        self.paths_with_neftune = [path for path, each in inner.named_modules() if "neftune_noise_alpha" in vars(each)]
 
         # A patched `forward`, such as verl's for Qwen's vision models, may pass the positions on without naming them.
         names_positions = _names_argument(inner, "position_ids")

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from torch import nn
 
 from ..._compat import deepspeed_internals, torch_internals
+from ..._op.transfers import upload
 
 Value = TypeVar("Value")
 
@@ -64,7 +65,7 @@ class ShardingRanks:
         """Returns the largest value that any of the ranks passes. All of them must call this together."""
         if not self.groups:
             return value
-        shared = torch.tensor([value], device=self.device)
+        shared = upload([int(value)], self.device)
         for group in self.groups:
             dist.all_reduce(shared, dist.ReduceOp.MAX, group)
         return int(shared)

@@ -5,14 +5,32 @@ Two kernels may or may not round alike, so comparing two passes would not show i
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from .language_model import LanguageModel, has_own_weights
 
-_TF32_EPSILON = 2**-10  # A GPU may multiply fp32 numbers at this precision.
+_TF32_EPSILON = 2**-10
+_CONVOLUTIONS = (nn.Conv1d, nn.Conv2d, nn.Conv3d)
+
+
+class Tf32(NamedTuple):
+    """Says which operators multiply fp32 numbers at the precision of TF32. By default, only convolutions do."""
+
+    products: bool
+    convolutions: bool
+
+    @classmethod
+    def now(cls, device: torch.device) -> "Tf32":
+        if device.type == "cpu":
+            return cls(products=False, convolutions=False)
+        cudnn: Any = torch.backends.cudnn
+        return cls(torch.backends.cuda.matmul.fp32_precision == "tf32", cudnn.conv.fp32_precision == "tf32")
+
+    def applies_to(self, module: nn.Module) -> bool:
+        return self.convolutions if isinstance(module, _CONVOLUTIONS) else self.products
 
 
 class RoundingNoise:
@@ -37,7 +55,9 @@ class RoundingNoise:
         if not isinstance(output, Tensor) or not output.is_floating_point():
             return output
         spacing = torch.finfo(output.dtype).eps
-        epsilon = (spacing if output.is_cpu else max(spacing, _TF32_EPSILON)) / 2
+        if output.dtype == torch.float32 and Tf32.now(output.device).applies_to(module):
+            spacing = _TF32_EPSILON
+        epsilon = spacing / 2
         self.epsilon = max(self.epsilon, epsilon)
 
         device = output.device

@@ -59,7 +59,7 @@ def expecting_no_backward(model: nn.Module) -> AbstractContextManager[None]:
         is_wrapped_layer = is_layer_or_head and "forward" in vars(module)
         return is_wrapped_layer or bool(vars(module).get("gradient_checkpointing"))
 
-    return _not_training(filter(prepares_for_backward, model.modules()))
+    return _not_training(filter(prepares_for_backward, torch_internals.callable_modules(model)))
 
 
 @contextlib.contextmanager

@@ -8,6 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..._op.transfers import upload
+
 
 class _Copies(torch.autograd.Function):
     @staticmethod
@@ -25,4 +27,4 @@ class _Copies(torch.autograd.Function):
 
 def copies(states: Tensor, index: Tensor) -> Tensor:
     """Returns `states[index]`, with a backward pass that sums in fp32."""
-    return _Copies.apply(states, index.to(states.device))
+    return _Copies.apply(states, upload(index, states.device))

@@ -82,7 +82,7 @@ class _Bucket:
     def queries(self) -> np.ndarray:
         """Returns [segments,queries]. An earlier piece's token has no query here, so the segment's first stands in."""
         places = self.keys()[:, self.context :]
-        first_queries = np.array([[segment.keys[segment.context]] for segment in self.segments])
+        first_queries = np.array([[segment.first_query] for segment in self.segments])
         return np.where(places < 0, first_queries, places)
 
     def mask_for_reversed_queries(self, like: Tensor) -> Tensor:

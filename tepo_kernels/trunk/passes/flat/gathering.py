@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ...._compat import torch_internals
+from ...._op.transfers import upload
 from ..copies import copies
 
 
@@ -28,7 +29,7 @@ class Index(NamedTuple):
         sizes = [len(part) for part in parts]
         if (np.diff(rows) == 1).all():
             return cls(slice(int(rows[0]), int(rows[-1]) + 1), sizes)
-        return cls(torch.from_numpy(rows).to(device), sizes)
+        return cls(upload(rows, device), sizes)
 
     def take(self, states: Tensor) -> Tensor:
         return states[self.rows] if isinstance(self.rows, slice) else copies(states, self.rows)

@@ -3,45 +3,16 @@
 Those tokens are a *block*. The flat row first gets causal attention, and each block's results are then computed again.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
+from ...._op.transfers import upload
 from ...plan.tree import Tree
 from .buckets import without_cudnn
 from .gathering import Index, gathering
 from .segments import Reach
-
-
-def reach_with_images(
-    allows: Callable[..., Tensor], blocks: list[slice], length: int, window: int | None, device: torch.device | None
-) -> Reach | None:
-    """Asks the model's mask function about the edges of the first block and of the window, and says what it computes.
-
-    Returns None if it is none of the masks that we know.
-    """
-    block = blocks[0] if blocks else slice(0, 0)
-    edges = [0, length - 1, block.start, block.stop, *([window, block.stop + window] if window else [])]
-    places = sorted({edge + step for edge in edges for step in (-1, 0, 1) if 0 <= edge + step < length})
-    keys = torch.tensor(places, device=device)
-    queries = keys[:, None]
-    seen = allows(keys[:1], keys[:1], queries, keys)  # The first two arguments are the row and the head, which are 0.
-
-    block_of = torch.full((length,), -1, device="cpu")
-    for number, each in enumerate(blocks):
-        block_of[each] = number
-    block_of = block_of[places].to(device)
-    in_one_block = (block_of[:, None] == block_of) & (block_of >= 0)
-
-    for both_ways in (False, True):
-        for size in (None, window):
-            expected = ((keys <= queries) | (in_one_block & both_ways)) & (queries - keys < (size or length))
-            if (seen == expected).all():
-                return Reach(window=size, images_both_ways=both_ways)
-    return None
 
 
 class ImageBlocks:
@@ -67,7 +38,7 @@ class ImageBlocks:
         queries = [np.arange(block.start, block.stop) for block in blocks]
         self.keys = Index.of(keys, device)
         self.queries = Index.of(queries, device)
-        self.places = torch.from_numpy(np.concatenate(queries)).to(device)
+        self.places = upload(np.concatenate(queries), device)
 
     def replace_in(
         self, output: Tensor, query: Tensor, key: Tensor, value: Tensor, scale: float | None, dropout: float

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -15,7 +15,8 @@ from ...._compat.transformers_internals import attention_implementation, set_att
 from ...plan.tree import Tree
 from ..recomputation import RunningPasses
 from . import mixers
-from .image_blocks import reach_with_images
+from .kernels import has_flash
+from .masks import local_reach, reach_with_images
 from .pieces import Pieces, running_piece
 from .row import FlatRow
 from .segments import Reach
@@ -127,21 +128,6 @@ def is_about_our_mask(error: Exception) -> bool:
     return isinstance(error, AttributeError | TypeError) and repr(_Mask.__name__) in str(error)
 
 
-def _local_reach(allows: Callable[..., Tensor], size: int, device: torch.device | None) -> Reach | None:
-    """Asks the model's own mask function about the tokens around its edges, to tell a window from chunks."""
-    keys = torch.tensor([edge + step for edge in (1, size, 2 * size) for step in (-1, 0, 1)], device=device)
-    queries = keys[:, None]
-    zero = keys[:1]
-    seen = allows(zero, zero, queries, keys)  # The first two arguments are the row and the head.
-
-    causal = keys <= queries
-    if (seen == causal & (queries - keys < size)).all():
-        return Reach(window=size)
-    if (seen == causal & (queries // size == keys // size)).all():
-        return Reach(chunk=size)
-    return None
-
-
 @torch.compiler.disable
 def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool = False, **options: Any) -> _Mask:
     owner = _running.in_forward()
@@ -149,7 +135,7 @@ def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool
 
     reach = None
     if local_size is not None and not use_vmap and owner.row.image_blocks is None:
-        reach = _local_reach(mask_function, local_size, options.get("device"))
+        reach = local_reach(mask_function, local_size, options.get("device"))
     elif mask_function is causal_mask_function:
         reach = Reach()
 
@@ -203,22 +189,47 @@ def _attend(
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else value.dtype
     query, key, value = (states.squeeze(0).transpose(0, 1).to(dtype) for states in (query, key, value))
     sinks = options.get("s_aux")
+    scale = options.get("scaling")
+    dropout = options.get("dropout", 0.0)
     row = owner.row
     reach = attention_mask.reach
+    if sinks is None and _is_an_ordinary_batch(owner, reach) and _own_attention_is_fast(module, query, key, value):
+        q, k, v = (states.unflatten(0, (row.equal_rows, -1)).transpose(1, 2) for states in (query, key, value))
+        output, _ = _attend_as_before(module, q, k, v, None, scaling=scale, dropout=dropout, is_causal=True)
+        return output.flatten(0, 1)[None], None
+
     output = row.kernels(reach).attend(
         query,
         row.behind_earlier_tokens(key, reach),
         row.behind_earlier_tokens(value, reach),
         reach,
-        scale=options.get("scaling"),
-        dropout=options.get("dropout", 0.0),
+        scale=scale,
+        dropout=dropout,
         sinks=None if sinks is None else sinks.float(),
     )
     return output[None], None
 
 
+def _is_an_ordinary_batch(owner: FlatPass, reach: Reach) -> bool:
+    """Says whether the running layer has rows of one length, with nothing shared and with a plainly causal mask."""
+    row = owner.row
+    if row is not owner.whole_row or not row.allow_varlen or row.equal_rows is None:
+        return False
+    return not reach.images_both_ways and reach.within(row.tree.node.shape[1]) == Reach()
+
+
+def _own_attention_is_fast(module: nn.Module, query: Tensor, key: Tensor, value: Tensor) -> bool:
+    """It may then be cuDNN's or FlashAttention 3, which are faster than torch's flash kernel on an H100."""
+    switch = _switches.get(id(getattr(module, "config", None)))
+    needs_no_mask = switch is not None and (switch.original == "sdpa" or "flash" in switch.original)
+    return needs_no_mask and has_flash(query, key, value, dropout=0.0)
+
+
 def _attend_as_before(module: Any, *arguments: Any, **options: Any) -> Any:
-    """Serves a pass that was not packed, and that is recomputed in the same backward pass as one that was."""
+    """Calls the model's own attention.
+
+    That serves an ordinary batch, and a pass that was not packed but is recomputed beside one that was.
+    """
     original = _switches[id(module.config)].original
     eager = getattr(sys.modules[type(module).__module__], "eager_attention_forward", None)
     set_attention_implementation(module.config, original)  # FlashAttention reads its version from there.

@@ -11,7 +11,8 @@ from ...plan.tree import Tree
 from . import varlen
 from .buckets import Buckets
 from .image_blocks import ImageBlocks
-from .segments import Reach, rounds
+from .prefixes import TokenBytes
+from .segments import Reach, rounds, segments_of
 from .sinks import behind_the_sink_token, with_a_sink_token
 
 # A segment that is cut up for its window keeps at least this many queries in each piece.
@@ -31,11 +32,17 @@ def _flash_takes(query: Tensor, key: Tensor, value: Tensor, dropout: float) -> b
     return bool(can_use_flash_attention(SDPAParams(q, k, v, None, dropout, False, True)))
 
 
-def _keys_per_round(query: Tensor, value: Tensor) -> int:
-    """The flash kernel's backward allocates a key and a value gradient for each *query* head, so those set the size."""
-    _, query_heads, key_size = query.shape
-    bytes_per_key = query_heads * (key_size + value.shape[2]) * query.itemsize
-    return ROUND_BYTES // bytes_per_key
+def has_flash(query: Tensor, key: Tensor, value: Tensor, dropout: float) -> bool:
+    """Says whether these [tokens,heads,size] inputs are on a GPU whose flash kernel takes them."""
+    with torch_internals.without_dispatch_modes():
+        return _on_gpu(query) and _flash_takes(query, key, value, dropout)
+
+
+def _token_bytes(query: Tensor, key: Tensor, value: Tensor) -> TokenBytes:
+    def bytes_of(states: Tensor) -> int:
+        return states.shape[1:].numel() * states.itemsize
+
+    return TokenBytes(query=bytes_of(query), key_and_value=bytes_of(key) + bytes_of(value))
 
 
 class _PlanKey(NamedTuple):
@@ -44,7 +51,7 @@ class _PlanKey(NamedTuple):
     reach: Reach
     use_varlen: bool
     has_sinks: bool
-    keys_per_round: int
+    sizes: TokenBytes
     dtype: torch.dtype
     device: torch.device
 
@@ -57,7 +64,7 @@ class Kernels:
         self.allow_varlen = allow_varlen
         self.image_blocks = image_blocks
         self.plans_of_blocks: dict[tuple[int | None, torch.device], ImageBlocks] = {}
-        self.plans: dict[_PlanKey, list[varlen.Varlen | Buckets]] = {}
+        self.plans: dict[_PlanKey, varlen.Varlen | list[Buckets]] = {}
 
     def attend(
         self,
@@ -95,54 +102,49 @@ class Kernels:
         dropout: float,
         sinks: Tensor | None,
     ) -> Tensor:
-        # Selective checkpointing expects to see the same operators again, and planning happens only once.
-        with torch_internals.without_dispatch_modes():
-            has_flash = _on_gpu(query) and _flash_takes(query, key, value, dropout)
-            use_varlen = has_flash and self.allow_varlen and varlen.takes(query.shape[2], dropout)
-            plan_key = _PlanKey(
-                reach, use_varlen, sinks is not None, _keys_per_round(query, value), query.dtype, query.device
-            )
-            if plan_key not in self.plans:
+        takes_flash = has_flash(query, key, value, dropout)
+        use_varlen = takes_flash and self.allow_varlen and varlen.takes(query.shape[2], dropout)
+        sizes = _token_bytes(query, key, value)
+        plan_key = _PlanKey(reach, use_varlen, sinks is not None, sizes, query.dtype, query.device)
+        if plan_key not in self.plans:
+            # Selective checkpointing expects to see the same operators again, and planning happens only once.
+            with torch_internals.without_dispatch_modes():
                 self.plans[plan_key] = self._plan(plan_key, like=query)
 
+        plan = self.plans[plan_key]
+        if isinstance(plan, varlen.Varlen):
+            return plan(query, key, value, scale, sinks)
+
         value_size = value.shape[2]
-        if sinks is not None and not use_varlen:
+        if sinks is not None:
             scale = scale or query.shape[2] ** -0.5
             query, key, value = with_a_sink_token(query, key, value, sinks, scale)
-            has_flash = has_flash and _flash_takes(query, key, value, dropout)
+            takes_flash = takes_flash and has_flash(query, key, value, dropout)
 
-        if use_varlen:
-            takes_grouped_heads = varlen.takes_grouped_heads()
-        else:
-            # On a GPU only the flash kernel takes them, and it takes no mask. The math kernel would build every score.
-            takes_grouped_heads = not _on_gpu(query) or (has_flash and not reach.window)
+        # On a GPU only the flash kernel takes them, and it takes no mask. The math kernel would build every score.
+        takes_grouped_heads = not _on_gpu(query) or (takes_flash and not reach.window)
         repeats = query.shape[1] // key.shape[1]
         if repeats > 1 and not takes_grouped_heads:
             key = key.repeat_interleave(repeats, 1)
             value = value.repeat_interleave(repeats, 1)
 
-        outputs = [
-            one_round(query, key, value, scale, sinks)
-            if isinstance(one_round, varlen.Varlen)
-            else one_round(query, key, value, scale, dropout)
-            for one_round in self.plans[plan_key]
-        ]
+        outputs = [one_round(query, key, value, scale, dropout) for one_round in plan]
         output = torch.cat(outputs) if len(outputs) > 1 else outputs[0]
         return output if output.shape[2] == value_size else output[..., :value_size].contiguous()
 
-    def _plan(self, plan_key: _PlanKey, like: Tensor) -> list[varlen.Varlen | Buckets]:
-        """Returns one function for each round."""
-        window = plan_key.reach.window
-        earlier = self.tree.earlier
+    def _plan(self, plan_key: _PlanKey, like: Tensor) -> varlen.Varlen | list[Buckets]:
+        """Returns the flash kernel's plan, or else the buckets of each round."""
+        tree = self.tree
+        keys_per_round = ROUND_BYTES // plan_key.sizes.key_and_value_gradients
         if plan_key.use_varlen:
-            all_rounds = rounds(self.tree, plan_key.reach, plan_key.keys_per_round)
-            return [varlen.Varlen(segments, window, like.device, earlier) for segments in all_rounds]
+            return varlen.Varlen(tree, plan_key.reach, plan_key.sizes, keys_per_round, like.device)
 
         # A window needs a mask. Cutting the segments into pieces keeps that mask from growing with the rows.
+        window = plan_key.reach.window
         max_queries = max(window, SHORTEST_PIECE) if window else None
-        all_rounds = rounds(self.tree, plan_key.reach, plan_key.keys_per_round, max_queries)
-        if plan_key.has_sinks:
-            all_rounds = [
-                [behind_the_sink_token(segment, len(like)) for segment in segments] for segments in all_rounds
-            ]
-        return [Buckets(segments, window, like, _on_gpu(like), plan_key.has_sinks, earlier) for segments in all_rounds]
+        plans = []
+        for segments in rounds(tree, segments_of(tree, plan_key.reach, max_queries), keys_per_round):
+            if plan_key.has_sinks:
+                segments = [behind_the_sink_token(segment, len(like)) for segment in segments]
+            plans.append(Buckets(segments, window, like, _on_gpu(like), plan_key.has_sinks, tree.earlier))
+        return plans

@@ -1,5 +1,6 @@
 """This is what attention and the other mixers know about the tokens that a layer gives them."""
 
+import functools
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -32,6 +33,12 @@ class FlatRow:
         self.allow_varlen = allow_varlen
         self.image_blocks = image_blocks
         self.plans: dict[Hashable, Any] = {}
+
+    @functools.cached_property
+    def equal_rows(self) -> int | None:
+        """This is the number of rows, if they share nothing and are equally long, and so are an ordinary batch."""
+        rows, width = self.tree.node.shape
+        return rows if self.length == rows * width else None
 
     def tree_for(self, reach: Reach) -> Tree:
         """Returns the tree of these tokens, for a mixer that sees this far back."""

@@ -4,7 +4,6 @@ A segment is an ordinary causal sequence whose last keys are its queries. Kernel
 """
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -47,25 +46,32 @@ class Segment(NamedTuple):
     def queries(self) -> int:
         return self.width - self.context
 
+    @property
+    def first_query(self) -> int:
+        return int(self.keys[self.context])
 
-def _segments(tree: Tree, reach: Reach, max_queries: int | None) -> Iterator[Segment]:
+
+def segments_of(tree: Tree, reach: Reach, max_queries: int | None = None) -> list[Segment]:
+    """Returns segments whose queries are the flat row in order."""
     step = reach.chunk or max_queries or tree.node.shape[1]
+    segments = []
     for row, start, stop in tree.branches:
         next_multiple = start - start % step + step
         edges = [start, *range(next_multiple, stop, step), stop]
         for first_query, end in itertools.pairwise(edges):
             first_key = reach.first_key(first_query)
-            yield Segment(tree.node[row, first_key:end], context=first_query - first_key)
+            segments.append(Segment(tree.node[row, first_key:end], context=first_query - first_key))
+    return segments
 
 
-def rounds(tree: Tree, reach: Reach, max_keys: int, max_queries: int | None = None) -> list[list[Segment]]:
-    """Groups the segments into rounds, each of which gathers its keys at once. Their queries are the flat row in order.
+def rounds(tree: Tree, segments: list[Segment], max_keys: int) -> list[list[Segment]]:
+    """Groups neighbouring segments into rounds, each of which gathers its keys at once.
 
     A round has at most `max_keys` keys, or as many as the flat row has if that is more.
     """
     all_rounds: list[list[Segment]] = []
     room = 0
-    for segment in _segments(tree, reach, max_queries):
+    for segment in segments:
         if segment.width > room:
             all_rounds.append([])
             room = max(max_keys, tree.earlier + len(tree.first))

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....._op.transfers import upload_together
 from ....plan.tree import Tree
 from ...copies import copies
 from ..row import FlatRow
@@ -37,12 +38,12 @@ def _layout(tree: Tree, ancestors: int, device: torch.device) -> _Layout:
         sources.append(tree.earlier + tree.node[row, with_ancestors.clip(min=0)])
         columns.append(with_ancestors)
         is_result.append(with_ancestors >= start)
-    parts = (
+    parts = [
         np.concatenate(sources),
         np.flatnonzero(np.concatenate(columns) < 0),
         np.flatnonzero(np.concatenate(is_result)),
-    )
-    return _Layout(*(torch.from_numpy(part).to(device) for part in parts))
+    ]
+    return _Layout(*upload_together(parts, device))
 
 
 def causal_convolution(

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ....._op.transfers import upload, upload_together
 from ....plan.costs import MAX_PADDED_RATIO
 from ....plan.tree import Tree
 from ...copies import copies
@@ -47,7 +48,7 @@ class _Schedule(NamedTuple):
     sources: Tensor  # for each input of all calls, in their order: its place in the flat row
     padding: Tensor  # the inputs that are padding
     results: Tensor  # for each token of the flat row: its place among the outputs of all calls
-    needed_later: list[int]  # for each state that a later piece needs: its place among the final states of all levels
+    needed_later: Tensor  # for each state that a later piece needs: its place among the final states of all levels
 
 
 # It takes a call, that call's inputs and its initial states. It returns the output and the final states.
@@ -85,9 +86,6 @@ def _padded_batches(level: list[_Stretch], max_tokens: int) -> Iterator[list[_St
 
 
 def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
-    def on_device(values: np.ndarray | list[int]) -> Tensor:
-        return torch.as_tensor(values, dtype=torch.long, device=device)
-
     levels = _levels(tree)
     calls: list[list[Call]] = []
     sources = []
@@ -107,13 +105,13 @@ def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
 
             parents = None
             if depth or tree.earlier:
-                parents = on_device([state_of_last_token[stretch.parent] for stretch in batch])
+                parents = upload([state_of_last_token[stretch.parent] for stretch in batch], device)
             needs_final_states = depth < len(levels) - 1 or len(tree.needed_later) > 0
             call = Call(len(batch), batch[0].length, parents, needs_final_states, None, None)
             if end_to_end:
                 offsets = torch.tensor([0, *itertools.accumulate(stretch.length for stretch in batch)], device="cpu")
                 call = call._replace(
-                    rows=1, width=int(offsets[-1]), offsets=offsets.to(device), offsets_on_the_cpu=offsets
+                    rows=1, width=int(offsets[-1]), offsets=upload(offsets, device), offsets_on_the_cpu=offsets
                 )
             calls[-1].append(call)
         state_of_last_token = {stretch.start + stretch.length - 1: index for index, stretch in enumerate(level)}
@@ -125,9 +123,7 @@ def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
 
     last_tokens = [stretch.start + stretch.length - 1 for level in levels for stretch in level]
     needed_later = [last_tokens.index(place) for place in tree.needed_later.tolist()]
-    return _Schedule(
-        calls, on_device(all_sources), on_device(np.flatnonzero(padding)), on_device(results), needed_later
-    )
+    return _Schedule(calls, *upload_together([all_sources, np.flatnonzero(padding), results, needed_later], device))
 
 
 def run_on_the_tree(
@@ -171,12 +167,12 @@ def run_on_the_tree(
             if call.needs_final_states and states is not None:
                 final_states.append(states)
         states_above = torch.cat(final_states) if final_states else None
-        all_final_states += final_states if schedule.needed_later else []
+        all_final_states += final_states if len(schedule.needed_later) else []
 
     def states_needed_later() -> Tensor | None:
-        if not schedule.needed_later:
+        if not len(schedule.needed_later):
             return None
-        return copies(torch.cat(all_final_states), torch.tensor(schedule.needed_later, device="cpu"))
+        return copies(torch.cat(all_final_states), schedule.needed_later)
 
     row.hand_on(states_needed_later)
     return torch.cat(outputs).index_select(0, schedule.results)[None]
