@@ -1,11 +1,11 @@
-"""Train the paper's nine methods on the built-in task, from one start and on one budget. Run it again to resume.
+"""Trains the paper's nine methods on the built-in task, from one start and on one budget. Run it again to resume.
 
 Seed 0 chooses each method's eps from one sweep. The other seeds report it, beside the paper's.
 """
 
 import argparse
 import contextlib
-import json
+import itertools
 import multiprocessing
 import os
 import statistics
@@ -17,6 +17,7 @@ os.environ.update(OMP_NUM_THREADS="1", CUDA_VISIBLE_DEVICES="")  # the runs go s
 
 import harness
 import torch
+from harness import Case, Result, ResultsFile
 from matplotlib.figure import Figure
 from tqdm import tqdm
 
@@ -72,17 +73,25 @@ def finished(run: Path, steps: int) -> bool:
 
 def curves(run: Path) -> dict[str, dict[int, float]]:
     rows = storage.read_rows(run / "metrics.jsonl")
-    return {key: {row["step"]: round(row[key], 5) for row in rows if key in row} for key in CURVES}
+
+    def curve(key: str) -> dict[int, float]:
+        return {row["step"]: round(row[key], 5) for row in rows if key in row}
+
+    return {key: curve(key) for key in CURVES}
 
 
 def trained(wanted: list[Setting], args: argparse.Namespace, pool: Pool) -> dict[Setting, Any]:
-    """The curves of each run, once those that are missing have been made."""
+    """Returns the curves of each run, once those that are missing have been made."""
     runs = {setting: args.runs / "-".join(map(str, setting)).replace(".", "_") for setting in wanted}
     jobs = []
     for (method, eps, seed), run in runs.items():
-        clip = [f"eps={eps}", *[f"eps_high={HIGHER * eps:.4g}"] * (method == "clip_higher")] if eps else []
-        keys = [*BUDGET, *clip, f"model={args.runs / 'start'}", f"steps={args.steps}", f"seed={seed}"]
-        jobs += [] if finished(run, args.steps) else [(run, ["addition", method, *keys])]
+        keys = [*BUDGET, f"model={args.runs / 'start'}", f"steps={args.steps}", f"seed={seed}"]
+        if eps:
+            keys.append(f"eps={eps}")
+        if eps and method == "clip_higher":
+            keys.append(f"eps_high={HIGHER * eps:.4g}")
+        if not finished(run, args.steps):
+            jobs.append((run, ["addition", method, *keys]))
     for _ in tqdm(pool.imap_unordered(train, jobs), "runs", len(jobs)):
         pass
     return {setting: curves(run) for setting, run in runs.items()}
@@ -93,37 +102,49 @@ def accuracy(run: dict[str, Any]) -> float:
 
 
 def compare(args: argparse.Namespace, pool: Pool) -> dict[str, Any]:
-    """For each method: the sweep, the eps that won it, and the other seeds' runs at the paper's eps and at that one."""
-    clipping, seeds = [method for method in args.methods if "eps" in recipes.read(method)], range(1, args.seeds + 1)
-    tried = trained([(method, eps, 0) for method in clipping for eps in SWEEP], args, pool)
-    sweeps = {method: {eps: accuracy(tried[method, eps, 0]) for eps in SWEEP} for method in clipping}
-    chosen = {method: {"paper": None, "tuned": None} for method in args.methods}
-    chosen |= {method: {"paper": SWEEP[0], "tuned": max(sweep, key=sweep.get)} for method, sweep in sweeps.items()}
-    runs = trained(
-        [(method, eps, n) for n in seeds for method in chosen for eps in chosen[method].values()], args, pool
-    )
-    return {
-        method: {"sweep": sweeps.get(method, {}), "eps": settings["tuned"]}
-        | {name: [runs[method, eps, seed] for seed in seeds] for name, eps in settings.items()}
-        for method, settings in chosen.items()
-    }
+    """Returns each method's sweep, the eps that won it, and the other seeds' runs at that eps and at the paper's."""
+    clipping = [method for method in args.methods if "eps" in recipes.read(method)]
+    tried = trained(list(itertools.product(clipping, SWEEP, [0])), args, pool)
+    seeds = range(1, args.seeds + 1)
+
+    results = {}
+    wanted = []
+    for method in args.methods:
+        sweep = {eps: accuracy(tried[method, eps, 0]) for eps in SWEEP} if method in clipping else {}
+        tuned_eps = max(sweep, key=sweep.get, default=None)
+        results[method] = {"sweep": sweep, "eps": tuned_eps}
+        wanted += itertools.product([method], {SWEEP[0] if sweep else None, tuned_eps}, seeds)
+
+    runs = trained(wanted, args, pool)
+    for method, figures in results.items():
+        papers_eps = SWEEP[0] if figures["sweep"] else None
+        figures["paper"] = [runs[method, papers_eps, seed] for seed in seeds]
+        figures["tuned"] = [runs[method, figures["eps"], seed] for seed in seeds]
+    return results
 
 
-def summary(runs: list[Any]) -> str:
+def right(runs: list[Any]) -> str:
     last = list(map(accuracy, runs))
     spread = f" ± {statistics.stdev(last):.1f}" if len(last) > 1 else ""
-    clipped = 100 * statistics.fmean(value for run in runs for value in run["clip_fraction"].values())
-    return f"{statistics.fmean(last):.1f}{spread} | {clipped:.2f}"
+    return f"{statistics.fmean(last):.1f}{spread}"
 
 
-def table(results: dict[str, Any]) -> str:
-    lines = ["| Method | Right at 0.2 | Clipped | Seed 0's sweep | Tuned `eps` | Right | Clipped | Paper's Avg. |"]
-    lines.append("|---" * 8 + "|")
-    for method, found in results.items():
-        sweep = ", ".join(f"{right:.0f}" for right in found["sweep"].values())
-        cells = [summary(found["paper"]), sweep, f"{found['eps'] or 'no clip'}", summary(found["tuned"])]
-        lines.append(f"| `{method}` | {' | '.join(cells)} | {PAPER[method]:.2f} |")
-    return "\n".join(lines)
+def clipped(runs: list[Any]) -> str:
+    fractions = itertools.chain.from_iterable(run["clip_fraction"].values() for run in runs)
+    return f"{100 * statistics.fmean(fractions):.2f}"
+
+
+def row_of(method: str, figures: dict[str, Any]) -> dict[str, str]:
+    return {
+        "Method": f"`{method}`",
+        "Right at 0.2": right(figures["paper"]),
+        "Clipped at 0.2": clipped(figures["paper"]),
+        "Seed 0's sweep": ", ".join(f"{each:.0f}" for each in figures["sweep"].values()),
+        "Tuned `eps`": str(figures["eps"] or "no clip"),
+        "Right": right(figures["tuned"]),
+        "Clipped": clipped(figures["tuned"]),
+        "Paper's Avg.": f"{PAPER[method]:.2f}",
+    }
 
 
 def plot(results: dict[str, list[Any]], path: Path) -> None:
@@ -156,11 +177,10 @@ def main() -> None:
         if not (args.runs / "start").exists():
             pool.apply(warm_up, (args.runs / "start",))
         results = compare(args, pool)
-    record = {"format": 1, **harness.environment(torch.device("cpu")), "budget": BUDGET, "results": results}
-    args.output.parent.mkdir(parents=True, exist_ok=True)
-    args.output.write_text(json.dumps(record) + "\n")
+    case = Case("the methods", [Result(method, figures=figures) for method, figures in results.items()])
+    ResultsFile.open(args.output, torch.device("cpu"), budget=BUDGET).add(case)
     plot({method: found["tuned"] for method, found in results.items()}, args.output.with_suffix(".png"))
-    print(table(results))
+    print(harness.markdown_table([row_of(method, figures) for method, figures in results.items()]))
 
 
 if __name__ == "__main__":

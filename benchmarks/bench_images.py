@@ -1,18 +1,17 @@
-"""Time updates on prompts with an image, beside padded rows and beside TRL, and time the search for equal images."""
+"""Times updates on prompts with an image, beside padded rows and beside TRL, and the search for equal images."""
 
-import argparse
-import contextlib
 import functools
+import itertools
 import tempfile
+from collections.abc import Iterator
 from typing import Any
 
 import harness
 import torch
-import trainers
 import transformers
-import workloads
-from turns import Cases, interleaved, show_and_save
-from workloads import GROUP, VOCAB
+from contenders import trainers
+from harness import Case, Contender, Outcome, Result, Setup, models, workloads
+from harness.workloads import GROUP, VOCAB
 
 from tepo_kernels._check.images import made_up_image, model_inputs_for
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
@@ -23,9 +22,9 @@ PROMPT_TOKENS = 16
 MEDIAN_RESPONSE = 34  # The mean is then 40.
 
 
-def narrow(kind: str) -> Any:
+def narrow(kind: str, setup: Setup) -> Any:
     """Returns the narrow Llama's sizes behind a tower of 4 layers, 256 wide. An image is 196 tokens."""
-    text = dict(workloads.SIZES)
+    text = dict(models.NARROW["llama"])
     tower = {"hidden_size": 256, "intermediate_size": 1024, "patch_size": 16}
     if kind == "llava":
         text |= {"model_type": "llama"}
@@ -42,34 +41,32 @@ def narrow(kind: str) -> Any:
         others = {"image_token_id": IMAGE_ID, "video_token_id": 4, "vision_start_token_id": 5, "vision_end_token_id": 6}
     torch.manual_seed(0)
     config = transformers.AutoConfig.for_model(kind, text_config=text, vision_config=tower, **others)
-    return transformers.AutoModelForImageTextToText.from_config(config).eval()
+    return transformers.AutoModelForImageTextToText.from_config(config, dtype=setup.dtype).to(setup.device).eval()
 
 
-def groups(args: argparse.Namespace) -> Cases:
+def groups(setup: Setup) -> Iterator[Case]:
     """Runs forward and backward on two groups of 8, each with an image of its own. Every row has an advantage."""
     for kind in ("qwen3_vl", "llava"):
-        model = narrow(kind).to(args.device)
+        model = narrow(kind, setup)
         images = [made_up_image(model, row // GROUP) for row in range(2 * GROUP)]
-        rows = workloads.groups(2, PROMPT_TOKENS, MEDIAN_RESPONSE)
-        rows = rows._replace(prompts=[image.ids + prompt for image, prompt in zip(images, rows.prompts, strict=True)])
-        batch = rows.padded(args.device)
+        rollout = workloads.groups(2, PROMPT_TOKENS, MEDIAN_RESPONSE)
+        prompts = [image.ids + prompt for image, prompt in zip(images, rollout.prompts, strict=True)]
+        batch = rollout._replace(prompts=prompts).padded(setup.device)
         inputs = model_inputs_for(model, batch.ids, images)
 
-        runs = {f"pack={pack}": functools.partial(_gradient, model, batch, inputs, pack) for pack in (True, False)}
-        found, expected = (run() for run in runs.values())
-        if not (found - expected).norm() < 1e-3 * expected.norm():
-            raise SystemExit("The gradients disagree.")
-        yield f"{kind}: two groups", interleaved(runs, args)
+        run = functools.partial(_one_pass, model, batch, inputs)
+        contenders = [Contender(f"pack={pack}", functools.partial(run, pack)) for pack in (True, False)]
+        yield harness.race(f"{kind}: two groups", contenders, setup)
 
 
-def _gradient(model: Any, batch: workloads.Batch, inputs: dict[str, Any], pack: bool) -> torch.Tensor:
+def _one_pass(model: Any, batch: workloads.Batch, inputs: dict[str, Any], pack: bool) -> Outcome:
     """Returns the gradient of the vision tower's first weight."""
     options = {"attention_mask": batch.attended, "model_inputs": inputs, "pack": pack}
     loss = causal_lm_tepo_loss(model, batch.ids, None, batch.adv, batch.mask, **options)
-    return torch.autograd.grad(loss, list(model.parameters()), allow_unused=True)[0]
+    return Outcome(torch.autograd.grad(loss, list(model.parameters()), allow_unused=True)[0])
 
 
-def _save_llava(folder: str) -> None:
+def _save_llava(folder: str, setup: Setup) -> None:
     from tokenizers import Tokenizer, models, pre_tokenizers
 
     words = ["<eos>", "w1", "w2", "<image>", *(f"w{number}" for number in range(4, VOCAB))]
@@ -82,7 +79,7 @@ def _save_llava(folder: str) -> None:
     )
     images = transformers.CLIPImageProcessorPil()
     transformers.LlavaProcessor(images, tokenizer, patch_size=16, chat_template=template).save_pretrained(folder)
-    narrow("llava").save_pretrained(folder)
+    narrow("llava", setup).save_pretrained(folder)
 
 
 def _in_trl(turn: trainers.Turn, name: str, folder: str, rows: int) -> None:
@@ -95,46 +92,46 @@ def _in_trl(turn: trainers.Turn, name: str, folder: str, rows: int) -> None:
     trainers.trl(turn, name, folder, rows, Dataset.from_dict({"prompt": prompts, "image": images}))
 
 
-def updates(args: argparse.Namespace) -> Cases:
+def updates(setup: Setup) -> Iterator[Case]:
     """Trains on one rollout of 5 groups of 8, none of them unanimous, in two updates. TRL's processor is timed too."""
     with tempfile.TemporaryDirectory() as folder:
-        _save_llava(folder)
+        _save_llava(folder, setup)
         settings = [("PackedGRPOTrainer", 20), ("PackedGRPOTrainer", 4), ("GRPOTrainer", 1), ("GRPOTrainer", 4)]
         contenders = {
             f"{name}, {rows} rows": functools.partial(_in_trl, name=name, folder=folder, rows=rows)
             for name, rows in settings
         }
-        with contextlib.closing(trainers.Race(contenders)) as race:
-            yield "LLaVA in TRL", race.run(workloads.groups(5, PROMPT_TOKENS, MEDIAN_RESPONSE), args.repeats)
+        with trainers.started(contenders, setup) as race:
+            yield race("LLaVA in TRL", workloads.groups(5, PROMPT_TOKENS, MEDIAN_RESPONSE))
 
 
-def equal_images(args: argparse.Namespace) -> Cases:
+def equal_images(setup: Setup) -> Iterator[Case]:
     """Searches 64 groups of 8 images of 720p, which take 11 GB. The tower has the sizes of Qwen3-VL-2B's."""
-    count = 16 if args.quick else 512
-    grid = torch.tensor([[1, 44, 80]], device=args.device)
-    pixels = torch.randn(count // GROUP, 44 * 80, 1536, device=args.device).repeat_interleave(GROUP, 0)
+    count = 16 if setup.quick else 512
+    grid = torch.tensor([[1, 44, 80]], device=setup.device)
+    pixels = torch.randn(count // GROUP, 44 * 80, 1536, device=setup.device).repeat_interleave(GROUP, 0)
     images = [{"pixel_values": each, "image_grid_thw": grid} for each in pixels]
-    found = interleaved({f"finding the equal ones among {count}": lambda: first_equal_of_each(images)}, args)
+    search = Contender(f"finding the equal ones among {count}", lambda: first_equal_of_each(images))
+    case = harness.race("720p", [search], setup)
 
-    sizes = {"depth": 2 if args.quick else 24, "hidden_size": 1024, "intermediate_size": 4096, "out_hidden_size": 2048}
+    sizes = {"depth": 2 if setup.quick else 24, "hidden_size": 1024, "intermediate_size": 4096, "out_hidden_size": 2048}
     config = transformers.AutoConfig.for_model("qwen3_vl", vision_config=sizes).vision_config
-    tower = transformers.Qwen3VLVisionModel(config).to(args.device)
+    tower = transformers.Qwen3VLVisionModel(config).to(setup.device, setup.dtype)
     tower.set_attn_implementation("sdpa")
     with torch.no_grad():
-        one = harness.seconds(lambda: tower(pixels[0], grid), args.device)
-    yield "720p", found | {"encoding the distinct ones, from one": [(count // GROUP * one, None)]}
+        one_image = harness.measure(lambda: tower(pixels[0], grid), setup.device)
+    case.results.append(Result("encoding the distinct ones, from one", [count // GROUP * one_image.seconds]))
+    yield case
 
 
 def main() -> None:
     parts = {part.__name__: part for part in (groups, updates, equal_images)}
-    parser = harness.parser(__doc__, "bench_images")
+    parser = harness.parser(__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.set_defaults(repeats=3)
-    args = parser.parse_args()
-    transformers.logging.set_verbosity_error()
-    transformers.logging.disable_progress_bar()
+    args, setup = harness.arguments(parser)
 
-    show_and_save((case for part in args.only for case in parts[part](args)), args, quick=args.quick)
+    harness.silence_transformers()
+    harness.run(itertools.chain.from_iterable(parts[name](setup) for name in args.only), args.output, setup)
 
 
 if __name__ == "__main__":

@@ -1,34 +1,42 @@
-"""Time the sampling and evaluation of examples/largest, running what prompts and responses share once, and for each."""
+"""Times the sampling and the evaluation of examples/largest, with shared tokens run once and run for each row."""
 
 import functools
+from collections.abc import Iterator
 
 import harness
-from turns import interleaved, show
+import torch
+from harness import Case, Contender, Setup
 
 from tepo_trainer import load_problems, lora, models, recipes
 from tepo_trainer.codec import Codec
 from tepo_trainer.samplers.transformers import TransformersSampler
 
 
-def main() -> None:
-    parser = harness.parser(__doc__, "bench_sampler")
-    parser.set_defaults(repeats=3)
-    args, (recipe, _) = parser.parse_args(), recipes.resolve(["examples/largest/recipe.yaml"])
-    codec, model = Codec(recipe), models.load_model(recipe).to(args.device)
+def cases(setup: Setup) -> Iterator[Case]:
+    recipe, _ = recipes.resolve(["examples/largest/recipe.yaml", f"bf16={setup.dtype == torch.bfloat16}"])
+    codec = Codec(recipe)
+    model = models.load_model(recipe).to(setup.device)
     lora.add(model, recipe)
-    prompts, sampler = codec.encode(load_problems(*recipe.eval_data)), TransformersSampler(recipe, codec, model, True)
+    sampler = TransformersSampler(recipe, codec, model, True)
     decoders = {"once": sampler.decode, "for each row": sampler.decode._replace(shares=False)}
 
-    def sample(name: str, chosen: list[list[int]], count: int, temperature: float) -> None:
-        sampler.decode = decoders[name]
-        sampler.sample(chosen, count, temperature, seed=0)
+    def sample(decoder: str, prompts: list[list[int]], count: int, temperature: float) -> None:
+        sampler.decode = decoders[decoder]
+        sampler.sample(prompts, count, temperature, seed=0)
 
+    prompts = codec.encode(load_problems(*recipe.eval_data))[: 2 if setup.quick else 64]
     works = {
-        "an evaluation": (prompts[:64], 1, 0.0),
+        "an evaluation": (prompts, 1, 0.0),
         "a round": (prompts[: recipe.prompts_per_step], recipe.group_size, 1.0),
     }
     for title, work in works.items():
-        show(title, interleaved({name: functools.partial(sample, name, *work) for name in decoders}, args))
+        contenders = [Contender(name, functools.partial(sample, name, *work)) for name in decoders]
+        yield harness.race(title, contenders, setup)
+
+
+def main() -> None:
+    args, setup = harness.arguments(harness.parser(__doc__))
+    harness.run(cases(setup), args.output, setup)
 
 
 if __name__ == "__main__":

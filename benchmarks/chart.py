@@ -1,10 +1,9 @@
 """Draws the README's chart from the stored results of bench_train.py and bench_images.py."""
 
-import json
-import statistics
 from pathlib import Path
 from typing import NamedTuple
 
+from harness import ResultsFile
 from matplotlib.figure import Figure
 
 RESULTS = Path(__file__).parent / "results"
@@ -25,18 +24,15 @@ WORKLOADS = [
 ]
 
 
-class Result(NamedTuple):
+class Bar(NamedTuple):
     seconds: float
     peak_mib: float
 
 
-def ours_and_trls(workload: Workload) -> tuple[Result, Result]:
+def ours_and_trls(workload: Workload) -> tuple[Bar, Bar]:
     """TRL is shown at its fastest micro-batch size."""
-    case = json.loads((RESULTS / workload.file).read_text())["cases"][workload.case]
-    results = {
-        name: Result(statistics.median(seconds for seconds, _ in turns), max(peak for _, peak in turns) / 2**20)
-        for name, turns in case.items()
-    }
+    case = ResultsFile.read(RESULTS / workload.file)[workload.case]
+    results = {result.name: Bar(result.median, result.peak_bytes / 2**20) for result in case.results}
     return results[workload.ours], min(result for name, result in results.items() if name.startswith("GRPOTrainer"))
 
 

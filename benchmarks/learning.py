@@ -1,4 +1,4 @@
-"""Held-out accuracy against wall time on examples/largest: `tepo train`, and TRL's GRPOTrainer set to TEPO.
+"""Measures held-out accuracy against wall time on examples/largest, for `tepo train` and TRL set to TEPO.
 
 Both have one model, LoRA, learning rate, grader and evaluation. Run it from the repository's root, and again to resume.
 """
@@ -22,6 +22,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")  # the runs go side by side, one t
 
 import harness
 import torch
+from harness import Case, Result, ResultsFile
 from matplotlib.figure import Figure
 
 import tepo_kernels
@@ -37,8 +38,9 @@ rewarded: list[tuple[str, str]] = []
 
 
 def graded(response: str, answer: str) -> float:
-    """The default grader, keeping what it rewards."""
-    if right := is_correct(response, answer):
+    """Grades as the default grader does, and keeps what it rewards."""
+    right = is_correct(response, answer)
+    if right:
         rewarded.append((response, answer))
     return float(right)
 
@@ -50,7 +52,8 @@ def _point(step: int, seconds: float, accuracy: float, marked: float) -> dict[st
 def ours(keys: list[str], run: Path) -> Curve:
     if cli.main(["train", RECIPE, *keys, f"reward={__name__}:graded", "reward_workers=1", f"output_dir={run}"]):
         raise RuntimeError(f"{run} failed.")
-    curve, seconds = [], 0.0
+    curve = []
+    seconds = 0.0
     for row in storage.read_rows(run / "metrics.jsonl"):
         seconds += sum(value for name, value in row.items() if name.startswith("time/") and name != "time/eval")
         if "eval/accuracy" in row:
@@ -68,8 +71,11 @@ def trl(keys: list[str], run: Path) -> Curve:
     from tepo_trainer.grading.latex import final_answer
 
     recipe, _ = recipes.resolve([RECIPE, *keys])
-    codec, train, held_out = Codec(recipe), load_problems(recipe.data), load_problems(*recipe.eval_data)
-    model, curve = models.load_model(recipe).to(ranks.device()), []
+    codec = Codec(recipe)
+    train = load_problems(recipe.data)
+    held_out = load_problems(*recipe.eval_data)
+    model = models.load_model(recipe).to(ranks.device())
+    curve = []
     sampler = samplers.create(recipe, codec, model)
 
     class Evaluate(TrainerCallback):
@@ -77,7 +83,8 @@ def trl(keys: list[str], run: Path) -> Curve:
             self.origin = time.perf_counter()
 
         def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
-            step, seconds = state.global_step, time.perf_counter() - self.origin
+            step = state.global_step
+            seconds = time.perf_counter() - self.origin
             if step % recipe.eval_every == 0 or step == recipe.steps:
                 texts = [codec.decode(found.tokens) for (found,) in sampler.sample(codec.encode(held_out), 1, 0.0, 0)]
                 right = statistics.fmean(map(is_correct, texts, (problem.answer for problem in held_out)))
@@ -127,7 +134,7 @@ def measure(name: str, keys: list[str], run: Path) -> None:
 
 
 def fingerprint(keys: list[str]) -> str:
-    """Of all that shapes a run, so that a stale one is not reused: recipe, problems, code and versions."""
+    """Returns a hash of the recipe, the problems, the code and the versions, so that a stale run is not reused."""
     recipe, _ = recipes.resolve([RECIPE, *keys])
     code = [path for module in (cli, tepo_kernels) for path in sorted(Path(module.__file__).parent.rglob("*.py"))]
     versions = [importlib.metadata.version(name) for name in ("torch", "transformers", "trl")]
@@ -136,7 +143,7 @@ def fingerprint(keys: list[str]) -> str:
 
 
 def baselines(problems: list[Problem]) -> dict[str, float]:
-    """What scores without comparing anything."""
+    """Returns what scores without comparing anything."""
     rows = [(re.findall(r"\d+", problem.prompt), problem.answer) for problem in problems]
     places = collections.Counter(numbers.index(answer) for numbers, answer in rows)
     answers = collections.Counter(answer for _, answer in rows)
@@ -144,13 +151,16 @@ def baselines(problems: list[Problem]) -> dict[str, float]:
 
 
 def show(results: dict[str, list[Any]]) -> None:
-    print("| Trainer | Step | Seconds | Right, %, by seed | Marked, % |\n" + "|---" * 5 + "|")
+    rows = []
     for name, runs in results.items():
         for step in sorted({point["step"] for run in runs for point in run["curve"]}):
             points = [point for run in runs for point in run["curve"] if point["step"] == step]
             seconds, marked = (statistics.fmean(point[key] for point in points) for key in ("seconds", "marked"))
             right = ", ".join(f"{100 * point['accuracy']:.1f}" for point in points)
-            print(f"| {name} | {step} | {seconds:,.0f} | {right} | {100 * marked:.1f} |")
+            row = {"Trainer": name, "Step": step, "Seconds": round(seconds), "Right, %, by seed": right}
+            rows.append(row | {"Marked, %": f"{100 * marked:.1f}"})
+    print(harness.markdown_table(rows))
+
     for name, runs in results.items():
         unusual = sum((collections.Counter(run["unusual"]) for run in runs), collections.Counter())
         total = sum(run["rewarded"] for run in runs)
@@ -159,13 +169,13 @@ def show(results: dict[str, list[Any]]) -> None:
 
 def plot(results: dict[str, list[Any]], baseline: float, path: Path) -> None:
     figure = Figure(figsize=(7, 3.6), layout="constrained")
-    axes, start = figure.add_subplot(), results["tepo train"][0]["curve"][0]
+    axes = figure.add_subplot()
+    start = results["tepo train"][0]["curve"][0]
     for (name, runs), color in zip(results.items(), ("tab:blue", "tab:gray"), strict=False):
         for number, run in enumerate(runs):
             points = [start, *(point for point in run["curve"] if point["step"])]
-            minutes, right = (
-                [point[key] * by for point in points] for key, by in (("seconds", 1 / 60), ("accuracy", 100))
-            )
+            minutes = [point["seconds"] / 60 for point in points]
+            right = [100 * point["accuracy"] for point in points]
             axes.plot(minutes, right, ".-", color=color, label=None if number else name)
     axes.axhline(100 * baseline, color="black", linestyle=":", label="always the same place")
     axes.set(xlabel="minutes of training", ylabel="held-out problems right, %", ylim=(0, 100))
@@ -198,9 +208,9 @@ def main() -> None:
     for name, _, run in jobs:
         results[name].append(storage.read_json(run.with_suffix(".json")))
     trivial = baselines(load_problems(*recipes.resolve([RECIPE, *args.keys])[0].eval_data))
-    record = {"format": 1, **harness.environment(torch.device("cpu")), "baselines": trivial, "results": results}
-    args.output.parent.mkdir(parents=True, exist_ok=True)
-    args.output.write_text(json.dumps(record) + "\n")
+    stored = ResultsFile.open(args.output, torch.device("cpu"), keys=args.keys)
+    stored.add(Case("the trainers", [Result(name, figures={"runs": runs}) for name, runs in results.items()]))
+    stored.add(Case("trivial baselines", [Result(name, figures={"Right": share}) for name, share in trivial.items()]))
     plot(results, max(trivial.values()), args.output.with_suffix(".png"))
     show(results)
     print("Trivial baselines:", ", ".join(f"{name} {share:.1%}" for name, share in trivial.items()))

@@ -20,7 +20,7 @@ Row = dict[str, Tensor]  # prompts, responses, response_mask, and whatever else 
 
 ENVIRONMENT = {
     "VERL_PLATFORM": "cpu",
-    "VERL_USE_EXTERNAL_MODULES": "verl_platform",
+    "VERL_USE_EXTERNAL_MODULES": "contenders.verl_platform",
     "VERL_ENGINE_DEVICE": "cuda",  # the stock engine is registered for GPUs alone, and runs on the CPU all the same
     "MASTER_ADDR": "127.0.0.1",  # read, and never opened
     "MASTER_PORT": "0",

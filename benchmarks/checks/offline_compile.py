@@ -59,7 +59,7 @@ def triton_launches(target: str, then: Callable[[Launched], None] = lambda _: No
 
 
 def cuda_cubin(target: str) -> bytes:
-    source = Path(__file__).parents[1] / "csrc/cuda/library.cu"
+    source = Path(__file__).parents[2] / "csrc/cuda/library.cu"
     with tempfile.TemporaryDirectory() as scratch:
         cubin = Path(scratch, "library.cubin")
         flags = [f"--options-file={source.with_name('nvcc.flags')}", f"-arch={target}", "-cubin"]

@@ -14,11 +14,12 @@ os.environ.pop("TRITON_INTERPRET", None)
 
 import torch
 import triton
-from assembly import Code, Loop, read_amd, read_nvidia
-from offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
 
 from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Chosen, ChosenGradient, Rows, Segments, Sequences
 from tepo_kernels.backends.triton import TritonBackend
+
+from .assembly import Code, Loop, read_amd, read_nvidia
+from .offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
 
 DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 VOCAB = 50_257  # odd, so rows start at every alignment
@@ -149,7 +150,8 @@ def cuda_entries(target: str) -> Iterator[Entry]:
             yield Entry("cuda", target, "sequence_terms", "fp32", "", code._replace(loop=None))
             continue
         dtype = "bf16" if "bfloat16" in symbol else "fp16" if "half" in symbol else "fp32"
-        if kernel := next((name for name in MAX_INSTRUCTIONS if f"{name}_kernel" in symbol), None):
+        kernel = next((name for name in MAX_INSTRUCTIONS if f"{name}_kernel" in symbol), None)
+        if kernel:
             yield Entry("cuda", target, kernel, dtype, "", code)
             continue
         kernel, flags = next(name for name in MAX_PER_LOGIT if name in symbol), re.findall(r"Lb([01])E", symbol)
@@ -163,7 +165,8 @@ def liger_entries() -> Iterator[Entry]:
     for vocab in (152_064, VOCAB):
         for launched in launch_liger(4, vocab):
             kernel = "row_gradient" if "bwd" in launched.compiled.name else "row_stats"
-            if (code := read(launched)).loop:
+            code = read(launched)
+            if code.loop:
                 yield Entry("liger", "sm_80", kernel, "bf16", f"V={vocab}", code)
 
 
@@ -236,7 +239,8 @@ def main() -> int:
     groups = [triton_entries(target) for target in args.targets if "triton" in sources]
     groups += [cuda_entries(target) for target in args.targets if "cuda" in sources and target.startswith("sm_")]
     print(f"{'kernel':58}{'registers':>10}{'spills':>8}{'load bits':>11}{'store bits':>12}{'instr/logit':>13}")
-    missed, count = [], 0
+    missed = []
+    count = 0
     for entry in itertools.chain(*groups):
         show(entry)
         missed += misses(entry)

@@ -1,0 +1,23 @@
+"""This package holds the sections of `gpu_report.py`, in the order in which they run.
+
+`running` gives each section a process and a share of the time, and `page` writes the Markdown. A section is a function
+that takes a `Setup` and yields cases, with the most important one first. Only its own process imports its module.
+"""
+
+from .section import Section
+
+SECTIONS = {
+    section.name: section
+    for section in (
+        Section("backends", "report.exact_ops:backends", 65, "Every back end against the reference"),
+        Section("exact_trunk", "report.exact_trunk:models_against_fp32", 40, "The packed trunk against the reference"),
+        Section("ceilings", "report.ops:ceilings", 15, "The device's two ceilings"),
+        Section("op", "report.ops:loss_from_logits", 45, "The loss from logits"),
+        Section("head", "report.ops:fused_head", 45, "The fused head"),
+        Section("trunk", "report.trunk:groups", 120, "The trunk"),
+        Section("long_rows", "report.trunk:long_rows", 65, "Long rows"),
+        Section("trunk_settings", "report.trunk_settings:sweeps", 35, "The trunk's settings"),
+        Section("head_settings", "report.op_settings:head", 20, "The head's settings"),
+        Section("kernel_settings", "report.op_settings:kernels", 30, "The row kernels' settings"),
+    )
+}
