@@ -7,11 +7,11 @@ VERL_VENV ?= $(HOME)/.cache/tepo-kernels/verl-0.9.1
 TORCH_VENVS ?= $(HOME)/.cache/tepo-kernels/torch
 
 # The ends of the range of torch that pyproject.toml admits. pip takes the newest release that it can find.
-# torch 2.9 brings Triton 3.5, whose interpreter fails on NumPy 2.4.
-TORCH_oldest := 'torch==2.9.*' 'numpy<2.4'
+TORCH_oldest := 'torch==2.9.*'
 TORCH_newest := 'torch<3'
 TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py
 
+GPU_TESTS := tests/core tests/trunk tests/test_gpu_report.py
 TRL_TESTS := $(wildcard tests/integrations/test_trl*.py)
 
 unexport PYTHONDONTWRITEBYTECODE
@@ -20,7 +20,7 @@ PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --n
 PYTEST := $(VENV)/bin/python -m pytest -q
 READY := $(VENV)/.tepo-dev
 
-.PHONY: demo test test-trl test-slow test-ptx test-vllm test-verl test-packages test-torch-versions sanitize inspect lint
+.PHONY: demo test test-trl test-slow test-ptx test-simulated-gpu test-bare test-vllm test-verl test-packages test-torch-versions sanitize inspect lint
 
 demo: $(READY)
 	$(VENV)/bin/python examples/distilgpt2.py
@@ -40,6 +40,12 @@ test-slow: $(READY)
 
 test-ptx: $(READY)
 	TRITON_INTERPRET=0 CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal -m 'not slow' -k ptx tests/core
+
+test-simulated-gpu: $(READY)
+	TEPO_TEST_DEVICE=sim CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal -m gpu $(GPU_TESTS)
+
+test-bare: $(READY)
+	tests/bare.sh
 
 test-packages: $(READY)
 	TORCH='$(TORCH)' tests/packages.sh
@@ -68,7 +74,7 @@ sanitize: $(READY)
 	tests/sanitize.sh
 
 inspect: $(READY)
-	$(VENV)/bin/python benchmarks/inspect_gpu.py --check
+	PYTHONPATH=benchmarks $(VENV)/bin/python -m checks.inspect_gpu --check
 
 lint: $(READY)
 	$(VENV)/bin/ruff check .

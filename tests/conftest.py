@@ -1,3 +1,4 @@
+import contextlib
 import os
 
 import pytest
@@ -14,7 +15,45 @@ settings.register_profile(
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("support")
 
+from support import devices, simulated_gpu  # noqa: E402
+
+if devices.IS_SIMULATED:
+    simulated_gpu.install()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Marks each test that takes the fixture `gpu_device`, or that has the GPU as its device or its target."""
+    for item in items:
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        places = [parameters.get("device"), getattr(parameters.get("target"), "device", None)]
+        if "gpu_device" in item.fixturenames or (devices.GPU is not None and devices.GPU in places):
+            item.add_marker(pytest.mark.gpu)
+
 
 @pytest.fixture(autouse=True)
 def _seeded():
     torch.manual_seed(0)
+
+
+def _attention_kernels_of_the_gpu():
+    if not devices.IS_SIMULATED:
+        return contextlib.nullcontext()
+    from support.gpu_attention import gpu  # This imports transformers, which the ops' tests do not need.
+
+    return gpu()
+
+
+@pytest.fixture
+def gpu_device(monkeypatch):
+    if devices.GPU is None:
+        pytest.skip("needs a GPU, or make test-simulated-gpu")
+    monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)  # The tests' bounds for fp32 are those of a CPU.
+    with _attention_kernels_of_the_gpu():
+        yield devices.GPU
+
+
+@pytest.fixture(params=["cpu", devices.GPU] if devices.GPU else ["cpu"])
+def device(request):
+    """Runs a test on the CPU, and again on the GPU if there is one."""
+    return "cpu" if request.param == "cpu" else request.getfixturevalue("gpu_device")

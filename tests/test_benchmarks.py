@@ -1,59 +1,113 @@
 """The benchmarks' contenders agree, and their checks can fail. Nothing here is timed."""
 
-import argparse
-import json
 import os
 from pathlib import Path
 from unittest import mock
 
-import bench_head
-import bench_loss
 import harness
 import launches
 import pytest
-import supports
 import torch
-import turns
-from assembly import Code, Loop
-from harness import Contender
+from checks.assembly import Code, Loop
+from contenders import head, loss, support
+from harness import Case, Contender, Outcome, Result, ResultsFile, Setup, timing
+from harness.plot import save_bars
 from support import forked
 from support.models import save_tiny_model
 
 from tepo_trainer.codec import Codec
 
-DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+ROOT = Path(__file__).parents[1]
+ONCE = Setup(torch.device("cuda" if torch.cuda.is_available() else "cpu"), torch.float32, repeats=1)
+ONCE_ON_THE_CPU = ONCE._replace(device=torch.device("cpu"))
+
+
+def names_in(case):
+    assert case.problems == []
+    return {result.name for result in case.timed}
 
 
 @pytest.mark.parametrize(("ragged", "on_policy"), [(False, True), (True, False)])
-def test_every_peer_of_the_loss_runs_and_agrees(ragged, on_policy, tmp_path):
+def test_every_peer_of_the_loss_runs_and_agrees(ragged, on_policy):
     """Without a GPU, Liger's and TRL's Triton kernels run in the interpreter."""
-    found, tokens, moved = bench_loss.contenders(
-        bench_loss.Case(4, 8, 300, "fp32", ragged, on_policy=on_policy), DEVICE, compiled=False
-    )
-    results = harness.race("", found, DEVICE, 1)
-    assert {"Liger", "Liger, in place", "TRL, Triton", "TRL", "eager"} < {result.name for result in results}
-    harness.save(tmp_path / "a.json", DEVICE, [harness.show("case", results, tokens, bench_loss.FLOOR, moved)])
-    assert json.loads((tmp_path / "a.json").read_text())["versions"]["torch"] and (tmp_path / "a.png").exists()
+    case = loss.race(loss.Shape(4, 8, 300, ragged, on_policy), ONCE, compiled=False)
+    assert {"Liger", "Liger, in place", "TRL, Triton", "TRL", "eager"} < names_in(case)
 
 
 def test_every_peer_of_the_head_runs_and_agrees():
-    found = bench_head.contenders(bench_head.Case(2, 4, 16, 300), DEVICE, torch.float32, compiled=False)
-    assert len(harness.race("", found, DEVICE, 1)) == len(found)
+    case = head.race(head.Shape(2, 4, 16, 300), ONCE, compiled=False)
+    assert {"eager", "Liger", "TRL, 2,048 columns", "TRL, 8,192 columns"} < names_in(case)
 
 
-def test_every_peer_on_a_support_runs_and_agrees(tmp_path):
-    args = argparse.Namespace(device=DEVICE, repeats=1, output=tmp_path / "a.json")
-    supports.race(args, 2, 4, 16, 3000)
-    names = {result["name"] for case in json.loads(args.output.read_text())["cases"] for result in case["results"]}
-    assert {"TRL with support_ids, fp32", "gathered in plain torch"} < names
+def test_every_peer_on_a_support_runs_and_agrees():
+    names = set().union(*map(names_in, support.races(head.Shape(2, 4, 16, 3000), ONCE)))
+    assert "gathered in plain torch" in names
+    assert any(name.startswith("TRL with support_ids") for name in names)
 
 
-@pytest.mark.parametrize(("loss", "grad"), [(1.1, 1.0), (1.0, 1.1), (1.0, torch.nan)])
-def test_a_contender_that_disagrees_stops_the_race(loss, grad):
-    right = Contender("right", lambda: (torch.tensor(1.0), torch.ones(2, 2)))
-    wrong = Contender("wrong", lambda: (torch.tensor(loss), torch.full((2, 2), grad)))
+def gives(name, loss=1.0, gradient=1.0):
+    return Contender(name, lambda: Outcome(torch.full((2, 2), gradient), torch.tensor(loss)))
+
+
+@pytest.mark.parametrize("wrong", [{"loss": 1.1}, {"gradient": 1.01}, {"gradient": torch.nan}], ids=str)
+def test_a_contender_that_disagrees_fails_the_command_and_loses_no_case(wrong, tmp_path):
+    contenders = {
+        "first": [gives("right")],
+        "second": [gives("right"), gives("wrong", **wrong)],
+        "third": [gives("right")],
+    }
+    cases = (harness.race(title, each, ONCE_ON_THE_CPU) for title, each in contenders.items())
     with pytest.raises(SystemExit, match="wrong disagrees"):
-        harness.race("", [right, wrong], torch.device("cpu"), 1)
+        harness.run(cases, tmp_path / "a.json", ONCE_ON_THE_CPU)
+
+    stored = ResultsFile.read(tmp_path / "a.json")
+    assert [len(case.problems) for case in stored.cases] == [0, 1, 0]
+    save_bars(stored)
+    assert (tmp_path / "a.png").exists()
+
+
+def test_a_failure_of_ours_stops_the_command_and_keeps_the_cases_before_it(tmp_path):
+    contenders = {"first": [gives("right")], "second": [Contender("ours", lambda: 1 / 0)]}
+    cases = (harness.race(title, each, ONCE_ON_THE_CPU) for title, each in contenders.items())
+    with pytest.raises(ZeroDivisionError):
+        harness.run(cases, tmp_path / "a.json", ONCE_ON_THE_CPU)
+    assert [case.title for case in ResultsFile.read(tmp_path / "a.json").cases] == ["first"]
+
+
+def test_a_peer_that_fails_and_a_contender_that_runs_out_of_memory_are_left_out():
+    contenders = [
+        Contender("a peer", lambda: 1 / 0, is_a_peer=True),
+        Contender("too large", mock.Mock(side_effect=torch.OutOfMemoryError)),
+        Contender("only just fits", mock.Mock(side_effect=[None, None, torch.OutOfMemoryError])),
+        gives("right"),
+    ]
+    case = harness.race("", contenders, ONCE_ON_THE_CPU._replace(repeats=3))
+    assert names_in(case) == {"right"}
+    assert len(case["right"].seconds) == 3
+    assert harness.as_markdown(case).count("does not run here") == 3
+
+
+def test_a_gpus_cache_is_flushed_between_the_reset_and_each_timed_run():
+    steps = mock.Mock()
+    with (
+        mock.patch.multiple(timing, flush_the_cache=steps.flush, watch_memory=lambda _: lambda: 0),
+        mock.patch.object(torch.cuda, "synchronize", steps.wait),
+    ):
+        harness.race("", [Contender("ours", steps.run, steps.reset)], ONCE._replace(device=torch.device("cuda")))
+    assert [name for name, *_ in steps.mock_calls] == ["reset", "run", "reset", "flush", "wait", "run", "wait"]
+
+
+def test_a_case_keeps_its_size_whatever_torch_has_cached():
+    with (
+        mock.patch.object(torch.cuda, "get_device_properties", return_value=mock.Mock(total_memory=80 << 30)),
+        mock.patch.object(torch.cuda, "mem_get_info", return_value=(1 << 30, 80 << 30)),
+    ):
+        assert harness.fits(60 << 30, torch.device("cuda"))
+        assert not harness.fits(70 << 30, torch.device("cuda"))
+
+    too_large = loss.race(loss.Shape(4096, 8192, 152_064), ONCE)
+    assert too_large.title.startswith("4096 x 8,192")
+    assert "skipped" in too_large.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -68,7 +122,7 @@ def test_a_contender_that_disagrees_stops_the_race(loss, grad):
 )
 def test_the_inspection_reports_each_kind_of_miss(spilled, loop, miss):
     with mock.patch.dict(os.environ):  # the import unsets TRITON_INTERPRET
-        import inspect_gpu
+        from checks import inspect_gpu
 
     found = list(
         inspect_gpu.misses(inspect_gpu.Entry("triton", "sm_80", "row_stats", "bf16", "", Code(32, spilled, 900, loop)))
@@ -77,28 +131,40 @@ def test_the_inspection_reports_each_kind_of_miss(spilled, loop, miss):
 
 
 def test_stored_cases_are_kept_only_beside_those_of_the_same_settings(tmp_path):
-    args = argparse.Namespace(device=DEVICE, output=tmp_path / "a.json")
-
     def titles_after(title, **settings):
-        turns.show_and_save([(title, {"ours": [(1.0, 0)]})], args, **settings)
-        return list(json.loads(args.output.read_text())["cases"])
+        harness.run([Case(title, [Result("ours", [1.0])])], tmp_path / "a.json", ONCE, **settings)
+        return [case.title for case in ResultsFile.read(tmp_path / "a.json").cases]
 
     assert titles_after("first", prompt=32) == ["first"]
     assert titles_after("second", prompt=32) == ["first", "second"]
     assert titles_after("third", prompt=4) == ["third"]
 
 
+@pytest.mark.parametrize("path", sorted(ROOT.glob("benchmarks/results/*.json")), ids=lambda path: path.name)
+def test_all_stored_results_have_one_format(path):
+    cases = ResultsFile.read(path).cases
+    assert cases
+    assert all(case.results and not case.problems for case in cases)
+
+
 def test_a_call_costs_few_launches_and_little_host_work():
-    found = launches.costs()
+    case = launches.fixed_costs()
     for name, limit in {"tepo_loss": 14, "tepo_loss, one pass": 16}.items():
-        assert 3 < found[name].launches <= limit and found[name].operations <= 24
-        assert found[name].python_calls < 0.7 * found["Liger"].python_calls
+        figures = case[name].figures
+        assert 3 < figures["Launches"] <= limit
+        assert figures["torch operations"] <= 24
+        assert figures["Python calls"] < 0.7 * case["Liger"].figures["Python calls"]
+
+
+def test_a_long_prompt_costs_under_a_third_of_the_bytes_that_gathering_it_would():
+    case = launches.attention_copies("Qwen3-1.7B", 16, 4096, 256)
+    assert 0 < case["the default"].figures["MiB"] < case["all keys gathered"].figures["MiB"] / 3
 
 
 def trl_on_the_example(folder):
     import learning
 
-    os.chdir(Path(__file__).parents[1])
+    os.chdir(ROOT)
     keys = [f"model={save_tiny_model(folder)}", "chat_template=false", "chat_prefix=null", "steps=3", "eval_every=2"]
     problems = learning.load_problems("examples/largest/test.csv")
     right = [f"Answer: {problem.answer}" for problem in problems]
@@ -119,7 +185,7 @@ def test_trl_is_evaluated_as_it_trains_on_the_example(tmp_path):
 def fingerprints():
     import learning
 
-    os.chdir(Path(__file__).parents[1])
+    os.chdir(ROOT)
     return [learning.fingerprint(keys) for keys in (["seed=1"], ["seed=1"], ["seed=1", "learning_rate=1"])]
 
 

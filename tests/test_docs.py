@@ -10,7 +10,10 @@ from tepo_trainer import recipes
 from tepo_trainer.evaluation import options
 
 ROOT = Path(__file__).parents[1]
-PAGES = {path: path.read_text() for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
+PAGES = {
+    path: path.read_text()
+    for path in [*ROOT.glob("*.md"), ROOT / "benchmarks/README.md", *sorted(ROOT.glob("docs/*.md"))]
+}
 
 
 def blocks(text, language):

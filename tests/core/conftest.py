@@ -33,6 +33,8 @@ def target(request, monkeypatch):
     elif found != AVX512:
         monkeypatch.setenv("TEPO_CPU_ISA", found.isa)
     if found == AVX512 or (found.backend == "cuda" and found.simulated):
-        simulated, load = request.getfixturevalue("avx512" if found == AVX512 else "cuda_on_cpu"), backends.load
+        simulated = request.getfixturevalue("avx512" if found == AVX512 else "cuda_on_cpu")
+        load = backends.load
+        request.addfinalizer(backends._default.cache_clear)  # It may take the stand-in for the real back end.
         monkeypatch.setattr(backends, "load", lambda name: simulated if name == found.backend else load(name))
     return found

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from support import forked
 from support.models import tiny_model
-from support.sharding import fsdp1, fsdp2, zero3
+from support.sharding import fsdp1, fsdp2, needs_deepspeed, zero3
 from torch import nn
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -58,9 +58,9 @@ def test_flash_attention_forward_and_backward():
     """The meta device checks the arguments against the operators' own schemas."""
     states = torch.empty(10, 4, 16, dtype=torch.bfloat16, device="meta")
     offsets = torch.empty(3, dtype=torch.int32, device="meta")
-    sequences = torch_internals.FlashSequences(offsets, offsets, 6, 6, keys_before=3, scale=0.5)
-    output, lse = torch_internals.flash_forward(states, states, states, sequences)
-    grads = torch_internals.flash_backward(output, states, states, states, output, lse, sequences)
+    sequences = torch_internals.FlashSequences(offsets, offsets, 6, 6, keys_before=3, keys_after=0)
+    output, lse = torch_internals.flash_forward(states, states, states, sequences, 0.5)
+    grads = torch_internals.flash_backward(output, states, states, states, output, lse, sequences, 0.5)
     assert [tensor.shape for tensor in (output, *grads)] == [states.shape] * 4
 
 
@@ -98,6 +98,20 @@ def test_a_modules_parameters_buffers_and_children():
     assert list(torch_internals.own_parameters(norm)) == ["weight", "bias"]
     assert torch_internals.own_buffers(norm)["running_mean"] is norm.running_mean
     assert torch_internals.children_by_name(nn.Sequential(norm)) == {"0": norm}
+
+
+def test_callable_modules_and_those_with_hooks():
+    linear = nn.Linear(1, 1)
+    scripted = torch.jit.script(nn.Sequential(nn.ReLU()))
+    model = nn.Sequential(nn.ModuleDict({"a": nn.ModuleList([linear])}), nn.ParameterDict(), scripted)
+    model.add_module("absent", None)
+    linear.owner = model
+    modules = torch_internals.callable_modules(model)
+    assert len(modules) == 4 and set(modules) == {model, linear, *scripted.modules()}
+
+    model.register_forward_pre_hook(min)
+    linear.register_forward_hook(max)
+    assert torch_internals.with_forward_hooks(modules) == [model, linear]
 
 
 def test_forward_hooks_and_global_forward_hooks():
@@ -161,6 +175,13 @@ def test_the_autotuners_run():
     assert autotuner.run is run and {"cache", "cache_results"} <= set(autotuner.__init__.__code__.co_names)
 
 
+def test_the_interpreters_patch_of_the_tensor_class():
+    """The kernels' own tests show that a loop then runs."""
+    interpreter = pytest.importorskip("triton.runtime.interpreter", reason="Triton is for Linux only.")
+    triton_internals.let_the_interpreter_count_with_any_numpy()
+    assert "_patch_lang_tensor" in interpreter._patch_lang.__code__.co_names
+
+
 def test_the_names_of_checkpointing():
     from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 
@@ -203,5 +224,6 @@ def on_a_sharded_rank():
     return [name for name, holds in facts.items() if not holds]
 
 
+@needs_deepspeed
 def test_the_names_of_fsdp_and_deepspeed():
     assert forked.call(on_a_sharded_rank, ranks=2) == [[], []]

@@ -3,7 +3,7 @@
 import pytest
 import torch
 from support.batches import make_batch, on
-from support.targets import TARGETS
+from support.targets import TARGETS, needs_the_cpu_kernel
 
 from tepo_kernels import backends, group_advantages, linear_tepo_loss, tepo_loss, token_logprobs
 from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Rows, Sequences
@@ -73,11 +73,13 @@ def test_rewards_must_come_in_groups():
 
 
 @pytest.mark.parametrize(("backend", "reason"), [("cpu", "does not take torch.float64"), ("cuda", "NVIDIA GPU|nvcc")])
+@needs_the_cpu_kernel
 def test_a_back_end_that_cannot_run_says_why(backend, reason):
     with pytest.raises(RuntimeError, match=reason):
         tepo_loss(*make_batch(dtype=torch.float64), backend=backend)
 
 
+@needs_the_cpu_kernel
 def test_an_instruction_set_that_the_cpu_lacks_is_refused(monkeypatch):
     monkeypatch.setenv("TEPO_CPU_ISA", "avx1024")
     with pytest.raises(ValueError, match="TEPO_CPU_ISA is 'avx1024'"):

@@ -9,6 +9,7 @@ from tepo_kernels import tepo_loss
 
 KERNELS = [target for target in TARGETS if target.device == "cuda" and target.backend != "torch"]
 pytestmark = [
+    pytest.mark.gpu,
     pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU"),
     pytest.mark.parametrize("target", KERNELS or [None], ids=str),
 ]

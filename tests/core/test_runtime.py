@@ -7,6 +7,7 @@ from unittest import mock
 import pytest
 import torch
 from support.batches import make_batch, on
+from support.targets import needs_the_cpu_kernel
 
 from tepo_kernels import __main__ as self_check
 from tepo_kernels import backends, reference, tepo_loss
@@ -17,6 +18,7 @@ def python(code):
     return subprocess.run([sys.executable, "-c", code], check=True, text=True, stdout=subprocess.PIPE).stdout.split()
 
 
+@needs_the_cpu_kernel
 def test_a_call_loads_only_torch_and_runs_on_torchs_own_threads():
     loaded = python(
         """
@@ -36,6 +38,7 @@ print(*sys.modules)
     assert not {"triton", "transformers", "tepo_trainer"} & set(loaded)
 
 
+@needs_the_cpu_kernel
 def test_the_cpu_kernel_also_runs_without_openmp(monkeypatch):
     batch = make_batch(4, 8, 20_000)
     expected = tepo_loss(*batch)
@@ -80,12 +83,15 @@ def test_without_the_native_library_torch_stands_in_and_warns_once(monkeypatch, 
     torch.testing.assert_close(losses[1], reference.tepo_loss(*batch))
 
 
+@needs_the_cpu_kernel
 def test_the_self_check_passes_and_names_every_back_end(capsys):
     assert self_check.main() == 0
     report = capsys.readouterr().out
-    assert all(f"  {name:8}ok" in report for name in ("cpu", "triton", "torch")) and "cuda    cannot run" in report
+    assert all(f"  {name:8}ok" in report for name in ("cpu", "triton", "torch"))
+    assert "cuda    cannot run" in report
 
 
+@needs_the_cpu_kernel
 def test_the_self_check_fails_on_a_slightly_wrong_gradient(monkeypatch, capsys):
     backend = backends.load("cpu")
     right = backend.row_gradient

@@ -7,6 +7,7 @@ import pytest
 import torch
 import torch.nn.functional as F
 from support.batches import on, relative_error
+from support.targets import needs_the_cpu_kernel
 from torch.testing import assert_close
 
 from tepo_kernels import backends, linear_tepo_loss, linear_token_logprobs, reference, tepo_loss, token_logprobs
@@ -172,6 +173,7 @@ def test_a_confident_token_keeps_its_gradient():
     assert_gradients([logp, *torch.autograd.grad(logp, logits)], [expected, *torch.autograd.grad(expected, exact)])
 
 
+@needs_the_cpu_kernel
 def test_a_lone_candidate_and_a_dead_sequence_cost_nothing():
     hidden, weight, _ = (x.requires_grad_() for x in make_head()[0])
     old_logp = linear_token_logprobs(hidden, weight, LABELS, MASK, support=SUPPORT).detach() + torch.tensor(
@@ -200,6 +202,7 @@ def test_with_no_candidates_every_gradient_is_zero(target, mask):
     assert loss.isfinite() and not any(grad.any() for grad in torch.autograd.grad(loss, found))
 
 
+@needs_the_cpu_kernel
 def test_long_sums_are_fp32_and_the_same_on_any_number_of_threads(request):
     (hidden, weight, _), exact = make_head(64, torch.bfloat16, (1, 6000), 5000)
     labels, support = torch.randint(5000, (1, 6000)), F.pad(torch.randint(5000, (1, 6000, 3)), (0, 1), value=7)

@@ -13,7 +13,7 @@ import pytest
 import tokenizers
 import torch
 import transformers
-import verl_worker
+from contenders import verl_worker
 from support import verl_script
 from support.models import tiny_model
 from support.verl_script import PROMPTS, RESPONSES, REWARDS

@@ -17,7 +17,7 @@ import pytest
 import torch
 import torch.distributed as dist
 import transformers
-import verl_worker
+from contenders import verl_worker
 from support.batches import relative_error
 from support.models import tiny_model
 

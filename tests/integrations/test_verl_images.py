@@ -5,7 +5,7 @@ from unittest import mock
 import pytest
 import torch
 import torch.distributed as dist
-import verl_worker
+from contenders import verl_worker
 from support.batches import relative_error
 from support.images import tiny_vision_model
 

@@ -65,7 +65,8 @@ def logprobs(target, logits, labels, mask=None, **options):
 
 
 def relative_error(found, expected):
-    return ((found.cpu().double() - expected.double()).norm() / expected.double().norm().clamp(min=1e-300)).item()
+    expected = expected.cpu().double()
+    return ((found.cpu().double() - expected).norm() / expected.norm().clamp(min=1e-300)).item()
 
 
 def assert_gradient(target, found, expected):

@@ -1,4 +1,4 @@
-"""Stand-ins for a GPU's attention kernels, so that torch's own `varlen_attn`, masks and autograd run on CPU tensors.
+"""Stand-ins for a GPU's attention kernels, so that our calls, and torch's own masks and autograd, run on CPU tensors.
 
 The limits are those of torch's flash_api.cpp and sdp_utils.cpp. Attention that a GPU would give to cuDNN, or to the
 math kernel that builds every score, fails.
@@ -12,26 +12,10 @@ import torch
 import torch.nn.functional as F
 from torch.nn.attention import bias
 
-from tepo_kernels.trunk.passes.flat import buckets, kernels, varlen
+from tepo_kernels.trunk.passes.flat import buckets, kernels
 
 aten = torch.ops.aten
-varlen_attn = varlen.varlen_attn  # torch 2.9 has none.
 UPPER_LEFT, LOWER_RIGHT = 1, 2
-
-
-def _varlen_of_2_10(query, key, value, cu_seq_q, cu_seq_k, max_q, max_k, is_causal=False):
-    raise AssertionError("this has no scale")
-
-
-def _varlen_of_2_11(query, key, value, cu_seq_q, cu_seq_k, max_q, max_k, *, scale=None, window_size=(-1, -1)):
-    return varlen_attn(query, key, value, cu_seq_q, cu_seq_k, max_q, max_k, scale=scale, window_size=window_size)
-
-
-VARLEN = {"2.9": None, "2.10": _varlen_of_2_10, "2.11": _varlen_of_2_11, "installed": varlen_attn}
-
-# Before 2.11, torch has no `varlen_attn` that we can use. The tests then expect the kernels that take its place.
-HAS_VARLEN = torch.__version__ >= "2.11"
-BEST_KERNEL = "varlen" if HAS_VARLEN else "flash"
 
 
 def _scores(q, k, scale, shift, left=-1, mask=None):
@@ -60,7 +44,9 @@ def _backward(grad, q, k, v, out, lse, scale, *how):
 
 class Gpu:
     def __init__(self, ampere):
-        self.ampere, self.calls, self.masks = ampere, [], []
+        self.ampere = ampere
+        self.calls = []
+        self.masks = []
 
     def takes_flash(self, params, debug=False):
         q, k, v = params.query, params.key, params.value
@@ -79,27 +65,31 @@ class Gpu:
         assert q.shape[-1] == k.shape[-1] == v.shape[-1] <= 256 and q.shape[-1] % 8 == 0
         assert q.stride(-1) == k.stride(-1) == v.stride(-1) == 1 and q.shape[1] % k.shape[1] == 0
 
-    def _sequences(self, q, k, v, cu_q, cu_k, max_q, max_k, dropout, is_causal, window_size_right):
+    def _sequences(self, q, k, v, cu_q, cu_k, max_q, max_k, dropout, is_causal, named):
+        """Yields each sequence's queries, its keys, and the arguments of `_scores`."""
         self._check_flash(q, k, v)
+        left, right = named["window_size_left"], 0 if is_causal else named["window_size_right"]
+        assert right == 0 or (left, right) == (-1, -1)
+        assert max_q > 1 or right == 0, "the kernel would rearrange grouped heads for decoding"
         assert cu_q.dtype == cu_k.dtype == torch.int32 and cu_q.shape == cu_k.shape and len(cu_q) > 1 and not dropout
-        assert (cu_q[0], cu_k[0], cu_q[-1], cu_k[-1]) == (0, 0, len(q), len(k)) and (is_causal or not window_size_right)
+        assert (cu_q[0], cu_k[0], cu_q[-1], cu_k[-1]) == (0, 0, len(q), len(k))
         assert type(max_q) is type(max_k) is int and max_q >= cu_q.diff().max() and max_k >= cu_k.diff().max()
-        return zip(*([slice(*pair) for pair in itertools.pairwise(cu.tolist())] for cu in (cu_q, cu_k)), strict=True)
+        for queries, keys in zip(itertools.pairwise(cu_q.tolist()), itertools.pairwise(cu_k.tolist()), strict=True):
+            i, j = slice(*queries), slice(*keys)
+            yield i, j, (named.get("scale"), len(k[j]) - len(q[i]) if right == 0 else None, left)
 
     def varlen(self, q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, debug, **named):
         self.calls.append("varlen")
-        assert not torch.backends.cuda.cudnn_sdp_enabled(), "cuDNN would align the mask to the upper left"
         out, lse = torch.empty_like(q), torch.empty(q.shape[1], len(q))
-        for i, j in self._sequences(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, named["window_size_right"]):
-            how = named.get("scale"), len(k[j]) - len(q[i]), named["window_size_left"]
+        for i, j, how in self._sequences(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, named):
             part, lse[:, i] = _forward(*(x.transpose(0, 1) for x in (q[i], k[j], v[j])), *how)
             out[i] = part.transpose(0, 1)
         return out, lse, torch.zeros(2, dtype=torch.uint64), torch.empty(()), torch.empty(0)
 
     def varlen_backward(self, grad, q, k, v, out, lse, cu_q, cu_k, max_q, max_k, dropout, causal, *_, **named):
         dq, dk, dv = map(torch.empty_like, (q, k, v))
-        for i, j in self._sequences(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, named["window_size_right"]):
-            how = named.get("scale"), len(k[j]) - len(q[i]), named["window_size_left"]
+        assert lse.shape == (q.shape[1], len(q)) and lse.is_contiguous() and out.dtype == grad.dtype == q.dtype
+        for i, j, how in self._sequences(q, k, v, cu_q, cu_k, max_q, max_k, dropout, causal, named):
             found = _backward(*(x.transpose(0, 1) for x in (grad[i], q[i], k[j], v[j], out[i])), lse[:, i], *how)
             dq[i], dk[j], dv[j] = (x.transpose(0, 1) for x in found)
         return dq, dk, dv
@@ -143,7 +133,7 @@ class Gpu:
 
 
 @contextlib.contextmanager
-def gpu(torch_version="installed", ampere=True):
+def gpu(ampere=True, rocm=False):
     """Dropout is taken where the real kernel takes it, and drops nothing."""
     device = Gpu(ampere)
     stand_ins = {
@@ -161,7 +151,7 @@ def gpu(torch_version="installed", ampere=True):
             bias, can_use_flash_attention=device.takes_flash, can_use_efficient_attention=device.takes_efficient
         ),
         mock.patch.object(buckets, "scaled_dot_product_attention", device.sdpa),
-        mock.patch.object(varlen, "varlen_attn", VARLEN[torch_version]),
+        mock.patch.object(torch.version, "hip", "7.0" if rocm else None),
     ):
         for name, function in stand_ins.items():
             library.impl(name, function, "CPU")

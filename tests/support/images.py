@@ -9,6 +9,7 @@ from transformers import AutoConfig, AutoModelForImageTextToText
 from tepo_kernels._check.images import MadeUpImage, made_up_image, model_inputs_for
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 
+from .devices import beside
 from .rollouts import observer, rollout
 
 _TEXT = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "initializer_range": 0.2}
@@ -102,8 +103,8 @@ def true_image_loss(model, batch, bare_model=None):
 
 
 def image_loss(model, batch, **options):
-    ids, attended, mask, adv = batch.rollout
-    options = {"attention_mask": attended, "num_tokens": 1, "model_inputs": batch.model_inputs} | options
+    ids, attended, mask, adv = beside(model, batch.rollout)
+    options = {"attention_mask": attended, "num_tokens": 1, "model_inputs": beside(model, batch.model_inputs)} | options
     return causal_lm_tepo_loss(model, ids, None, adv, mask, **options)
 
 

@@ -1,10 +1,10 @@
 """Tiny models of real architectures, and the log-probs that their own logits give."""
 
+import pytest
 import torch
 from transformers import AutoConfig, AutoModelForCausalLM
 
 from tepo_kernels import reference
-from tepo_trainer.models import byte_tokenizer
 
 DISTILGPT2 = "distilbert/distilgpt2"
 HEADS = {
@@ -82,7 +82,7 @@ def gradients(model, loss):
 
 def save_tiny_model(folder, kind="qwen2", **settings):
     """With a tokenizer of bytes, whose token 0 both pads and ends."""
-    tokenizer = byte_tokenizer()
+    tokenizer = pytest.importorskip("tepo_trainer.models", reason="needs the trainer").byte_tokenizer()
     torch.manual_seed(0)
     tiny_model(kind, len(tokenizer), **{"pad_token_id": None, **settings}).save_pretrained(folder)
     tokenizer.save_pretrained(folder)

@@ -13,6 +13,7 @@ from tepo_kernels._head.tepo import LinearTepoLoss
 from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
 
 from .batches import relative_error
+from .devices import beside, device_of
 from .models import own_logprobs
 
 LONG, SHORT, DEAD = [11, 12, 13, 14, 15, 16, 17], [21, 22], [31, 32, 33]
@@ -83,11 +84,13 @@ def assert_as_one_at_a_time(model, tolerance=5e-5, batch=None, **options):
     logp, entropy = one_at_a_time(model, batch)
     old_logp = logp.detach() + 0.05 * torch.randn(logp.shape)
     expected = reference.tepo_loss(logp, old_logp, batch.adv, batch.mask)
+    ids, attended, mask, adv = beside(model, batch)
     loss, stats = causal_lm_tepo_loss(
-        model, batch.ids, old_logp, batch.adv, batch.mask, attention_mask=batch.attended, return_stats=True, **options
+        model, ids, old_logp.to(ids.device), adv, mask, attention_mask=attended, return_stats=True, **options
     )
     ratio = ((logp - old_logp).where(batch.mask, 0).sum(1) / batch.mask.sum(1)).exp()
-    torch.testing.assert_close((loss, *stats[:3]), (expected, logp, entropy, ratio), rtol=tolerance, atol=5 * tolerance)
+    bounds = {"rtol": tolerance, "atol": 5 * tolerance, "check_device": False}
+    torch.testing.assert_close((loss, *stats[:3]), (expected, logp, entropy, ratio), **bounds)
     assert relative_error(gradient(model, loss), gradient(model, expected)) < tolerance
 
 
@@ -98,7 +101,7 @@ def observer(hook):
 
 
 def prepared(model):
-    return trunk.prepare(model, torch.device("cpu"))
+    return trunk.prepare(model, device_of(model))
 
 
 @contextlib.contextmanager
@@ -112,7 +115,7 @@ def trunk_passes(model):
 
 
 def loss_of(model, batch=None, **options):
-    ids, attended, mask, adv = batch or rollout()
+    ids, attended, mask, adv = beside(model, batch or rollout())
     return causal_lm_tepo_loss(model, ids, None, adv, mask, attention_mask=attended, **options)
 
 

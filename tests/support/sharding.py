@@ -1,10 +1,14 @@
 """These functions shard a tiny model over two ranks, and gather its gradient again."""
 
 import functools
+from importlib.util import find_spec
 
+import pytest
 import torch
 from torch.distributed import fsdp
 from torch.distributed.device_mesh import init_device_mesh
+
+needs_deepspeed = pytest.mark.skipif(not find_spec("deepspeed"), reason="needs DeepSpeed")
 
 
 def is_layer(module):

@@ -7,13 +7,20 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
 import torch
 
 from tepo_kernels import backends
 from tepo_kernels.backends.cpu import CpuBackend
 from tepo_kernels.backends.native import NativeBackend, struct
 
+from .devices import GPU
+
 ROOT = Path(__file__).parents[2]
+
+# A checkout that was never installed has no native library.
+HAS_THE_CPU_KERNEL = not backends.obstacle("cpu", torch.device("cpu"), torch.float32)
+needs_the_cpu_kernel = pytest.mark.skipif(not HAS_THE_CPU_KERNEL, reason="needs the native CPU kernel")
 
 
 class Target(NamedTuple):
@@ -38,13 +45,14 @@ PTX, AVX512 = Target("triton", isa="ptx"), Target("cpu", isa="avx512-simulated")
 
 
 def _found():
-    yield from (Target("cpu", isa=isa) for isa in backends.load("cpu").isas)
+    if HAS_THE_CPU_KERNEL:
+        yield from (Target("cpu", isa=isa) for isa in backends.load("cpu").isas)
     yield AVX512
     yield Target("torch")
     yield Target("cuda")
-    if torch.cuda.is_available():
+    if GPU is not None:
         names = ("triton", "cuda", "torch")
-        yield from (Target(n, "cuda") for n in names if not backends.obstacle(n, torch.device("cuda"), torch.float32))
+        yield from (Target(n, GPU) for n in names if not backends.obstacle(n, torch.device(GPU), torch.float32))
     elif find_spec("triton"):
         # Triton either interprets or compiles, for a whole process. `make test-ptx` sets it to compile.
         yield Target("triton") if backends.load("triton").interpreted else PTX

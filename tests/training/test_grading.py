@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
-from grader_check import HEDGES, perturbations
+from checks.grader import HEDGES, perturbations
 
 from tepo_trainer import grading, is_correct
 from tepo_trainer.grading import grade, sandbox

@@ -1,7 +1,7 @@
 """The grader knows names, options, reasoning and remarks by their form, in whatever words they come."""
 
 import pytest
-from grader_check import REASONING, TWO_OPTIONS, swapped_values
+from checks.grader import REASONING, TWO_OPTIONS, swapped_values
 
 from tepo_trainer import is_correct
 

@@ -17,7 +17,7 @@ from transformers import AutoModelForCausalLM
 from tepo_kernels import group_advantages, objectives, reference
 from tepo_kernels._head import products
 from tepo_kernels._head.options import DEFAULT_MAX_LOGITS_BYTES
-from tepo_kernels.trunk import DEFAULT_MAX_LAYER_TOKENS, Mode
+from tepo_kernels.trunk import Mode
 from tepo_kernels.trunk.passes.flat.pieces import cuts
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
@@ -152,7 +152,7 @@ def test_so_do_layers_in_pieces_under_zero_3(tiny):
     settings = recipe(tiny, zero_stage=3, gradient_checkpointing=True, max_layer_tokens=4)
     found, longest = zip(*forked.call(updates_and_longest_piece, settings, groups, ranks=2), strict=True)
     assert_same(list(found), plain_updates(tiny, groups, plain_tepo))
-    assert max(longest) <= 4 and recipe(tiny).max_layer_tokens == DEFAULT_MAX_LAYER_TOKENS
+    assert max(longest) <= 4
 
 
 def test_so_does_the_trunk_unpacked(tiny):

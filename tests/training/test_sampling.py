@@ -4,9 +4,9 @@ import sys
 from types import SimpleNamespace
 from unittest import mock
 
-import architectures
 import pytest
 import torch
+from checks import architectures
 from safetensors.torch import load_file
 from support.models import own_logprobs, save_tiny_model, tiny_model
 from support.rollouts import trunk_passes
@@ -238,3 +238,16 @@ def test_too_little_room_for_adams_state_beside_vllm_names_the_share(tiny, monke
     sampler.check_room(10 << 30)
     with pytest.raises(ValueError, match=r"8\.0 GiB more.*vllm_memory_share from 0\.6 to under 0\.50"):
         sampler.check_room(18 << 30)
+
+
+def test_the_sampler_keeps_cudnn_out():
+    decoder, allowed = decoding.choose(tiny_model(), torch.device("cpu")), []
+    real = torch.nn.functional.scaled_dot_product_attention
+
+    def spy(*args, **kwargs):
+        allowed.append(torch.backends.cuda.cudnn_sdp_enabled())
+        return real(*args, **kwargs)
+
+    with mock.patch.object(torch.nn.functional, "scaled_dot_product_attention", spy):
+        decoder([decoding.Request([5, 6], 2, 3)], lambda _: False, 1.0, torch.Generator())
+    assert allowed == [False] * 6 and torch.backends.cuda.cudnn_sdp_enabled()

@@ -1,8 +1,7 @@
 """Every causal or image-text architecture that builds tiny is exact, or says that it is not."""
 
-import architectures
-import image_architectures
 import pytest
+from checks import architectures, image_architectures
 
 
 @pytest.mark.slow

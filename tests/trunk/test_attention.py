@@ -1,21 +1,22 @@
 """Attention on a tree against one row at a time: on the CPU, on stand-ins for each kind of GPU, and on a real one."""
 
 import contextlib
+import random
 from unittest import mock
 
 import numpy as np
 import pytest
 import torch
 from support.batches import relative_error
-from support.gpu_attention import BEST_KERNEL, HAS_VARLEN, gpu
+from support.gpu_attention import gpu
 from support.models import tiny_model
 from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout, true_loss, watch_tokens
 
+from tepo_kernels._compat import torch_internals
 from tepo_kernels.trunk.passes.copies import copies
-from tepo_kernels.trunk.passes.flat import buckets, kernels, segments, varlen
+from tepo_kernels.trunk.passes.flat import buckets, kernels, prefixes, segments
 from tepo_kernels.trunk.passes.flat.segments import Reach
 from tepo_kernels.trunk.plan import tree
-from tepo_trainer.samplers import decoding
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot")
 BF16, FP16, FP32 = torch.bfloat16, torch.float16, torch.float32
@@ -74,7 +75,6 @@ REACHES = pytest.mark.parametrize("reach", [Reach(), Reach(window=2), Reach(wind
 
 @REACHES
 @pytest.mark.parametrize("dtype", BOUNDS)
-@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
 def test_a_tree_attends_as_its_rows_do(reach, dtype, device):
     assert_exact(reach, dtype, device=device)
 
@@ -83,11 +83,9 @@ def test_a_tree_attends_as_its_rows_do(reach, dtype, device):
 @pytest.mark.parametrize(
     ("machine", "dtype", "options", "kernel"),
     [
-        ({}, BF16, {}, BEST_KERNEL),
-        ({}, FP16, {"size": 256}, BEST_KERNEL),
-        ({"torch_version": "2.11" if HAS_VARLEN else "installed"}, BF16, {}, BEST_KERNEL),
-        ({"torch_version": "2.10"}, BF16, {}, "flash"),
-        ({"torch_version": "2.9"}, FP16, {}, "flash"),
+        ({}, BF16, {}, "varlen"),
+        ({}, FP16, {"size": 256}, "varlen"),
+        ({"rocm": True}, FP16, {}, "flash"),
         ({}, BF16, {"dropout": 0.1}, "flash"),
         ({}, FP32, {}, "efficient"),
         ({}, BF16, {"size": 264}, "efficient"),
@@ -109,7 +107,6 @@ def test_each_gpu_gets_its_best_kernel_and_no_mask_as_large_as_a_row(reach, mach
 
 @REACHES
 @pytest.mark.parametrize("dtype", BOUNDS)
-@pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
 def test_sinks_take_their_share_and_get_their_gradient(reach, dtype, device):
     assert_exact(reach, dtype, with_sinks=True, device=device)
 
@@ -118,9 +115,9 @@ def test_sinks_take_their_share_and_get_their_gradient(reach, dtype, device):
 @pytest.mark.parametrize(
     ("machine", "dtype", "options", "kernels"),
     [
-        ({}, BF16, {}, ["varlen"] if HAS_VARLEN else ["flash", "efficient"]),
-        ({"torch_version": "2.9"}, FP16, {}, ["flash", "efficient"]),
-        ({"torch_version": "2.9"}, FP16, {"size": 256}, ["efficient"]),
+        ({}, BF16, {}, ["varlen"]),
+        ({"rocm": True}, FP16, {}, ["flash", "efficient"]),
+        ({"rocm": True}, FP16, {"size": 256}, ["efficient"]),
         ({}, FP32, {}, ["efficient"]),
     ],
     ids=str,
@@ -135,29 +132,76 @@ def test_so_they_do_on_each_gpu(reach, machine, dtype, options, kernels):
 def test_very_many_rows_behind_one_prefix_take_their_keys_in_rounds(monkeypatch, on_gpu):
     monkeypatch.setattr(kernels, "ROUND_BYTES", 0)
     rows = family(150, [1] * 40)
-    assert len(segments.rounds(tree.grow(rows), Reach(), max_keys=0)) > 2
+    grown = tree.grow(rows)
+    assert len(segments.rounds(grown, segments.segments_of(grown, Reach()), max_keys=0)) > 2
     with gpu() if on_gpu else contextlib.nullcontext():
         assert_exact(Reach(), FP16, rows=rows)
         assert_exact(Reach(), FP16, rows=rows, with_sinks=True)
 
 
-def test_a_round_is_sized_by_the_key_gradients_of_every_query_head():
-    """These are the heads of Qwen2.5-7B, with 512 short rows behind a prompt of 2,000 tokens."""
-    grown = tree.grow([np.array([1] * 2000 + [2 + n] * 8) for n in range(512)])
-    query, key = (torch.empty(len(grown.first), heads, 128, dtype=BF16) for heads in (28, 4))
-    keys_of_each_call = []
+def keys_of_each_call(rows, heads, key_heads):
+    """Returns the keys that each call of the flash kernel gets, as [tokens,heads], for heads of 128 features."""
+    grown = tree.grow(rows)
+    query = torch.empty(len(grown.first), heads, 128, dtype=BF16, device="meta")
+    key = torch.empty(len(grown.first), key_heads, 128, dtype=BF16, device="meta")
+    shapes = []
 
-    def count_keys(query, key, *args, scale=None, window_size=None, enable_gqa=False):
-        keys_of_each_call.append(len(key))
-        return query
+    def flash_forward(query, key, *_):
+        shapes.append(tuple(key.shape[:2]))
+        return torch.empty_like(query), query.new_empty(heads, len(query), dtype=FP32)
 
-    with gpu(), mock.patch.object(varlen, "varlen_attn", count_keys):
+    with gpu(), mock.patch.object(torch_internals, "flash_forward", flash_forward):
         kernels.Kernels(grown).attend(query, key, key, Reach(), None, 0.0)
-    assert sum(keys_of_each_call) == 512 * 2008
-    assert 200 << 20 < max(keys_of_each_call) * 2 * 28 * 128 * 2 <= 256 << 20
+    return shapes
 
 
-@pytest.mark.parametrize("machine", [None, {}, {"torch_version": "2.9"}], ids=str)
+def test_a_round_is_sized_by_the_key_gradients_of_every_query_head():
+    """These are the heads of Qwen2.5-7B, with 512 rows behind a prompt that is too short for a call of its own."""
+    calls = keys_of_each_call([np.array([1] * 140 + [2 + n] * 400) for n in range(512)], 28, 4)
+    keys = [tokens for tokens, _ in calls]
+    assert sum(keys) == 512 * 540
+    assert max(keys) <= 140 + 512 * 400 and len(keys) == 2
+    assert {heads for _, heads in calls} == {4}
+
+
+@pytest.mark.parametrize(("heads", "key_heads"), [(16, 8), (28, 4)])
+def test_a_long_prompt_is_read_where_it_lies_and_a_short_one_is_gathered(heads, key_heads):
+    def calls(prompt, response):
+        return keys_of_each_call([np.array([1] * prompt + [2 + n] * response) for n in range(16)], heads, key_heads)
+
+    assert calls(4096, 256) == [(4096 + 16 * 256, key_heads), (4096, key_heads)]
+    assert calls(140, 707) == [(16 * (140 + 707), key_heads)]
+
+
+def random_family(seed):
+    """Returns rows that fork at many depths. Each continues the start of an earlier one."""
+    draw = random.Random(seed)
+    rows = [[0] * draw.randint(1, 30)]
+    for number in range(1, 10):
+        earlier = draw.choice(rows)
+        rows.append(earlier[: draw.randint(0, len(earlier))] + [number] * draw.randint(1, 12))
+    return list(map(np.array, rows))
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("with_sinks", [False, True])
+@pytest.mark.parametrize("shortest", [1, 5])
+def test_prefixes_with_calls_of_their_own_are_merged_exactly(monkeypatch, device, seed, with_sinks, shortest):
+    """Shorter prefixes are gathered beside them. With all of them served apart, no key is gathered."""
+    monkeypatch.setattr(
+        prefixes, "_is_worth_a_call", lambda prefix, _: prefix.keys.stop - prefix.keys.start >= shortest
+    )
+    rows = [*random_family(seed), np.array([0] * 40), np.array([0] * 36 + [77])]
+    spy = mock.patch.object(torch_internals, "flash_forward", wraps=torch_internals.flash_forward)
+    with gpu() if device == "cpu" else contextlib.nullcontext(), spy as flash_forward:
+        assert_exact(Reach(), BF16 if seed % 2 else FP16, rows=rows, with_sinks=with_sinks, device=device)
+
+    first, *others = (len(call.args[1]) for call in flash_forward.call_args_list)
+    assert others
+    assert shortest > 1 or first == tree.distinct_tokens(rows)
+
+
+@pytest.mark.parametrize("machine", [None, {}, {"rocm": True}], ids=str)
 def test_backward_gathers_the_keys_again(machine):
     grown, saved = tree.grow(family(400, [4] * 16)), {}
     leaves = states(len(grown.first), BF16)
@@ -183,23 +227,20 @@ def test_the_gradients_of_copies_are_summed_in_fp32():
 def test_buckets_are_few_and_their_keys_in_proportion_to_the_tokens(rows, median):
     lengths = (median * (0.6 * torch.randn(rows)).exp()).long().add(1).tolist()
     grown = tree.grow([np.array([n // 8] * 16 + [n] * length) for n, length in enumerate(lengths)])
-    (one_round,) = segments.rounds(grown, Reach(), max_keys=1 << 20)
+    (one_round,) = segments.rounds(grown, segments.segments_of(grown, Reach()), max_keys=1 << 20)
     plan = buckets.Buckets(one_round, None, torch.empty(0), on_gpu=False)
     assert len(plan.masks) <= 12 and sum(plan.keys.sizes) < 1.25 * (sum(lengths) + 16 * rows)
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "gemma3_text"])
-def test_a_model_makes_one_varlen_call_a_layer_where_torch_has_it(kind):
+def test_a_model_makes_one_varlen_call_a_layer(kind):
     model, batch = tiny_model(kind), rollout(TREE)
     expected, tokens = gradient(model, true_loss(model, batch)), watch_tokens(model)
     with gpu() as device:
         loss_of(model.half(), batch)
         device.calls.clear()
         found = gradient(model, loss_of(model, batch))
-    if HAS_VARLEN:
-        assert device.calls == ["varlen"] * 2
-    else:
-        assert "flash" in device.calls
+    assert device.calls == ["varlen"] * 2
     assert tokens[-1] == distinct_prefixes(TREE)
     assert relative_error(found, expected) < 0.01
 
@@ -212,16 +253,3 @@ def test_grouped_heads_in_fp32_build_no_scores_even_with_nothing_to_share():
         found = gradient(model, loss_of(model, batch))
     assert device.calls == ["efficient"] * 2 and not device.masks
     assert relative_error(found, gradient(model, true_loss(model, batch))) < 5e-5
-
-
-def test_the_sampler_keeps_cudnn_out():
-    decoder, allowed = decoding.choose(tiny_model(), torch.device("cpu")), []
-    real = torch.nn.functional.scaled_dot_product_attention
-
-    def spy(*args, **kwargs):
-        allowed.append(torch.backends.cuda.cudnn_sdp_enabled())
-        return real(*args, **kwargs)
-
-    with mock.patch.object(torch.nn.functional, "scaled_dot_product_attention", spy):
-        decoder([decoding.Request([5, 6], 2, 3)], lambda _: False, 1.0, torch.Generator())
-    assert allowed == [False] * 6 and torch.backends.cuda.cudnn_sdp_enabled()

@@ -220,7 +220,7 @@ def test_an_image_placeholder_in_a_prompt_is_refused_and_one_that_was_sampled_is
 
 
 def test_doge_past_its_window_is_not_causal_by_itself_and_runs_as_it_is():
-    model = tiny_model("doge", keep_window_size=20)
+    model = tiny_model("doge", keep_window_size=20, attn_implementation="eager")  # Its SDPA was not causal in 5.17.
     ids = torch.randint(3, 97, (2, 60))
     assert (own_logprobs(model, ids[0])[0][:29] - own_logprobs(model, ids[0, :30])[0]).abs().max() > 0.01
 

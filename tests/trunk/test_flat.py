@@ -40,8 +40,8 @@ def assert_packed(model, tolerance=5e-5):
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "qwen3", "qwen3_moe", "llama", "gemma3_text", "gpt2"])
-def test_these_models_are_packed(kind):
-    assert_packed(tiny_model(kind))
+def test_these_models_are_packed(kind, device):
+    assert_packed(tiny_model(kind).to(device))
 
 
 def test_stats_and_log_probs_cover_the_rows_that_the_loss_drops():
@@ -57,16 +57,17 @@ def test_stats_and_log_probs_cover_the_rows_that_the_loss_drops():
     assert_as_one_at_a_time(model, pack=False)
 
 
-def test_a_batch_with_no_advantage_gives_every_parameter_zeros():
-    loss = loss_of(model := tiny_model(), rollout([row for row in ROWS if not row[2]]))
+def test_a_batch_with_no_advantage_gives_every_parameter_zeros(device):
+    model = tiny_model().to(device)
+    loss = loss_of(model, rollout([row for row in ROWS if not row[2]]))
     loss.backward()
     assert loss == 0 and not any(parameter.grad.any() for parameter in model.parameters())
 
 
 @pytest.mark.parametrize("how", ["transformers", "reentrant", "wrapper"])
 @pytest.mark.parametrize("attention", ["sdpa", "eager"])
-def test_checkpointing_finds_the_plan_again_beside_a_pass_that_was_not_packed(how, attention):
-    model = tiny_model("gemma3_text", attn_implementation=attention).train()
+def test_checkpointing_finds_the_plan_again_beside_a_pass_that_was_not_packed(how, attention, device):
+    model = tiny_model("gemma3_text", attn_implementation=attention).to(device).train()
     expected = gradient(model, loss_of(model, pack=False))
     if how == "wrapper":
         apply_activation_checkpointing(model, check_fn=lambda module: "DecoderLayer" in type(module).__name__)
@@ -131,8 +132,9 @@ def test_the_model_and_the_random_state_are_left_as_found(fails_in):
 
 
 @pytest.mark.parametrize("kind", ["qwen2", "gpt2", "gemma3_text", "mixtral"])
-def test_system_prompts_turns_openings_and_repeats_run_once(kind):
-    assert_as_one_at_a_time(model := tiny_model(kind), batch=rollout(TREE))
+def test_system_prompts_turns_openings_and_repeats_run_once(kind, device):
+    model = tiny_model(kind).to(device)
+    assert_as_one_at_a_time(model, batch=rollout(TREE))
     with trunk_passes(model) as passes:
         loss_of(model, rollout(TREE))
     assert passes == [(distinct_prefixes(TREE), True)] == [(3 + 8 + 7, True)]

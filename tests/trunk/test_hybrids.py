@@ -50,8 +50,8 @@ def assert_flat_and_exact(model, rows, expected=None, bound=5e-5):
 
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("rows", [ROWS, TREE, CLOSE_FORKS], ids=["groups", "turns", "close forks"])
-def test_the_residual_stream_holds_the_distinct_prefixes(kind, rows):
-    assert_flat_and_exact(tiny_model(kind), rows)
+def test_the_residual_stream_holds_the_distinct_prefixes(kind, rows, device):
+    assert_flat_and_exact(tiny_model(kind).to(device), rows)
 
 
 def deep_tree(turns):

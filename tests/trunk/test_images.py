@@ -11,7 +11,8 @@ import torch.distributed as dist
 from peft import LoraConfig, get_peft_model
 from support import forked
 from support.batches import relative_error
-from support.gpu_attention import BEST_KERNEL, gpu
+from support.devices import waits_of
+from support.gpu_attention import gpu
 from support.images import (
     IMAGE_ROWS,
     VISION_MODELS,
@@ -22,9 +23,8 @@ from support.images import (
     work_done,
 )
 from support.rollouts import gradient, prepared
-from support.sharding import fsdp2, whole_gradient, zero
+from support.sharding import fsdp2, needs_deepspeed, whole_gradient, zero
 from torch.nn.parallel import DistributedDataParallel
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from tepo_kernels import trunk
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_microbatches, model_inputs_of_rows
@@ -48,10 +48,11 @@ def work_of(model, batch):
 
 
 @pytest.mark.parametrize("kind", VISION_MODELS)
-def test_every_kind_of_row_in_one_batch(kind):
+def test_every_kind_of_row_in_one_batch(kind, device):
     model = tiny_vision_model(kind)
     batch = image_batch(model)
-    assert_exact(model, batch)
+    expected = gradient(model, true_image_loss(model, batch))
+    assert relative_error(gradient(model, image_loss(model.to(device), batch)), expected) < 5e-5
     assert prepared(model).image_mode is trunk.Mode.FLAT
 
     # Behind 11 there are a cat, a dog and two maps. Behind 21 there are a cat, a dog, and a map that both rows share.
@@ -99,7 +100,7 @@ def test_on_a_gpu_in_16_bits(kind):
     expected = gradient(model, true_image_loss(model, batch))
     with gpu() as device, mock.patch.object(image_blocks, "scaled_dot_product_attention", device.sdpa):
         found = gradient(model, image_loss(model.half(), batch))
-    assert relative_error(found, expected) < 0.02 and BEST_KERNEL in device.calls
+    assert relative_error(found, expected) < 0.02 and "varlen" in device.calls
     assert prepared(model).image_mode is trunk.Mode.FLAT
 
 
@@ -175,22 +176,10 @@ def test_equal_patches_on_another_grid_are_another_image():
     assert equality.first_equal_of_each(images) == [0, 1, 0]
 
 
-def test_the_host_does_not_wait_for_each_image():
-    class NoScalarReads(TorchDispatchMode):
-        def __torch_dispatch__(self, operator, types, args, kwargs=None):
-            assert operator not in (torch.ops.aten._local_scalar_dense.default, torch.ops.aten.equal.default)
-            return operator(*args, **kwargs or {})
-
-    reads = []
-
-    def counted_read(tensor):
-        reads.append(len(tensor))
-        return tensor.numpy().tolist()
-
-    images = [{"pixel_values": torch.full((4, 4), 0.1 * (n // 8))} for n in range(64)]
-    with NoScalarReads(), mock.patch.object(torch.Tensor, "tolist", counted_read):
-        assert equality.first_equal_of_each(images) == [n - n % 8 for n in range(64)]
-    assert reads == [64, 56]
+def test_the_host_waits_twice_for_all_images(gpu_device):
+    images = [{"pixel_values": torch.full((4, 4), 0.1 * (n // 8), device=gpu_device)} for n in range(64)]
+    assert equality.first_equal_of_each(images) == [n - n % 8 for n in range(64)]
+    assert len(waits_of(lambda: equality.first_equal_of_each(images))) == 2
 
 
 # The second rank's rows, while the first has `GROUPS`.
@@ -231,5 +220,6 @@ def failing_cases(kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", ["qwen3_vl", "gemma3"])
+@needs_deepspeed
 def test_a_rank_that_is_left_without_an_image_neither_hangs_nor_changes_the_gradient(kind):
     assert forked.call(failing_cases, kind, ranks=2) == [[], []]

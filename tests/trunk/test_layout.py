@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tepo_kernels.trunk import Mode
-from tepo_kernels.trunk.passes.flat.segments import Reach, rounds
+from tepo_kernels.trunk.passes.flat.segments import Reach, segments_of
 from tepo_kernels.trunk.plan import layout
 
 # A row is its left padding, its prompt, and its response's tokens: each with an id, and trained, attended or neither.
@@ -36,7 +36,8 @@ def test_every_trained_token_is_predicted_from_exactly_its_own_context(rows):
     assert batch.can_drop_padding(trained)
 
     flat = layout.packed(batch, trained, Mode.FLAT, drop_padding=True)
-    (segments,), tokens = rounds(flat.tree, Reach(), 10**6), ids.take(flat.tokens[0])
+    segments = segments_of(flat.tree, Reach())
+    tokens = ids.take(flat.tokens[0])
     seen = [s.keys[: column + 1] for s in segments for column in range(s.context, s.width)]
     assert [tokens[seen[place]].tolist() for place in flat.predictors] == expected
     assert [(len(keys) - 1, keys[-1]) for keys in seen] == list(

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 import torch
 from support.batches import relative_error
-from support.gpu_attention import HAS_VARLEN, gpu
+from support.gpu_attention import gpu
 from support.images import VISION_MODELS, image_batch, image_loss, tiny_vision_model, true_image_loss
 from support.models import tiny_model
 from support.rollouts import ROWS, TREE, distinct_prefixes, gradient, loss_of, observer, prepared, rollout, true_loss
@@ -30,7 +30,7 @@ HYBRIDS = ["lfm2", "qwen3_5_text", "qwen3_next", "kimi_linear", "nemotron_h", "b
 
 
 def checkpointed(model, offload=False, **options):
-    model.train().activation_checkpointing_enable({"use_reentrant": False} | options, offload=offload)
+    model.train().gradient_checkpointing_enable({"use_reentrant": False} | options, offload=offload)
     return model
 
 
@@ -78,22 +78,26 @@ def test_pieces_give_the_gradient_of_one_row_at_a_time(kind, rows, limit):
     assert_exact(tiny_model(kind, initializer_range=0.1), rows, limit, tolerance=2e-4)
 
 
+@pytest.mark.parametrize("kind", ["llama", "gpt_oss", "lfm2", "qwen3_5_text", "nemotron_h"])
+def test_so_they_do_on_a_second_device(gpu_device, kind):
+    assert_exact(tiny_model(kind, initializer_range=0.1).to(gpu_device), random_rows(1), 19, tolerance=2e-4)
+
+
 @pytest.mark.parametrize("kind", ["llama", "gemma3_text", "gpt_oss"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float16])
-@pytest.mark.parametrize("torch_version", [{}, {"torch_version": "2.9"}], ids=str)
-def test_so_they_do_on_a_gpu(kind, dtype, torch_version):
+@pytest.mark.parametrize("rocm", [False, True])
+def test_so_they_do_with_each_attention_of_a_gpu(kind, dtype, rocm):
     model = tiny_model(kind, initializer_range=0.1).to(dtype)
     devices = []
 
     @contextlib.contextmanager
     def machine():
-        with gpu(**torch_version) as device:
+        with gpu(rocm=rocm) as device:
             devices.append(device)
             yield
 
     assert_exact(model, random_rows(2), 9, 5e-5 if dtype == torch.float32 else 0.01, machine)
-    has_varlen = not torch_version and HAS_VARLEN
-    assert ("varlen" in devices[0].calls) == (dtype == torch.float16 and has_varlen)
+    assert ("varlen" in devices[0].calls) == (dtype == torch.float16 and not rocm)
 
 
 @pytest.mark.parametrize("kind", VISION_MODELS)
@@ -311,7 +315,7 @@ def test_a_model_that_cannot_be_cut_runs_whole_and_says_why(change, reason):
     assert prepared(model).describe()["layers"].startswith(f"whole, since {reason}")
 
 
-@pytest.mark.parametrize("limit", [0, -3, 2.5, None, True, "4096"])
+@pytest.mark.parametrize("limit", [0, -3, 2.5, True, "4096"])
 def test_a_bad_limit_is_refused(limit):
     with pytest.raises(ValueError, match="max_layer_tokens is"):
         loss_of(tiny_model("llama"), max_layer_tokens=limit)

@@ -14,7 +14,7 @@ from support.batches import relative_error
 from support.gpu_attention import gpu
 from support.models import tiny_model
 from support.rollouts import ROWS, TREE, distinct_prefixes, loss_of, prepared, rollout, true_loss, watch_tokens
-from support.sharding import fsdp1, fsdp2, whole_gradient, zero, zero3
+from support.sharding import fsdp1, fsdp2, needs_deepspeed, whole_gradient, zero, zero3
 from torch.distributed.fsdp import fully_shard
 from torch.nn.parallel import DistributedDataParallel
 
@@ -110,6 +110,7 @@ def on_a_rank(kind):
 
 
 @pytest.mark.parametrize("kind", ["llama", pytest.param("bamba", marks=pytest.mark.slow)])
+@needs_deepspeed
 def test_on_two_ranks(kind):
     assert forked.call(on_a_rank, kind, ranks=2) == [{}, {}]
 

@@ -11,7 +11,7 @@ from support import forked
 from support.batches import relative_error
 from support.models import tiny_model
 from support.rollouts import ROWS, TREE, loss_of, prepared, rollout, true_loss
-from support.sharding import fsdp1, fsdp2, whole_gradient, zero3
+from support.sharding import fsdp1, fsdp2, needs_deepspeed, whole_gradient, zero3
 
 from tepo_kernels import trunk
 
@@ -75,6 +75,6 @@ def failing_cases(sharding):
     return [name for name, case in CASES.items() if not check(sharding(), *case)]
 
 
-@pytest.mark.parametrize("sharding", [fsdp1, fsdp2, zero3])
+@pytest.mark.parametrize("sharding", [fsdp1, fsdp2, pytest.param(zero3, marks=needs_deepspeed)])
 def test_no_rank_hangs_and_the_gradient_is_exact(sharding):
     assert forked.call(failing_cases, sharding, ranks=2) == [[], []]

@@ -19,7 +19,7 @@ from support.batches import relative_error
 from support.gpu_attention import gpu
 from support.models import tiny_model
 from support.rollouts import ROWS, TREE, distinct_prefixes, fused_head, loss_of, rollout, true_loss, watch_tokens
-from support.sharding import fsdp1, fsdp2, is_layer, whole_gradient, zero3
+from support.sharding import fsdp1, fsdp2, is_layer, needs_deepspeed, whole_gradient, zero3
 from torch.distributed.algorithms._checkpoint import checkpoint_wrapper
 from torch.nn.parallel import DistributedDataParallel
 from torch.utils.checkpoint import create_selective_checkpoint_contexts
@@ -188,6 +188,7 @@ def on_a_rank(kind):
 
 
 @pytest.mark.parametrize("kind", [kind for kind in MODELS if kind != "lfm2"])
+@needs_deepspeed
 def test_on_two_ranks(kind):
     """Phi's head is untied, and has a bias."""
     assert forked.call(on_a_rank, kind, ranks=2) == [{}, {}]

@@ -26,7 +26,7 @@ from typing import Any
 import numpy as np
 import torch
 import triton
-from offline_compile import Launched, triton_launches
+from checks.offline_compile import Launched, triton_launches
 
 from .machine import Block, Fault, Instruction, Program
 from .opcodes import decode
