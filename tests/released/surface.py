@@ -51,6 +51,8 @@ def current():
                 # TEPO needs this loss_type whatever TRL's default becomes.
                 pinned = {"loss_type": value.loss_type} if name == "TEPOConfig" else {}
                 found[name] = _keys(pinned | _own_options(value))
+            elif isinstance(value, type) and issubclass(value, Warning):
+                found[f"{module.__name__}.{name}"] = []
             else:
                 found[f"{module.__name__}.{name}"] = _parameters(value)
     flags = vars(check._arguments(["--device=cpu"]))

@@ -16,6 +16,7 @@ RELEASES = {
     "format-1": {"one-rank": 1, "zero-3": 2},
     "format-1-11392c2": {"one-rank": 1, "zero-3": 2, "lora": 1},
     "format-1-3e1cb39": {"one-rank": 1, "zero-3": 2, "lora": 1},
+    "format-1-29e1d99": {"one-rank": 1, "zero-3": 2, "lora": 1},
 }
 
 
@@ -58,7 +59,7 @@ def test_an_evaluation_regrades_and_all_report(release):
     assert all(name in Path("report.html").read_text() for name in (*RELEASES[release], "problems.csv", "Step 2"))
 
 
-@pytest.mark.parametrize("release", ["format-1-11392c2", "format-1-3e1cb39"])
+@pytest.mark.parametrize("release", ["format-1-11392c2", "format-1-3e1cb39", "format-1-29e1d99"])
 def test_an_adapter_evaluates_as_its_merged_model_does():
     for name in ("adapter", "model"):
         tepo("eval", f"lora/{name}", "data=problems.csv", "limit=4", "max_response_tokens=4", f"output_dir=of-{name}")

@@ -10,10 +10,18 @@ from . import surface
 RELEASES = {path.stem: json.loads(path.read_text()) for path in sorted(Path(__file__).parent.glob("surfaces/*.json"))}
 RELEASED = RELEASES["e9633dd"]
 
+# CHANGELOG.md tells users of these new defaults.
+ANNOUNCED = {("max_layer_tokens", "4096"): "None"}
+
+
+def as_announced(parameters):
+    return [[name, kind, ANNOUNCED.get((name, default), default)] for name, kind, default in parameters]
+
 
 @pytest.mark.parametrize("release", RELEASES)
 def test_nothing_released_has_changed(release):
-    assert list(surface.breaks(RELEASES[release], surface.current())) == []
+    released = {name: as_announced(parameters) for name, parameters in RELEASES[release].items()}
+    assert list(surface.breaks(released, surface.current())) == []
 
 
 @pytest.mark.parametrize(
