@@ -24,17 +24,11 @@ struct Anchor {
 };
 
 // The gradient at one chosen id is own * (1 - p) - others * p, where those are the upstream gradients of that id and of
-// the rest. They are summed in the order of the ids, so every entry of an id that repeats gets the same bits.
+// the rest. Every entry of an id that repeats has the same two sums, and so gets the same bits.
 TEPO_INLINE float gradient_at(const Chosen& chosen, const ChosenGradient& grad, int64_t row, int64_t entry,
                               float temperature, float softcap) {
-  const int64_t id = chosen.ids[entry];
-  float own = 0, others = 0;
-  for (int64_t other = row * chosen.count; other < (row + 1) * chosen.count; other++) {
-    const bool is_same = chosen.ids[other] == id;
-    own += is_same ? grad.dlogp[other] : 0;
-    others += is_same ? 0 : grad.dlogp[other];
-  }
-
+  const float own = grad.own[entry];
+  float others = grad.others[entry];
   const float logp = grad.logp[entry];
   if (grad.dentropy) others += grad.dentropy[row] * (fmaxf(logp, EXPONENT_FLOOR) + grad.stats[row].entropy);
   if (own == 0 && others == 0) return 0;  // even if the row's logits are NaN, as in the row kernel

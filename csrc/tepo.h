@@ -51,8 +51,8 @@ struct Chosen {
 
 struct ChosenGradient {
   const RowStats* stats;
-  const float *logp, *dlogp;  // one for each chosen id
-  const float* dentropy;      // one for each row; may be null
+  const float *logp, *own, *others;  // one for each chosen id
+  const float* dentropy;             // one for each row; may be null
   Matrix out;
 };
 

@@ -96,7 +96,7 @@ def launch_chosen(
     rows = Rows(logits, logits.new_empty(positions, dtype=torch.long), 1.0, 30.0 * softcap)
     floats = logits.new_empty(*positions, count, dtype=torch.float32)
     chosen = Chosen(logits.new_empty(*positions, count, dtype=torch.long), floats, 0)
-    grad = ChosenGradient(floats.new_empty(*positions, NUM_STATS), floats, floats, floats if entropy else None)
+    grad = ChosenGradient(floats.new_empty(*positions, NUM_STATS), floats, floats, floats, floats if entropy else None)
     with triton_launches(target) as launches:
         backend.pick(rows, chosen)
         backend.chosen_gradient(rows, chosen, grad, torch.empty_like(logits))

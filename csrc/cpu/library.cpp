@@ -108,7 +108,7 @@ const char* tepo_chosen_gradient(const Rows* rows, const Chosen* chosen, const C
   static constexpr decltype(&chosen_gradient_row<Fp32>) variants[] = {
       chosen_gradient_row<Bf16>, chosen_gradient_row<Fp16>, chosen_gradient_row<Fp32>};
   const auto kernel = variants[rows->dtype];
-  const int64_t cost = (64 + 4 * chosen->count) * chosen->count;
+  const int64_t cost = 64 * chosen->count;
   for_each(rows->batch * rows->length, cost, *launch, [=](int64_t row) { kernel(*rows, *chosen, *grad, row); });
   return nullptr;
 }

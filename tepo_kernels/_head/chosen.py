@@ -13,7 +13,7 @@ from .._op.chosen import inputs, rows
 from .._op.primitives import eager_only, stats_dtype
 from .._op.sharded.vocabulary import Shard
 from .._op.support.logits import spread
-from ..backends.base import ENTROPY, NO_ID, Chosen, ChosenGradient, Rows
+from ..backends.base import ENTROPY, NO_ID, Chosen, Rows
 from .logprobs import backward_through, keep_the_last_window
 from .options import DEFAULT_MAX_LOGITS_BYTES, Options, checked_options
 from .sharded import local_operands
@@ -35,7 +35,7 @@ class _ChosenWindow(Window):
         super().read_rows(window_rows, tokens)
 
     def write_rows(self, window_rows: Rows, tokens: Tensor, dlogp: Tensor, dentropy: Tensor | None) -> None:
-        grad = ChosenGradient(self.stats[None, tokens], self.logp[None, tokens], dlogp, dentropy)
+        grad = rows.Upstream(self.stats[None, tokens], self.logp[None, tokens], dlogp, dentropy)
         rows.write_gradient(self.backend, window_rows, self._chosen_at(tokens), grad, out=window_rows.logits)
 
 

@@ -39,7 +39,8 @@ class ChosenGradient(NamedTuple):
 
     stats: Tensor  # [B,T,5]
     logp: Tensor  # [B,T,K]
-    dlogp: Tensor  # [B,T,K], with 0 at NO_ID
+    own: Tensor  # [B,T,K]: the upstream gradient of each entry's id, summed over the entries that repeat it
+    others: Tensor  # [B,T,K]: that of all other ids of its row
     dentropy: Tensor | None  # [B,T]
 
 

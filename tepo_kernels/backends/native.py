@@ -26,7 +26,7 @@ _Rows = struct(
 )
 _RowGradient = struct(stats=c_void_p, dlogp=c_void_p, dentropy=c_void_p, out=_Matrix)
 _Chosen = struct(ids=c_void_p, logits=c_void_p, count=c_int64, first_id=c_int64)
-_ChosenGradient = struct(stats=c_void_p, logp=c_void_p, dlogp=c_void_p, dentropy=c_void_p, out=_Matrix)
+_ChosenGradient = struct(stats=c_void_p, logp=c_void_p, own=c_void_p, others=c_void_p, dentropy=c_void_p, out=_Matrix)
 _Sequences = struct(
     logp=c_void_p, old_logp=c_void_p, adv=c_void_p, mask=c_void_p, offsets=c_void_p, count=c_int64, tokens=c_int64,
     low=c_double, high=c_double, adv_per_token=c_int32, coef=c_void_p, terms=c_void_p,

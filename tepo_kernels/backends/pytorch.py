@@ -121,14 +121,11 @@ class TorchBackend(Backend):
         rows.labels.copy_(anchors.where(is_here.any(2), rows.labels))
 
     def chosen_gradient(self, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
-        own = torch.zeros_like(grad.dlogp)
-        others = torch.zeros_like(grad.dlogp)
-        for ids, dlogp in zip(chosen.ids.split(1, 2), grad.dlogp.split(1, 2), strict=True):
-            is_same = chosen.ids == ids
-            own += dlogp.where(is_same, 0)
-            others += dlogp.where(~is_same, 0)
+        own = grad.own
+        others = grad.others
         if grad.dentropy is not None:
-            others += grad.dentropy[..., None] * (grad.logp.clamp(min=_EXPONENT_FLOOR) + grad.stats[..., ENTROPY, None])
+            surprise = grad.logp.clamp(min=_EXPONENT_FLOOR) + grad.stats[..., ENTROPY, None]
+            others = others + grad.dentropy[..., None] * surprise
 
         values = (-own * grad.logp.expm1() - others * grad.logp.exp()) / rows.temperature
         if rows.softcap:

@@ -8,7 +8,7 @@ from torch import Tensor
 from typing_extensions import Unpack
 
 from ... import backends
-from ...backends.base import ENTROPY, IGNORE, NO_ID, Chosen, ChosenGradient, Rows
+from ...backends.base import ENTROPY, IGNORE, NO_ID, Chosen, Rows
 from .. import keywords, primitives, shapes
 from ..autograd import Options, column, final
 from ..primitives import eager_only, opaque, stats_dtype
@@ -52,7 +52,7 @@ def chosen_gradient(
         kernels,
         Rows(primitives.unit_stride(logits), anchors.contiguous(), temperature, softcap),
         Chosen(ids.contiguous(), picked.contiguous(), first_id),
-        ChosenGradient(stats.contiguous(), logp.contiguous(), dlogp.contiguous(), dentropy),
+        rows.Upstream(stats.contiguous(), logp.contiguous(), dlogp.contiguous(), dentropy),
         out,
     )
     return out

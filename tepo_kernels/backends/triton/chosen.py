@@ -68,7 +68,7 @@ def pick_kernel(
 @triton.jit(
     do_not_specialize=["length", "vocab", "out_batch_stride", "out_row_stride", "count", "first_id"],
     do_not_specialize_on_alignment=[
-        "ids_ptr", "picked_ptr", "stats_ptr", "logp_ptr", "dlogp_ptr", "dentropy_ptr", "out_ptr",
+        "ids_ptr", "picked_ptr", "stats_ptr", "logp_ptr", "own_ptr", "others_ptr", "dentropy_ptr", "out_ptr",
     ],
 )  # fmt: skip
 def chosen_gradient_kernel(
@@ -76,7 +76,8 @@ def chosen_gradient_kernel(
     picked_ptr,
     stats_ptr,
     logp_ptr,
-    dlogp_ptr,
+    own_ptr,
+    others_ptr,
     dentropy_ptr,
     out_ptr,
     length,
@@ -93,8 +94,7 @@ def chosen_gradient_kernel(
 ):
     """Writes own * (1 - p) - others * p at each chosen id. Those are the upstream gradients of that id and of the rest.
 
-    Every lane adds them up in the order of the ids. The lanes of an id that repeats therefore write the same bits, and
-    need no atomic.
+    The lanes of an id that repeats have the same two sums. They therefore write the same bits, and need no atomic.
     """
     row = tl.program_id(0)
     out_ptr = row_start(out_ptr, row, length, out_batch_stride, out_row_stride)
@@ -105,14 +105,8 @@ def chosen_gradient_kernel(
         ids = tl.load(ids_ptr + start + places, mask=places < count, other=-1)
         columns, is_here = _columns(ids, first_id, vocab)
 
-        own = tl.zeros([LANES], tl.float32)
-        others = tl.zeros([LANES], tl.float32)
-        for other in range(count):
-            is_same = ids == tl.load(ids_ptr + start + other)
-            dlogp = tl.load(dlogp_ptr + start + other)
-            own += tl.where(is_same, dlogp, 0.0)
-            others += tl.where(is_same, 0.0, dlogp)
-
+        own = tl.load(own_ptr + start + places, mask=is_here, other=0.0)
+        others = tl.load(others_ptr + start + places, mask=is_here, other=0.0)
         logp = tl.load(logp_ptr + start + places, mask=is_here, other=0.0)
         if WITH_ENTROPY:  # dentropy/dz = -p (log p + entropy)
             entropy = tl.load(stats_ptr + row.to(tl.int64) * NUM_STATS + ENTROPY)
