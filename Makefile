@@ -11,6 +11,9 @@ TORCH_oldest := 'torch==2.9.*'
 TORCH_newest := 'torch<3'
 TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py
 
+# The native kernels do not link to torch, so one build of them is enough to test with each version.
+USES_TORCH := not cuda-simulated and not avx512 and not avx2
+
 GPU_TESTS := tests/core tests/trunk tests/test_gpu_report.py
 TRL_TESTS := $(wildcard tests/integrations/test_trl*.py)
 
@@ -30,8 +33,11 @@ demo: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal $(addprefix --ignore=,$(TRL_TESTS))
 
+# The environment has the newest TRL that we serve. The oldest gets a folder of its own.
 test-trl: $(READY)
 	OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal $(TRL_TESTS)
+	$(PIP) --no-deps --upgrade --target $(VENV)/trl-oldest 'trl==1.20.*'
+	PYTHONPATH=$(abspath $(VENV))/trl-oldest OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal $(TRL_TESTS)
 
 # flash-linear-attention gets a folder of its own, since transformers would import it in every test.
 test-slow: $(READY)
@@ -68,7 +74,7 @@ test-torch-%:
 	$(ITS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --upgrade $(TORCH_$*)
 	$(ITS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(TORCH_$*) --editable '.[train]' pytest pytest-xdist hypothesis
 	$(ITS_VENV)/bin/python -c 'import torch; print("Testing on torch", torch.__version__)'
-	PATH="$(ITS_VENV)/bin:$$PATH" OMP_NUM_THREADS=1 $(ITS_VENV)/bin/python -m pytest -q -n 2 --dist worksteal $(TORCH_TESTS)
+	PATH="$(ITS_VENV)/bin:$$PATH" OMP_NUM_THREADS=1 $(ITS_VENV)/bin/python -m pytest -q -n 2 --dist worksteal -k '$(USES_TORCH)' $(TORCH_TESTS)
 
 sanitize: $(READY)
 	tests/sanitize.sh

@@ -174,7 +174,7 @@ def plan_a_step(ids: torch.Tensor, device: torch.device) -> None:
         columns = torch.arange(length).expand(len(part), -1)
         rows = layout.Rows(ids[part], columns >= 0, columns)
         trained = columns >= length // 4
-        tree = layout.packed(rows, trained, trunk.Mode.FLAT, rows.can_drop_padding(trained)).tree
+        tree = layout.packed(rows, trained, trunk.Mode.FLAT, rows.positions_count_tokens()).tree
         if device.type != "cpu":
             varlen.Varlen(tree, segments.Reach(), prefixes.TokenBytes(4096, 4096), keys_per_round, device)
             continue

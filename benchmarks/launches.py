@@ -20,7 +20,7 @@ from triton.runtime.jit import KernelInterface
 
 from tepo_kernels import backends, tepo_loss
 from tepo_kernels._compat import torch_internals
-from tepo_kernels.trunk.passes.flat import kernels, prefixes
+from tepo_kernels.trunk.passes.flat import attention, prefixes
 from tepo_kernels.trunk.passes.flat.segments import Reach
 from tepo_kernels.trunk.plan import tree
 
@@ -136,11 +136,11 @@ def attention_copies(model: str, rows: int, prompt: int, response: int) -> Case:
     for name, bytes_of_a_call in {"the default": prefixes.BYTES_OF_A_CALL, "all keys gathered": math.inf}.items():
         with (
             mock.patch.object(prefixes, "BYTES_OF_A_CALL", bytes_of_a_call),
-            mock.patch.object(kernels, "has_flash", return_value=True),
+            mock.patch.object(attention, "has_flash", return_value=True),
             mock.patch.multiple(torch_internals, flash_forward=_flash_forward, flash_backward=_flash_backward),
             Counter() as counter,
         ):
-            output = kernels.Kernels(grown).attend(*leaves, Reach(), None, 0.0)
+            output = attention.Kernels(grown).attend(*leaves, Reach(), None, 0.0)
             torch.autograd.grad(output, leaves, torch.empty_like(output))
         case.results.append(Result(name, figures={"MiB": counter.bytes_moved >> 20, "Launches": counter.launches}))
     return case

@@ -2,6 +2,7 @@
 
 from ._head.chosen import linear_logprobs_at
 from ._head.linear import linear_tepo_loss, linear_token_logprobs
+from ._notices import FallbackWarning
 from ._op.advantages import group_advantages
 from ._op.chosen.logits import logprobs_at
 from ._op.loss import tepo_loss, token_logprobs
@@ -9,6 +10,7 @@ from ._op.stats import TepoStats
 
 __version__ = "0.1.0"
 __all__ = [
+    "FallbackWarning",
     "TepoStats",
     "group_advantages",
     "linear_logprobs_at",

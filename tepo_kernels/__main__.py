@@ -58,7 +58,7 @@ def _errors(backend: str, device: torch.device, dtype: torch.dtype) -> tuple[flo
 
 
 def _check(backend: str, device: torch.device) -> tuple[bool, str]:
-    if reason := backends.obstacle(backend, device, torch.float32):
+    if reason := backends.why_not(backend, device, torch.float32):
         return True, f"cannot run: {reason}"
     try:
         errors = {dtype: _errors(backend, device, dtype) for dtype in TOLERANCES}

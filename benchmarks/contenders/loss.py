@@ -125,7 +125,7 @@ class Logits:
         return [*contenders, self.contender("TRL", peers.trl_loss), self.contender("eager", peers.log_softmax_loss)]
 
     def _can_run(self, backend: str) -> bool:
-        return not backends.obstacle(backend, self.device, self.values.dtype)
+        return not backends.why_not(backend, self.device, self.values.dtype)
 
 
 def race(shape: Shape, setup: Setup, with_peers: bool = True, compiled: bool = True) -> Case:

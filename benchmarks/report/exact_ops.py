@@ -133,11 +133,11 @@ def _cases_of(backend: str, setup: Setup) -> Iterator[Case]:
 def backends(setup: Setup) -> Iterator[Case]:
     """The native back end comes last, since it may have to be built."""
     for backend in ("triton", "torch", "cpu" if setup.on_a_cpu else "cuda"):
-        obstacle = None if backend in ("triton", "torch") else native.build_if_missing(setup)
-        obstacle = obstacle or backend_registry.obstacle(backend, setup.device, torch.float32)
-        if obstacle is None:
+        reason = None if backend in ("triton", "torch") else native.build_if_missing(setup)
+        reason = reason or backend_registry.why_not(backend, setup.device, torch.float32)
+        if reason is None:
             yield from _cases_of(backend, setup)
         elif backend == "triton":
-            yield Case(backend, problem=f"The default back end cannot run, since {obstacle}.")
+            yield Case(backend, problem=f"The default back end cannot run, since {reason}.")
         else:
-            yield Case(backend, notes=[f"It was not checked, since {obstacle}."])
+            yield Case(backend, notes=[f"It was not checked, since {reason}."])

@@ -16,7 +16,7 @@ from tepo_kernels import backends
 def build_if_missing(setup: Setup) -> str | None:
     """Returns why it could not be built, if it could not. The CUDA library is built for this GPU alone."""
     name = "cpu" if setup.on_a_cpu else "cuda"
-    if not backends.obstacle(name, setup.device, torch.float32):
+    if not backends.why_not(name, setup.device, torch.float32):
         return None
 
     variables = {}

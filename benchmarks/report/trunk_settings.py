@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn.functional import scaled_dot_product_attention
 
 from tepo_kernels.trunk.passes.flat import prefixes
-from tepo_kernels.trunk.passes.flat.kernels import Kernels
+from tepo_kernels.trunk.passes.flat.attention import Kernels
 from tepo_kernels.trunk.passes.flat.segments import Reach
 from tepo_kernels.trunk.plan import tree
 

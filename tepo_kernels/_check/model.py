@@ -36,7 +36,7 @@ def report(args: argparse.Namespace) -> bool:
     else:
         sample = samples.from_groups(model.config.get_text_config(), groups, args.sample_tokens, args.device)
 
-    attention = transformers_internals.attention_implementation(model.config)
+    attention = vars(model.config)[transformers_internals.ATTENTION_IMPLEMENTATION]
     print(f"{args.model}: {type(model).__name__}, {model.num_parameters() / 1e6:,.0f}M parameters")
     print(f"{args.dtype}, {attention} attention, {'with' if args.checkpointing else 'no'} checkpointing")
     print(f"{sample.description}\n")

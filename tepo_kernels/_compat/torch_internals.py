@@ -3,10 +3,11 @@
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
-from types import CodeType
+from types import CodeType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import torch
+import torch.utils.checkpoint
 from torch import Tensor, nn
 from torch.utils import _python_dispatch, _pytree
 
@@ -24,19 +25,37 @@ def saved_tensor_hooks() -> tuple[Hook, Hook] | None:
     return torch._C._autograd._top_saved_tensors_default_hooks(False)
 
 
-def running_backward_node() -> Any:
-    """Returns the autograd node that this thread is executing, or None outside a backward pass."""
-    return torch._C._current_autograd_node()
-
-
 def running_backward_id() -> int:
-    """Returns a number for the backward pass that this thread is executing. One that starts later gets a larger one."""
+    """Returns a number for the backward pass that this thread is executing, or -1 outside any."""
     return torch._C._current_graph_task_id()
 
 
-def call_after_backward(callback: Callable[[], None]) -> None:
-    """Calls `callback` when the running backward pass ends. A backward pass that fails drops it instead."""
-    torch.autograd.Variable._execution_engine.queue_callback(callback)
+# Checkpoints
+
+CHECKPOINT_NAMESPACE = vars(torch.utils.checkpoint)
+REENTRANT_CHECKPOINT = "CheckpointFunction"
+_checkpoint = torch.utils.checkpoint.checkpoint
+
+
+def checkpoint_replacements(wrap_recomputation: Callable[[Hook], Hook], reentrant_checkpoint: Hook) -> dict[str, Any]:
+    """Returns entries for `CHECKPOINT_NAMESPACE`, which reach every checkpoint of torch's, however it was imported.
+
+    A checkpoint that is not reentrant then gives the function that it will recompute to `wrap_recomputation`. In the
+    place of a reentrant one, `reentrant_checkpoint(function, preserve_rng_state, *args)` is called.
+    """
+
+    class Frame(torch.utils.checkpoint._CheckpointFrame):
+        def __init__(self, recompute: Hook, *args: Any, **kwargs: Any) -> None:
+            super().__init__(wrap_recomputation(recompute), *args, **kwargs)
+
+    return {"_CheckpointFrame": Frame, REENTRANT_CHECKPOINT: SimpleNamespace(apply=reentrant_checkpoint)}
+
+
+def checkpoint_like_a_reentrant_one(function: Hook, preserve_rng_state: bool, *args: Any) -> Any:
+    """Is not reentrant, but does not compare the shapes of what it saves either, which ZeRO-3 changes meanwhile."""
+    return _checkpoint(
+        function, *args, use_reentrant=False, preserve_rng_state=preserve_rng_state, determinism_check="none"
+    )
 
 
 # Tensors and devices
@@ -55,6 +74,11 @@ def map_tensors(function: Callable[..., Any], *structures: Any) -> Any:
 def without_dispatch_modes() -> AbstractContextManager[Any]:
     """Hides the operators that run inside it from selective checkpointing and from other dispatch modes."""
     return _python_dispatch._disable_current_modes()
+
+
+def version_of(tensor: Tensor) -> int:
+    """Returns a number that rises whenever torch writes to the tensor. An inference tensor has none."""
+    return tensor._version
 
 
 def cpu_has_bf16_instructions() -> bool:

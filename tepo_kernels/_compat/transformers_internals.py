@@ -3,16 +3,8 @@
 from collections.abc import Callable
 from typing import Any
 
-
-def attention_implementation(config: Any) -> str:
-    """Returns the name of the attention that the layers of this config use, such as "sdpa"."""
-    return str(config._attn_implementation)
-
-
-def set_attention_implementation(config: Any, name: str) -> None:
-    """Sets the attention of this config alone. A plain string would also set that of its sub-configs."""
-    config._attn_implementation = {"": name}
-
+# A config keeps the name of its layers' attention, such as "sdpa", under this key of its `vars`.
+ATTENTION_IMPLEMENTATION = "_attn_implementation_internal"
 
 CHECKPOINT_FUNCTION = "_gradient_checkpointing_func"
 

@@ -6,6 +6,7 @@ import warnings
 
 import torch
 
+from .._notices import FallbackWarning
 from .base import Backend
 
 _MODULES = {"cpu": ".cpu", "triton": ".triton", "cuda": ".cuda", "torch": ".pytorch"}
@@ -25,7 +26,7 @@ def load(name: str) -> Backend:
     return backend
 
 
-def obstacle(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
+def why_not(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
     """Why this back end cannot take such a tensor, or None if it can."""
     try:
         backend = load(name)
@@ -41,7 +42,7 @@ def obstacle(name: str, device: torch.device, dtype: torch.dtype) -> str | None:
 def select(name: str | None, device: torch.device, dtype: torch.dtype) -> Backend:
     if name is None:
         return load("torch" if dtype == torch.float64 else _default(device))
-    if reason := obstacle(name, device, dtype):
+    if reason := why_not(name, device, dtype):
         raise RuntimeError(f"backend={name!r} cannot run: {reason}.")
     return load(name)
 
@@ -49,7 +50,9 @@ def select(name: str | None, device: torch.device, dtype: torch.dtype) -> Backen
 @functools.cache
 def _default(device: torch.device) -> str:
     name = _DEFAULTS.get(device.type, "torch")
-    if reason := obstacle(name, device, torch.float32):
-        warnings.warn(f"tepo_kernels is using its slower torch back end, because {reason}.", stacklevel=2)
+    if reason := why_not(name, device, torch.float32):
+        warnings.warn(
+            f"tepo_kernels is using its slower torch back end, because {reason}.", FallbackWarning, stacklevel=2
+        )
         return "torch"
     return name

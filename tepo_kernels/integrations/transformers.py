@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any, Literal, overload
 
 import torch
-import torch.distributed as dist
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
@@ -265,24 +264,8 @@ def causal_lm_microbatches(
     has_advantage = batch.all_rows if adv is None else batch.rows_with_an_advantage(adv)
 
     device = next(model.parameters()).device if input_ids.is_cpu else input_ids.device
-    prepared = trunk.prepare(model, device)
-    trunk.confirm(prepared, batch.cpu_ids, batch.attended, device)
-    trunk.confirm_images(prepared, batch, prepared.ranks, device)
-    mode = prepared.mode_for(batch.has_images)
-
-    def largest_on_any_rank(count: int) -> int:
-        shared = torch.tensor([count], device=device)
-        dist.all_reduce(shared, dist.ReduceOp.MAX, group)
-        return int(shared)
-
-    plan = trunk.plan_step(
-        batch.rows_to_plan(mode, has_advantage),
-        mode,
-        trunk.MaxTokens(max_tokens),
-        trunk.ZeroAdvantage.SKIP,
-        agree_on_count=None if group is None else largest_on_any_rank,
-    )
-    (parts,) = plan.microbatches
+    ranks = trunk.Ranks([] if group is None else [group], device)
+    parts = trunk.microbatches_of(model, batch, has_advantage, max_tokens, ranks)
     return [torch.tensor(sorted(part), dtype=torch.long, device="cpu") for part in parts if part or group is not None]
 
 
@@ -293,15 +276,15 @@ def model_inputs_of_rows(
 
     Indexing would not do, since `pixel_values` has an entry for each image or patch, and not for each row.
     """
-    media = trunk.read_media(trunk.config_of(model), input_ids, None, model_inputs)
+    media = trunk.read_media_once(trunk.config_of(model), input_ids, model_inputs)
     _refuse_what_cannot_be_split(media)
     indices = torch.arange(len(input_ids), device="cpu")[torch.as_tensor(rows).cpu()].tolist()
     return {} if media is None else media.take(indices).all_inputs(input_ids.device)
 
 
 def _refuse_what_cannot_be_split(media: trunk.Media | None) -> None:
-    if media is not None and media.obstacle:
+    if media is not None and media.reason:
         raise ValueError(
-            f"model_inputs cannot be cut into micro-batches, since {media.obstacle}. Run the processor on each "
+            f"model_inputs cannot be cut into micro-batches, since {media.reason}. Run the processor on each "
             "micro-batch's rows instead."
         )

@@ -30,6 +30,20 @@ def _check_shapes(input_ids: Tensor, response_mask: Tensor) -> None:
         )
 
 
+def _check_the_attention_mask(input_ids: Tensor, attention_mask: Tensor | None) -> None:
+    """A mask with more axes has an entry for each pair of tokens."""
+    if not isinstance(attention_mask, Tensor):
+        return
+    rows, width = input_ids.shape
+    shape = attention_mask.shape
+    fits = shape == (rows, width) if len(shape) < 3 else shape[0] in (1, rows) and shape[-1] == width
+    if not fits:
+        raise ValueError(
+            f"attention_mask is {shapes.shape(attention_mask)} but input_ids is {shapes.shape(input_ids)}; pass one "
+            "entry for each token, with 0 on padding."
+        )
+
+
 class Batch:
     """The arguments are those of `causal_lm_tepo_loss`, and `own_positions`. `read_media` takes `model_inputs`.
 
@@ -50,6 +64,7 @@ class Batch:
         media: Media | None = None,
     ) -> None:
         _check_shapes(input_ids, response_mask)
+        _check_the_attention_mask(input_ids, attention_mask)
         self.input_ids = input_ids
         self.attention_mask = attention_mask
         self.position_ids = position_ids
@@ -113,7 +128,7 @@ class Batch:
         """Returns a [B,L] mask, on the CPU, of the trained tokens of these rows."""
         return F.pad(self.cpu_mask & rows[:, None], (self.prompt_width, 0))
 
-    def rows_to_plan(self, mode: Mode, has_advantage: Tensor) -> list[Row]:
+    def rows_to_plan(self, mode: Mode, has_advantage: Tensor, rotary_groups: list[int] | None = None) -> list[Row]:
         """Returns the rows as `plan_step` takes them, each with the ids that it would send through the model.
 
         Those are its attended tokens before its last trained one, or all its columns if the batch runs whole.
@@ -123,8 +138,9 @@ class Batch:
             scored = self.scored(self.all_rows)
             precedes_a_trained_token = scored.cumsum(1) < scored.sum(1, keepdim=True)
             needed = self.attended & precedes_a_trained_token
-        columns = zip(self.tree_ids.numpy(), needed.numpy(), has_advantage.tolist(), strict=True)
-        return [Row(ids[keep], advantage) for ids, keep, advantage in columns]
+        groups = rotary_groups or [0] * len(needed)
+        columns = zip(self.tree_ids.numpy(), needed.numpy(), has_advantage.tolist(), groups, strict=True)
+        return [Row(ids[keep], advantage, group) for ids, keep, advantage, group in columns]
 
     def token_index(self, rows: Tensor) -> Tensor:
         """Returns where the trained tokens of these rows are in a flattened [B,T] tensor."""

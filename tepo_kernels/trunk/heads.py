@@ -3,6 +3,7 @@
 The trunk knows only the `Head` protocol. It passes one row for each scored token, in the order of the batch.
 """
 
+import copy
 import dataclasses
 import enum
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
+from .._compat import torch_internals
 from .._head.chosen import linear_logprobs_at
 from .._head.linear import linear_tepo_loss, logprobs_without_a_mask
 from .._head.options import DEFAULT_MAX_LOGITS_BYTES
@@ -20,6 +22,7 @@ from .._op.support import Support
 from .._op.transfers import upload
 
 Result_co = TypeVar("Result_co", covariant=True)
+Value = TypeVar("Value")
 
 
 class Projection(NamedTuple):
@@ -157,6 +160,22 @@ class TepoHead:
         if _needs_a_dense_entropy(self.options, self.support):
             stats = stats._replace(entropy=_dense_entropy(logprobs_op, states, arguments, self.options))
         return TepoResult(loss, stats)
+
+
+def moved(value: Value, device: torch.device) -> Value:
+    """Returns a head, or its result, with all its tensors on this device."""
+
+    def move(leaf: Any) -> Any:
+        if isinstance(leaf, Tensor):
+            return leaf.to(device)
+        if not isinstance(leaf, LogprobsHead | ChosenHead | TepoHead | Support):
+            return leaf
+        twin = copy.copy(leaf)
+        vars(twin).update(moved(vars(leaf), device))
+        return twin
+
+    result: Value = torch_internals.map_tensors(move, value)
+    return result
 
 
 def _needs_a_dense_entropy(options: HeadOptions, support: Support | None) -> bool:

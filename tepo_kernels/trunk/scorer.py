@@ -3,19 +3,21 @@
 from typing import TypeVar
 
 import torch
-import torch.distributed as dist
 from torch import Tensor
 
 from .._compat import torch_internals
-from . import arrange, long_rows
+from . import arrange
 from .batch import Batch
 from .heads import Head
-from .image_trial import confirm_images
-from .model import forward, modes
-from .model.forward import Outcome, Request, RouterLoss
+from .images import tower
+from .images.trial import confirm_images
 from .model.prepared import PreparedModel
-from .model.ranks import ShardingRanks
+from .pieces import counting
 from .plan.mode import Mode
+from .ranks import Ranks
+from .running import forward
+from .running.forward import Outcome, Request, RouterLoss
+from .trials import modes
 
 Result = TypeVar("Result")
 
@@ -39,7 +41,7 @@ class Scorer:
         self.model = model
         self.batch = batch
         self.router_loss = router_loss
-        self.max_layer_tokens = long_rows.checked_limit(max_layer_tokens)
+        self.max_layer_tokens = counting.checked_limit(max_layer_tokens)
         self.aux_loss: Tensor | None = None
         self.tokens_run = 0  # through the trunk's weights, in all passes so far
 
@@ -50,12 +52,12 @@ class Scorer:
 
     def may_omit_pass(self, rows: Tensor) -> bool:
         """Says whether a pass over these rows has nothing to do, and no other rank can be waiting for it."""
-        has_other_ranks = dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+        has_other_ranks = bool(Ranks.of_the_world(self.batch.device).groups)
         return not has_other_ranks and not self.batch.cpu_mask[rows].any()
 
     def run(self, head: Head[Result], rows: Tensor) -> Result:
         """Gives `head` the trained tokens of these rows, which are a [B] mask on the CPU, and returns its result."""
-        with self.model.lock.forward():
+        with self.model.lock:
             try:
                 modes.confirm(self.model, self.batch.cpu_ids, self.batch.attended, self.batch.device)
                 confirm_images(self.model, self.batch, self._ranks_that_meet_in_the_tower(), self.batch.device)
@@ -74,9 +76,9 @@ class Scorer:
                 raise
             outcome = self._after_a_graph_break(request, head)
 
-        if outcome.refusal is not None:
+        if outcome.reason is not None:
             fall_back = self.model.fall_back_for_images if request.has_pixels else self.model.fall_back
-            fall_back(Mode.PADDED, outcome.refusal)
+            fall_back(Mode.PADDED, outcome.reason)
             return self._run_in_the_fastest_mode(head, scored)
         self.tokens_run += request.layout.tokens_run
         self.aux_loss = outcome.router_loss
@@ -84,7 +86,7 @@ class Scorer:
 
     @torch.compiler.disable
     def _request(self, scored: Tensor) -> Request:
-        return long_rows.in_pieces(self.model, self.batch, self._arranged(scored), self.max_layer_tokens)
+        return counting.in_pieces(self.model, self.batch, self._arranged(scored), self.max_layer_tokens)
 
     def _arranged(self, scored: Tensor) -> Request:
         model = self.model
@@ -93,15 +95,19 @@ class Scorer:
         if not model.lm.takes_images or not model.skips_rows:
             return request
 
+        # The model's own pass would give the tower zeros for the images that we left out, and an optimiser sees that.
+        left_out_all_images = batch.has_images and not request.has_pixels and torch.is_grad_enabled()
+        runs_the_tower = request.has_pixels or (left_out_all_images and bool(tower.trained_parameters(model.lm)))
+
         # Another rank would wait in the vision tower for this one, so this one runs an image too.
-        some_rank_has_pixels = self._ranks_that_meet_in_the_tower().any(request.has_pixels)
-        can_take_a_row = batch.can_be_rearranged and not (batch.media and batch.media.obstacle)
+        some_rank_has_pixels = self._ranks_that_meet_in_the_tower().any(runs_the_tower)
+        can_take_a_row = batch.can_be_rearranged and not (batch.media and batch.media.reason)
         if some_rank_has_pixels and not request.has_pixels and can_take_a_row and model.image_sample is not None:
             return arrange.request_with_an_image(model, batch, scored, self.router_loss, model.mode_for(True))
         return request
 
     @torch.compiler.disable
-    def _ranks_that_meet_in_the_tower(self) -> ShardingRanks:
+    def _ranks_that_meet_in_the_tower(self) -> Ranks:
         if not self.model.lm.takes_images or not torch.is_grad_enabled():
             return self.model.ranks
         return self.model.ranks.with_those_of_deepspeed(self.model.lm.wrappers)
@@ -109,5 +115,5 @@ class Scorer:
     def _after_a_graph_break(self, request: Request, head: Head[Result]) -> Outcome:
         """With `fullgraph=True`, none of our code may run inside the compiled part. The packing goes first."""
         if request.layout.mode.shares_prefixes:
-            return Outcome(None, refusal="its layers are compiled with fullgraph=True")
+            return Outcome(None, reason="its layers are compiled with fullgraph=True")
         return forward.run_once(self.model, request, head, "the model is compiled with fullgraph=True")

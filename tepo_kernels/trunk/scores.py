@@ -5,9 +5,9 @@ from torch import Tensor
 
 from .._op.chosen.inputs import check_ids
 from .heads import ChosenHead, HeadOptions, Logprobs, LogprobsHead
-from .model import sandbox
 from .plan.step import ZeroAdvantage
 from .scorer import Scorer
+from .trials import sandbox
 
 
 def logprobs(scorer: Scorer, options: HeadOptions, with_entropy: bool = False, rows: Tensor | None = None) -> Logprobs:

@@ -3,6 +3,7 @@
 import inspect
 import re
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
@@ -11,14 +12,27 @@ from support import forked
 from support.models import tiny_model
 from support.sharding import fsdp1, fsdp2, needs_deepspeed, zero3
 from torch import nn
+from torch.utils.checkpoint import checkpoint
 from torch.utils.flop_counter import FlopCounterMode
 
-from tepo_kernels._compat import deepspeed_internals, torch_internals, transformers_internals, triton_internals
+from tepo_kernels._compat import (
+    accelerate_internals,
+    deepspeed_internals,
+    torch_internals,
+    transformers_internals,
+    triton_internals,
+)
 
 
 def test_every_function_is_tested_here():
     tested = Path(__file__).read_text()
-    for module in (deepspeed_internals, torch_internals, transformers_internals, triton_internals):
+    for module in (
+        accelerate_internals,
+        deepspeed_internals,
+        torch_internals,
+        transformers_internals,
+        triton_internals,
+    ):
         prefix = module.__name__.rpartition(".")[2]
         public = re.findall(r"^def ([a-z]\w*)", inspect.getsource(module), re.MULTILINE)
         assert [name for name in public if f"{prefix}.{name}(" not in tested] == []
@@ -30,19 +44,40 @@ def test_top_saved_tensors_default_hooks():
         assert torch_internals.saved_tensor_hooks() == (abs, repr)
 
 
-def test_current_autograd_node_and_queue_callback():
+def test_checkpoint_frame_and_checkpoint_function():
     events = []
 
-    def in_backward(_):
-        torch_internals.call_after_backward(lambda: events.append("after"))
-        events.append(torch_internals.running_backward_node().name())
+    def noted(recompute):
+        return lambda *args: events.append("recomputed") or recompute(*args)
 
-    leaf = torch.ones((), requires_grad=True)
-    leaf.register_hook(lambda _: events.append("leaf"))
-    doubled = 2 * leaf
-    doubled.register_hook(in_backward)
-    doubled.backward()
-    assert events == ["MulBackward0", "leaf", "after"] and torch_internals.running_backward_node() is None
+    def reentrant(function, preserve_rng_state, *args):
+        events.append(preserve_rng_state)
+        return torch_internals.checkpoint_like_a_reentrant_one(function, preserve_rng_state, *args)
+
+    leaf = torch.zeros((), requires_grad=True)
+    with mock.patch.dict(
+        torch_internals.CHECKPOINT_NAMESPACE, torch_internals.checkpoint_replacements(noted, reentrant)
+    ):
+        result = checkpoint(torch.sin, leaf, use_reentrant=True, preserve_rng_state=False)
+    assert torch.autograd.grad(result, leaf) == (1,) and events == [False, "recomputed"]
+
+
+def test_a_tensors_version():
+    tensor = torch.ones(2)
+    before = torch_internals.version_of(tensor)
+    tensor[:1].zero_()
+    assert torch_internals.version_of(tensor) > before
+
+
+def test_hf_hook_and_old_forward():
+    hooks = pytest.importorskip("accelerate.hooks")
+    linear = nn.Linear(1, 1)
+    assert accelerate_internals.name_of_the_own_forward(linear) == "forward"
+    hooks.add_hook_to_module(linear, hooks.AlignDevicesHook("cpu"))
+    vars(linear)[accelerate_internals.name_of_the_own_forward(linear)] = torch.neg
+    assert linear(torch.ones(1)) == -1 and linear.forward is not torch.neg
+    hooks.add_hook_to_module(linear, hooks.ModelHook(), append=True)
+    assert accelerate_internals.name_of_the_own_forward(linear) == "forward"
 
 
 def test_current_graph_task_id():
@@ -51,7 +86,7 @@ def test_current_graph_task_id():
         leaf = torch.ones((), requires_grad=True)
         leaf.register_hook(lambda _: ids.append(torch_internals.running_backward_id()))
         leaf.backward()
-    assert 0 <= ids[0] < ids[1]
+    assert torch_internals.running_backward_id() == -1 and 0 <= ids[0] < ids[1]
 
 
 def test_flash_attention_forward_and_backward():
@@ -149,9 +184,9 @@ def test_dynamo_skip_code():
 
 def test_attn_implementation():
     config = tiny_model().config
-    assert transformers_internals.attention_implementation(config) == "sdpa"
-    transformers_internals.set_attention_implementation(config, "eager")
-    assert transformers_internals.attention_implementation(config) == "eager"
+    assert vars(config)[transformers_internals.ATTENTION_IMPLEMENTATION] == "sdpa"
+    vars(config)[transformers_internals.ATTENTION_IMPLEMENTATION] = "eager"
+    assert config._attn_implementation == "eager"
 
 
 def test_gradient_checkpointing_func():

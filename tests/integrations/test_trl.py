@@ -70,8 +70,8 @@ def test_old_log_probs_are_found_only_for_micro_batches_after_the_first_step(tmp
     score = TEPOTrainer._score_later_steps_on_policy
 
     def counting(self, *arguments):
-        if self._deferred_old_logp is not None:
-            counts.append(len(self._deferred_old_logp.unscored_batches))
+        if self._step_state.old_logp is not None:
+            counts.append(len(self._step_state.old_logp.unscored_batches))
         score(self, *arguments)
 
     with mock.patch.object(TEPOTrainer, "_score_later_steps_on_policy", counting):

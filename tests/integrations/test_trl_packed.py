@@ -1,8 +1,10 @@
 """`PackedGRPOTrainer` and `PackedRLOOTrainer` give the gradients and the logs of TRL's own trainers."""
 
 import dataclasses
+import functools
 import inspect
 import re
+import types
 import warnings
 from unittest import mock
 
@@ -14,12 +16,13 @@ from support import forked
 from support.models import save_tiny_model
 from support.trl_runs import GRPO, RLOO, as_if_with_vllm, assert_same_training, train
 from transformers import TrainerState
-from trl import GRPOConfig, GRPOTrainer, RLOOConfig
+from trl import GRPOConfig, GRPOTrainer, RLOOConfig, RLOOTrainer
 
+from tepo_kernels import FallbackWarning, trunk
 from tepo_kernels._head.logprobs import LinearTokenLogprobs
-from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, mixin
-from tepo_kernels.trunk.model import modes
-from tepo_kernels.trunk.passes.flat.pieces import cuts
+from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, forward, mixin
+from tepo_kernels.trunk.pieces import cuts
+from tepo_kernels.trunk.trials import modes
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")
 
@@ -199,13 +202,109 @@ def test_an_option_that_ties_rows_together_is_named_once(tmp_path, tiny):
     assert sum("since top_entropy_quantile depends" in str(warning.message) for warning in caught) == 1
 
 
-def test_rows_past_the_threshold_of_longrope_keep_trls_micro_batches(tmp_path):
-    rope = {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [4.0] * 4, "rope_theta": 100.0}
-    settings = {"original_max_position_embeddings": 19, "max_position_embeddings": 64, "rope_parameters": rope}
-    model = save_tiny_model(tmp_path / "model", "phi3", **settings)
-    options = UNEVEN | {"num_iterations": 1, "steps_per_generation": 3}
-    with pytest.warns(UserWarning, match="rotary embedding depends"):
-        assert_same_training(GRPO, tmp_path, model, wrap=ending_early, **options)
+@pytest.mark.parametrize(("kind", "length"), [("LongRoPE", "original_max"), ("dynamic NTK", "max")])
+def test_rows_past_the_threshold_of_a_rotary_embedding_keep_trls_micro_batches_and_old_pass(tmp_path, kind, length):
+    model = save_tiny_model(tmp_path / "model", kind, **{f"{length}_position_embeddings": 19})
+    with pytest.warns(FallbackWarning, match="rotary embedding depends"):
+        assert_same_training(GRPO, tmp_path, model, wrap=ending_early, **UNEVEN)
+
+
+def test_under_dropout_the_first_step_clips_tokens_as_trls_does(tmp_path):
+    model = save_tiny_model(tmp_path / "model", "granite", attention_dropout=0.3)
+    options = {"disable_dropout": False, "max_steps": 1, **UNEVEN}
+    runs = [train(trainer, PackedGRPOConfig, tmp_path, model, **options) for trainer in (GRPO.ours, GRPO.theirs)]
+    assert all(run.log[0]["clip_ratio/region_mean"] > 0.15 for run in runs)
+
+
+def with_a_layer_that_counts_columns(trainer_class):
+    def add_the_column(module, args, states):
+        return states + torch.arange(states.shape[1])[:, None].sin()
+
+    class CountsColumns(trainer_class):
+        def __init__(self, model, *args, **kwargs):
+            model.model.layers[0].register_forward_hook(add_the_column)
+            super().__init__(model, *args, **kwargs)
+
+    return CountsColumns
+
+
+def test_padding_that_changes_the_models_own_pass_is_kept(tmp_path, tiny):
+    assert_same_training(GRPO, tmp_path, tiny, wrap=with_a_layer_that_counts_columns, max_steps=2)
+
+
+def test_a_patch_that_copies_the_name_of_trls_module_counts_as_a_loss_of_its_own(tmp_path, tiny):
+    own_loss = RLOOTrainer._compute_loss
+
+    @functools.wraps(own_loss)
+    def patched(self, model, inputs):
+        return own_loss(self, model, inputs) * (1 + inputs["advantages"].std())
+
+    with mock.patch.object(RLOOTrainer, "_compute_loss", patched), pytest.warns(FallbackWarning, match="overridden"):
+        assert_same_training(RLOO, tmp_path, tiny, beta=0.0, **UNEVEN | {"max_steps": 1})
+
+
+def in_trls_place(function):
+    """Makes the function TRL's forward pass, as if a later release of TRL had been written so."""
+    namespace = function.__globals__ | {"__name__": GRPOTrainer.__module__}
+    as_trls = types.FunctionType(function.__code__, namespace, None, function.__defaults__, function.__closure__)
+    as_trls.__kwdefaults__ = function.__kwdefaults__
+    return mock.patch.object(GRPOTrainer, forward.FORWARD, as_trls)
+
+
+def with_a_new_input_on_one_rank(trainer_class):
+    class WithANewInput(trainer_class):
+        def _generate_and_score_completions(self, inputs):
+            output = super()._generate_and_score_completions(inputs)
+            if self.accelerator.process_index == 0:
+                output["sounds"] = torch.zeros_like(output["prompt_ids"])
+            return output
+
+    return WithANewInput
+
+
+def train_with_an_input_that_we_do_not_know(folder, model, reason, **options):
+    own_forward = getattr(GRPOTrainer, forward.FORWARD)
+
+    def with_sounds(self, *args, sounds=None, **others):
+        return own_forward(self, *args, **others)
+
+    with in_trls_place(with_sounds), pytest.warns(FallbackWarning, match=f"TRL's own forward pass, since {reason}"):
+        run = assert_same_training(GRPO, folder, model, wrap=with_a_new_input_on_one_rank, **options)
+    return [row["tokens_run_fraction"] for row in run.log]
+
+
+def test_an_input_that_we_do_not_know_takes_trls_forward_pass(tmp_path, tiny):
+    assert train_with_an_input_that_we_do_not_know(tmp_path, tiny, "it does not know the input sounds") == [1.0] * 4
+
+
+def test_a_model_that_trls_own_forward_pass_cannot_run_still_trains(tmp_path, tiny):
+    def failing(self, *args, **others):
+        raise AttributeError("no last_hidden_state")
+
+    with in_trls_place(failing), pytest.warns(UserWarning, match="no last_hidden_state.*not compared"):
+        assert train(PackedGRPOTrainer, PackedGRPOConfig, tmp_path, tiny, max_steps=1).gradients[0].any()
+
+
+def test_a_forward_pass_of_trls_that_differs_from_ours_stops_the_first_step(tmp_path, tiny):
+    own_forward = getattr(GRPOTrainer, forward.FORWARD)
+
+    def without_the_mask(self, model, input_ids, attention_mask, *args, **others):
+        return own_forward(self, model, input_ids, torch.ones_like(attention_mask), *args, **others)
+
+    with in_trls_place(without_the_mask), pytest.raises(RuntimeError, match="differ from those of TRL's own forward"):
+        train(PackedGRPOTrainer, PackedGRPOConfig, tmp_path, tiny)
+
+
+def test_the_comparison_with_trl_allows_for_bf16(tmp_path, tiny):
+    with mock.patch.object(trunk, "gap_beyond_rounding", wraps=trunk.gap_beyond_rounding) as compare:
+        run = train(PackedGRPOTrainer, PackedGRPOConfig, tmp_path, tiny, bf16=True)
+    assert compare.call_count == 1 and len(run.gradients) == 4
+
+
+@pytest.mark.parametrize("version", ["1.19.3", "1.22.0", "1.2.0", "2.20.0"])
+def test_a_version_of_trl_that_was_not_tested_is_refused(version, tiny):
+    with mock.patch("trl.__version__", version), pytest.raises(RuntimeError, match=f"TRL {version} is installed"):
+        PackedGRPOTrainer(tiny)
 
 
 def test_checkpointed_layers_run_in_pieces_of_max_layer_tokens(tmp_path, tiny):
@@ -225,30 +324,13 @@ def test_max_logits_bytes_reaches_the_head(tmp_path, tiny):
         PackedGRPOConfig(tmp_path, max_logits_bytes=0)
 
 
-def with_token_types_on_one_rank(trainer_class):
-    """Token types that mark no image make TRL's own forward pass necessary."""
-
-    class WithTokenTypes(trainer_class):
-        def _generate_and_score_completions(self, inputs):
-            output = super()._generate_and_score_completions(inputs)
-            if self.accelerator.process_index == 0:
-                output["token_type_ids"] = torch.zeros_like(
-                    torch.cat([output["prompt_ids"], output["completion_ids"]], 1)
-                )
-            return output
-
-    return WithTokenTypes
-
-
 def on_a_rank(folder, model):
     options = UNEVEN | {"per_device_train_batch_size": 2}
     for pair, loss in ((GRPO, {"loss_type": "bnpo"}), (GRPO, {"log_entropy": "trained"}), (RLOO, {"beta": 0.0})):
         ignored = ["entropy"] if "log_entropy" in loss else []
         run = assert_same_training(pair, folder, model, wrap=ending_early, ignored=ignored, **loss, **options)
         assert all(row["tokens_run_fraction"] < 0.9 for row in run.log)
-    with pytest.warns(UserWarning, match="TRL's own forward pass"):
-        run = assert_same_training(GRPO, folder, model, wrap=with_token_types_on_one_rank, **options)
-    return [row["tokens_run_fraction"] for row in run.log]
+    return train_with_an_input_that_we_do_not_know(folder, model, "(it does not know|another rank)", **options)
 
 
 def test_two_ranks_with_different_rows_agree_on_every_choice(tmp_path, tiny):

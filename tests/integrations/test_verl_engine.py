@@ -246,7 +246,7 @@ def test_a_rank_with_no_advantage_keeps_in_step(models):
         assert one == (pytest.approx(0, abs=1e-6), True, True) and none == (0, False, False)
 
 
-def obstacles():
+def reasons():
     from tensordict import NonTensorStack
     from verl.trainer.distillation import distillation_ppo_loss
     from verl.workers.engine import EngineRegistry
@@ -256,7 +256,7 @@ def obstacles():
 
     def of(loss_function=None, change=lambda data: None, **options):
         change(data := verl_worker.batch(make_rows()[:2], **options))
-        return limits._obstacle_in_batch(data, loss_function) or limits._obstacle_in_rows(data, tiny_model())
+        return limits._reason_in_batch(data, loss_function) or limits._reason_in_rows(data, tiny_model())
 
     def positions(shape):
         rows = [torch.arange(len(row["prompts"]) + len(row["responses"])) for row in make_rows()[:2]]
@@ -276,7 +276,7 @@ def obstacles():
     )
     return [
         (*critics, *(call.args[1] for call in warning.call_args_list)),
-        limits._obstacle_in_engine(ulysses),
+        limits._reason_in_engine(ulysses),
         of(functools.partial(distillation_ppo_loss, config=None, distillation_config=sampled_kl)),
         of(sft_loss),
         of(change=images({"pixel_values_videos": torch.ones(1, 3)})),
@@ -286,7 +286,7 @@ def obstacles():
 
 
 def test_what_is_left_to_verl_is_named():
-    critic, *others = verl_worker.on_ranks(1, obstacles)[0]
+    critic, *others = verl_worker.on_ranks(1, reasons)[0]
     assert critic == ("FSDPEngineWithValueHead", "verl's own FSDPEngineWithValueHead runs the value model under fsdp.")
     assert [reason and reason.split()[-1] for reason in others] == [
         "parallelism",
@@ -310,18 +310,23 @@ def test_a_mistyped_vendor_and_a_broken_engine_are_loud():
     assert found.returncode and "engine cannot be extended" in found.stderr
 
 
-def untested_version(models):
+def in_other_versions(models):
     import verl
 
+    def start():
+        verl_worker.worker("tepo", str(models / "qwen2"), {}, {}, {})
+
     with mock.patch.object(verl, "__version__", "0.9.7"), mock.patch.object(logging.Logger, "warning") as warning:
-        for _ in range(2):
-            verl_worker.worker("tepo", str(models / "qwen2"), {}, {}, {})
+        start()
+        start()
+    with mock.patch.object(verl, "__version__", "0.10.0"), pytest.raises(RuntimeError, match=r"0\.10\.0 is installed"):
+        start()
     return [call.args[1] for call in warning.call_args_list if "tepo-kernels" in str(call.args[0])]
 
 
-def test_the_engine_announces_itself_once_and_an_untested_version(models):
-    [(announcement, version)] = verl_worker.on_ranks(1, untested_version, models)
-    assert "is verl's engine" in announcement and "not with 0.9.7" in version
+def test_the_engine_announces_itself_once_and_refuses_an_untested_minor_version(models):
+    [(announcement,)] = verl_worker.on_ranks(1, in_other_versions, models)
+    assert "is verl's engine" in announcement
 
 
 @pytest.mark.parametrize(
@@ -351,7 +356,7 @@ def budgets_of_the_head(models):
 
 
 def pieces_of_the_layers(models):
-    from tepo_kernels.trunk.passes.flat.pieces import cuts
+    from tepo_kernels.trunk.pieces import cuts
 
     os.environ["TEPO_VERL_MAX_LAYER_TOKENS"] = "9"
     longest = []

@@ -12,7 +12,7 @@ import torch
 import torch.nn.functional as F
 from torch.nn.attention import bias
 
-from tepo_kernels.trunk.passes.flat import buckets, kernels
+from tepo_kernels.trunk.passes.flat import attention, buckets
 
 aten = torch.ops.aten
 UPPER_LEFT, LOWER_RIGHT = 1, 2
@@ -146,7 +146,7 @@ def gpu(ampere=True, rocm=False):
     }
     with (
         torch.library._scoped_library("aten", "IMPL") as library,
-        mock.patch.multiple(kernels, _on_gpu=lambda _: True, can_use_flash_attention=device.takes_flash),
+        mock.patch.multiple(attention, _on_gpu=lambda _: True, can_use_flash_attention=device.takes_flash),
         mock.patch.multiple(
             bias, can_use_flash_attention=device.takes_flash, can_use_efficient_attention=device.takes_efficient
         ),

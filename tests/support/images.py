@@ -4,6 +4,7 @@ import contextlib
 from typing import NamedTuple
 
 import torch
+import torch.nn.functional as F
 from transformers import AutoConfig, AutoModelForImageTextToText
 
 from tepo_kernels._check.images import MadeUpImage, made_up_image, model_inputs_for
@@ -43,9 +44,21 @@ VISION_MODELS = {
     ),
 }
 
+# These models take their images in other shapes.
+_TILES = ({"model_type": "llama"}, _SQUARE_TOWER | {"image_size": 8}, {"image_token_id": 96, "scale_factor": 2})
+STACKING_MODELS = {
+    "idefics3": _TILES,
+    "smolvlm": _TILES,
+    "mistral3": (
+        {"model_type": "mistral"},
+        _SQUARE_TOWER | {"model_type": "pixtral", "image_size": 16, "head_dim": 8},
+        {"image_token_index": 96, "spatial_merge_size": 2},
+    ),
+}
+
 
 def tiny_vision_model(kind="qwen3_vl", vocab=97, **settings):
-    text, tower, others = VISION_MODELS[kind]
+    text, tower, others = (VISION_MODELS | STACKING_MODELS)[kind]
     text = _TEXT | text | {"vocab_size": vocab}
     config = AutoConfig.for_model(kind, text_config=text, vision_config=dict(tower), **others | settings)
     model = AutoModelForImageTextToText.from_config(config).eval()
@@ -80,23 +93,59 @@ class ImageBatch(NamedTuple):
     images_of_row: list[list[MadeUpImage]]
 
 
+def _pixtral_inputs(images):
+    height, width = (max(image.shape[axis] for image in images) for axis in (1, 2))
+    padded = [F.pad(image, (0, width - image.shape[2], 0, height - image.shape[1])) for image in images]
+    return {"pixel_values": torch.stack(padded), "image_sizes": torch.tensor([image.shape[1:] for image in images])}
+
+
+def _stacked_inputs(model, images_of_row):
+    """Returns what the model's processor would. Idefics3's pads each row with tiles of zeros."""
+    every_image = [image for row in images_of_row for image in row]
+    if not every_image:
+        return {}
+    if model.config.model_type == "mistral3":
+        return _pixtral_inputs(every_image)
+    pixels = torch.zeros(len(images_of_row), max(map(len, images_of_row)), *every_image[0].shape)
+    for row, images in enumerate(images_of_row):
+        for place, image in enumerate(images):
+            pixels[row, place] = image
+    return {"pixel_values": pixels, "pixel_attention_mask": pixels[:, :, 0] != 0}
+
+
+def _image(model, seed, size):
+    """Mistral-3 has a mark after each line of an image."""
+    if model.config.model_type not in STACKING_MODELS:
+        return made_up_image(model, seed, size)
+    lines, length = size
+    has_lines = model.config.model_type == "mistral3"
+    shape = (3, 4 * lines, 4 * length) if has_lines else (3, 8, 8)
+    pixels = torch.randn(shape, generator=torch.Generator().manual_seed(seed))
+    return MadeUpImage(([96] * length + [93]) * lines if has_lines else [94, 96, 96, 96, 96], {"pixel_values": pixels})
+
+
+def inputs_of_rows(model, ids, images_of_row):
+    if model.config.model_type in STACKING_MODELS:
+        return _stacked_inputs(model, [[image.inputs["pixel_values"] for image in row] for row in images_of_row])
+    return model_inputs_for(model, ids, [image for row in images_of_row for image in row])
+
+
 def image_batch(model, rows=IMAGE_ROWS):
-    images = {name: made_up_image(model, seed, size) for seed, (name, size) in enumerate(SIZES.items())}
+    images = {name: _image(model, seed, size) for seed, (name, size) in enumerate(SIZES.items())}
 
     def spelt_out(tokens, sign):
         return [n for token in tokens for n in ([sign * n for n in images[token].ids] if token in images else [token])]
 
     batch = rollout([(spelt_out(prompt, 1), spelt_out(response, -1), adv) for prompt, response, adv in rows])
     images_of_row = [[images[token] for token in prompt + response if token in images] for prompt, response, _ in rows]
-    every_image = [image for row in images_of_row for image in row]
-    return ImageBatch(batch, model_inputs_for(model, batch.ids, every_image), images_of_row)
+    return ImageBatch(batch, inputs_of_rows(model, batch.ids, images_of_row), images_of_row)
 
 
 def true_image_loss(model, batch, bare_model=None):
     loss = 0
     for ids, attended, mask, adv, images in zip(*batch.rollout, batch.images_of_row, strict=True):
         ids = ids[attended][None]
-        logits = model(input_ids=ids, **model_inputs_for(bare_model or model, ids, images)).logits[0, :-1]
+        logits = model(input_ids=ids, **inputs_of_rows(bare_model or model, ids, [images])).logits[0, :-1]
         logp = logits.log_softmax(-1).gather(1, ids[0, 1:, None])[:, 0]
         loss = loss - adv * logp[mask[attended][1:]].sum()
     return loss
@@ -112,8 +161,12 @@ def image_loss(model, batch, **options):
 def work_done(model):
     """Yields the numbers that each pass gives the vision tower, and the tokens that it gives the language model."""
     work = {"pixels": [], "tokens": []}
-    tower = next(module for name, module in model.named_modules() if name.endswith(("visual", "vision_tower")))
-    norm = next(module for name, module in model.named_modules() if name.endswith("language_model.norm"))
+    tower = next(
+        module for name, module in model.named_modules() if name.endswith(("visual", "vision_tower", "vision_model"))
+    )
+    norm = next(
+        module for name, module in model.named_modules() if name.endswith(("language_model.norm", "text_model.norm"))
+    )
 
     @observer
     def note_pixels(_, args, kwargs):

@@ -29,6 +29,19 @@ SETTINGS = HEADS | {
     "qwen3": {"head_dim": 8},
     "qwen3_moe": {"num_experts": 4, "head_dim": 8, **_EXPERTS},
     "gemma3_text": {"head_dim": 8, "sliding_window": 4, "layer_types": ["sliding_attention", "full_attention"]},
+    "gemma4_text": {
+        "num_hidden_layers": 4,
+        "num_kv_shared_layers": 2,
+        "layer_types": ["sliding_attention", "full_attention"] * 2,
+        "sliding_window": 4,
+        "vocab_size_per_layer_input": 97,
+        **dict.fromkeys(["head_dim", "global_head_dim", "hidden_size_per_layer_input"], 8),
+    },
+    "zamba2": {
+        "layers_block_type": ["mamba", "hybrid"],
+        "num_key_value_heads": 4,
+        **{"n_mamba_heads": 8, "mamba_d_state": 8, "chunk_size": 4, "adapter_rank": 2},
+    },
     "lfm2": {"layer_types": ["conv", "full_attention"]},
     "qwen3_5_text": _DELTA_RULE,
     "qwen3_5_moe_text": _DELTA_RULE | _EXPERTS | {"num_experts": 2, "shared_expert_intermediate_size": 16},
@@ -53,8 +66,21 @@ SETTINGS = HEADS | {
     "glm4_moe": {"n_routed_experts": 4, "first_k_dense_replace": 1, **_EXPERTS},
 }
 
+# The frequencies of these rotary embeddings change for rows of more than 8 tokens.
+LENGTH_DEPENDENT = {
+    "LongRoPE": (
+        "phi3",
+        {"original_max_position_embeddings": 8, "max_position_embeddings": 128},
+        {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [4.0] * 4},
+    ),
+    "dynamic NTK": ("llama", {"max_position_embeddings": 8}, {"rope_type": "dynamic", "factor": 8.0}),
+}
+
 
 def tiny_model(kind="qwen2", vocab=97, **settings):
+    if kind in LENGTH_DEPENDENT:
+        kind, lengths, rope = LENGTH_DEPENDENT[kind]
+        settings = {**lengths, "rope_parameters": dict(rope), **settings}
     sizes = {"hidden_size": 32, "intermediate_size": 48, "num_hidden_layers": 2, "initializer_range": 0.2}
     heads = {"num_attention_heads": 4, "num_key_value_heads": 2}
     tokens = {"vocab_size": vocab, "pad_token_id": 0, "bos_token_id": 1, "eos_token_id": 2}
@@ -69,6 +95,8 @@ def own_logprobs(model, ids, temperature=1.0):
     """For one unpadded sequence: the log-prob and entropy of every token but the first."""
     ids = torch.as_tensor(ids)[None]
     there = ids.to(next(model.parameters()).device)
+    if any(vars(module).get("rope_type") == "dynamic" for module in model.modules()):
+        model(there[:, :1])  # It remembers the longest row that it has seen, until it sees a short one.
     logits = model(there, attention_mask=torch.ones_like(there)).logits[:, :-1].float().cpu()
     logp, entropy = reference.token_logprobs(logits, ids[:, 1:], torch.ones_like(ids[:, 1:]), temperature=temperature)
     return logp[0], entropy[0]

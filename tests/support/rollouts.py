@@ -79,6 +79,21 @@ def gradient(model, loss):
     return torch.cat([(torch.zeros_like(p) if p.grad is None else p.grad).flatten() for p in trained])
 
 
+def gradient_of_each_weight(model, *losses):
+    """Gives each loss a backward pass of its own. A weight that none of them reaches has None."""
+    model.zero_grad()
+    for loss in losses:
+        loss.backward(retain_graph=True)
+    return {name: parameter.grad for name, parameter in model.named_parameters() if parameter.requires_grad}
+
+
+def assert_same_gradients(found, expected):
+    """An optimiser treats None and zeros differently, so they must agree too."""
+    assert [name for name in found if found[name] is None] == [name for name in expected if expected[name] is None]
+    found, expected = (torch.cat([g.flatten() for g in each.values() if g is not None]) for each in (found, expected))
+    assert (found - expected).norm() < 1e-5 or relative_error(found, expected) < 1e-4
+
+
 def assert_as_one_at_a_time(model, tolerance=5e-5, batch=None, **options):
     batch = batch or rollout()
     logp, entropy = one_at_a_time(model, batch)

@@ -19,7 +19,7 @@ from .devices import GPU
 ROOT = Path(__file__).parents[2]
 
 # A checkout that was never installed has no native library.
-HAS_THE_CPU_KERNEL = not backends.obstacle("cpu", torch.device("cpu"), torch.float32)
+HAS_THE_CPU_KERNEL = not backends.why_not("cpu", torch.device("cpu"), torch.float32)
 needs_the_cpu_kernel = pytest.mark.skipif(not HAS_THE_CPU_KERNEL, reason="needs the native CPU kernel")
 
 
@@ -52,7 +52,7 @@ def _found():
     yield Target("cuda")
     if GPU is not None:
         names = ("triton", "cuda", "torch")
-        yield from (Target(n, GPU) for n in names if not backends.obstacle(n, torch.device(GPU), torch.float32))
+        yield from (Target(n, GPU) for n in names if not backends.why_not(n, torch.device(GPU), torch.float32))
     elif find_spec("triton"):
         # Triton either interprets or compiles, for a whole process. `make test-ptx` sets it to compile.
         yield Target("triton") if backends.load("triton").interpreted else PTX

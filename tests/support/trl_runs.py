@@ -126,6 +126,7 @@ def as_if_with_vllm(trainer_class):
         def __init__(self, *args, **kwargs):
             super().__init__(*args, **kwargs)
             self.use_vllm = True
+            self.vllm_generation = mock.Mock()
 
         def _generate_single_turn(self, *arguments):
             with mock.patch.object(self, "use_vllm", False):

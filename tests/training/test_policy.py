@@ -8,22 +8,23 @@ import pytest
 import torch
 from support import forked
 from support.batches import relative_error
-from support.models import own_logprobs, save_tiny_model
+from support.models import own_logprobs, save_tiny_model, tiny_model
 from support.rollouts import observer
 from torch.nn.utils import parameters_to_vector
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM
 
-from tepo_kernels import group_advantages, objectives, reference
+from tepo_kernels import group_advantages, objectives, reference, trunk
 from tepo_kernels._head import products
 from tepo_kernels._head.options import DEFAULT_MAX_LOGITS_BYTES
 from tepo_kernels.trunk import Mode
-from tepo_kernels.trunk.passes.flat.pieces import cuts
+from tepo_kernels.trunk.pieces import cuts
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
 from tepo_trainer.training.policy import batches
 from tepo_trainer.training.policy import policy as policies
+from tepo_trainer.training.policy.loss import scorer
 from tepo_trainer.training.policy.policy import Policy
 
 TEMPERATURE, EPS = 0.6, 0.05
@@ -304,3 +305,15 @@ def test_the_size_of_adams_state_is_known_before_it_is_made(tiny, keys):
         foreseen_and_made_by_the_first_update, recipe(tiny, **keys), make_groups(tiny, EVEN)
     )
     assert foreseen == pytest.approx(made, rel=0.01) and left == 0
+
+
+def test_a_rows_rotary_frequencies_do_not_depend_on_its_micro_batch():
+    model = tiny_model("LongRoPE").to(ranks.device())
+    sequences = [batches.Sequence([11, 12, 13], [40 + length] * length, [0.0] * length, 1.0) for length in (3, 9)]
+    part = batches._collate(sequences, truncated=False)
+    logp = trunk.logprobs(scorer(model, part, Recipe.model_construct()), trunk.HeadOptions()).logp.cpu()
+    torch.testing.assert_close(logp[0, 3:6], own_logprobs(model, [11, 12, 13, 43, 43, 43])[0][2:])
+
+    rotary = trunk.prepare(model, ranks.device()).rotary
+    shared, apart = (batches.assign_to_ranks(sequences, 13, 1, Mode.FLAT, *more) for more in ([], [rotary.group_of]))
+    assert len(shared[0]) == 1 and len(apart[0]) == 2

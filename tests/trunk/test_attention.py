@@ -14,7 +14,7 @@ from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, rollout
 
 from tepo_kernels._compat import torch_internals
 from tepo_kernels.trunk.passes.copies import copies
-from tepo_kernels.trunk.passes.flat import buckets, kernels, prefixes, segments
+from tepo_kernels.trunk.passes.flat import attention, buckets, prefixes, segments
 from tepo_kernels.trunk.passes.flat.segments import Reach
 from tepo_kernels.trunk.plan import tree
 
@@ -56,7 +56,7 @@ def assert_exact(reach, dtype, dropout=0.0, rows=None, with_sinks=False, **sizes
         leaves.append(torch.tensor([-2.0, 0.1, 2.3, 5.7], device=leaves[0].device, requires_grad=True))
     exact = [x.detach().cpu().double().requires_grad_() for x in leaves]
     found, expected = (
-        kernels.Kernels(grown).attend(*leaves[:3], reach, 0.3, dropout, *leaves[3:]),
+        attention.Kernels(grown).attend(*leaves[:3], reach, 0.3, dropout, *leaves[3:]),
         row_by_row(grown, rows, reach, *exact),
     )
     upstream = torch.randn(found.shape).to(found)
@@ -100,7 +100,7 @@ def test_each_gpu_gets_its_best_kernel_and_no_mask_as_large_as_a_row(reach, mach
     if kernel == "varlen":
         assert device.calls == ["varlen"]
     elif reach.window:
-        assert "efficient" in device.calls and max(map(max, device.masks)) <= kernels.SHORTEST_PIECE + reach.window
+        assert "efficient" in device.calls and max(map(max, device.masks)) <= attention.SHORTEST_PIECE + reach.window
     else:
         assert set(device.calls) == {kernel} and not device.masks
 
@@ -130,7 +130,7 @@ def test_so_they_do_on_each_gpu(reach, machine, dtype, options, kernels):
 
 @pytest.mark.parametrize("on_gpu", [False, True])
 def test_very_many_rows_behind_one_prefix_take_their_keys_in_rounds(monkeypatch, on_gpu):
-    monkeypatch.setattr(kernels, "ROUND_BYTES", 0)
+    monkeypatch.setattr(attention, "ROUND_BYTES", 0)
     rows = family(150, [1] * 40)
     grown = tree.grow(rows)
     assert len(segments.rounds(grown, segments.segments_of(grown, Reach()), max_keys=0)) > 2
@@ -151,7 +151,7 @@ def keys_of_each_call(rows, heads, key_heads):
         return torch.empty_like(query), query.new_empty(heads, len(query), dtype=FP32)
 
     with gpu(), mock.patch.object(torch_internals, "flash_forward", flash_forward):
-        kernels.Kernels(grown).attend(query, key, key, Reach(), None, 0.0)
+        attention.Kernels(grown).attend(query, key, key, Reach(), None, 0.0)
     return shapes
 
 
@@ -212,7 +212,7 @@ def test_backward_gathers_the_keys_again(machine):
 
     with contextlib.nullcontext() if machine is None else gpu(**machine):
         with torch.autograd.graph.saved_tensors_hooks(pack, lambda tensor: tensor):
-            out = kernels.Kernels(grown).attend(*leaves, Reach(), None, 0.0)
+            out = attention.Kernels(grown).attend(*leaves, Reach(), None, 0.0)
         out.sum().backward()
     assert 1 < sum(saved.values()) / sum(x.nbytes for x in leaves) < 2  # gathered keys would make it 8
 

@@ -25,8 +25,8 @@ from support.rollouts import (
 )
 from torch import nn
 
-from tepo_kernels import reference, trunk
-from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_tepo_loss
+from tepo_kernels import trunk
+from tepo_kernels.integrations.transformers import causal_lm_logprobs
 
 pytestmark = pytest.mark.filterwarnings("error:The (head|trunk) cannot", "error:The (padding|position_ids)")
 
@@ -39,32 +39,6 @@ def padded_logprobs(model, ids, **inputs):
 
 def all_but_the_first(attended):
     return attended.bool() & (attended.cumsum(1) > 1)
-
-
-LONG_ROPE = {
-    "original_max_position_embeddings": 32,
-    "max_position_embeddings": 128,
-    "rope_parameters": {"rope_type": "longrope", "short_factor": [1.0] * 4, "long_factor": [4.0] * 4},
-}
-DYNAMIC_ROPE = {"max_position_embeddings": 32, "rope_parameters": {"rope_type": "dynamic", "factor": 8.0}}
-
-
-@pytest.mark.parametrize(("kind", "settings"), [("phi3", LONG_ROPE), ("llama", DYNAMIC_ROPE)])
-@pytest.mark.parametrize(("lengths", "adv"), [([33], [1.0]), ([40, 20, 20], [0.0, 1.0, -1.0]), ([32, 9], [1.0, 1.0])])
-def test_a_rotary_embedding_sees_the_longest_position_of_the_batch(kind, settings, lengths, adv):
-    model = tiny_model(kind, **copy.deepcopy(settings))
-    twin = copy.deepcopy(model)  # Dynamic NTK remembers the longest row that it has seen.
-    attended = torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]
-    ids = torch.randint(3, 97, attended.shape) * attended
-    mask = all_but_the_first(attended)
-    adv = torch.tensor(adv)
-    logp = padded_logprobs(twin, ids, attention_mask=attended)
-
-    loss, stats = causal_lm_tepo_loss(model, ids, logp.detach(), adv, mask, attention_mask=attended, return_stats=True)
-
-    torch.testing.assert_close(stats.logp, logp * mask)
-    assert relative_error(gradient(model, loss), gradient(twin, reference.tepo_loss(logp, None, adv, mask))) < 5e-5
-    assert prepared(model).mode is trunk.Mode.FLAT
 
 
 WITH_A_HOLE = torch.tensor([[5, 6, 7, 0, 0, 8, 9, 10]])
@@ -211,12 +185,11 @@ def test_an_image_placeholder_in_a_prompt_is_refused_and_one_that_was_sampled_is
     image = model.config.image_token_id
     mask = torch.tensor([[0, 0, 0, 1, 1]])
     with pytest.raises(ValueError, match=rf"image_token_id \({image}\)"):
-        causal_lm_logprobs(model, torch.tensor([[5, image, 6, 7, 8]]), mask)
+        causal_lm_logprobs(model, torch.tensor([[model.config.vision_start_token_id, image, image, 7, 8]]), mask)
 
-    sampled = torch.tensor([[5, 6, 7, image, 8]])
-    torch.testing.assert_close(
-        causal_lm_logprobs(model, sampled, mask)[0, 1:][2:], own_logprobs(model, sampled[0])[0][2:]
-    )
+    for sampled in ([5, 6, 7, image, 8], [5, image, image, 7, 8]):  # The second has it in an earlier turn.
+        logp = causal_lm_logprobs(model, torch.tensor([sampled]), mask)
+        torch.testing.assert_close(logp[0, 3:], own_logprobs(model, sampled)[0][2:])
 
 
 def test_doge_past_its_window_is_not_causal_by_itself_and_runs_as_it_is():

@@ -165,7 +165,7 @@ def test_micro_batches_keep_the_rows_of_an_image_together(kind):
 
 
 def test_images_whose_checksums_collide_are_still_told_apart():
-    first = torch.tensor([[1.0, 2.0], [3.0, float("nan")]])
+    first = torch.tensor([[1.0, float("nan")], [float("nan"), 1.0]])
     images = [first, first.flip(1), first.clone(), first.flip(1), torch.ones(2, 2)]
     assert equality.checksum(images[0]) == equality.checksum(images[1])
     assert equality.first_equal_of_each([{"pixel_values": image} for image in images]) == [0, 1, 0, 1, 4]
@@ -223,3 +223,27 @@ def failing_cases(kind):
 @needs_deepspeed
 def test_a_rank_that_is_left_without_an_image_neither_hangs_nor_changes_the_gradient(kind):
     assert forked.call(failing_cases, kind, ranks=2) == [[], []]
+
+
+def with_a_video_and_no_advantage_on_one_rank():
+    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=60))
+    torch.manual_seed(0)
+    plain = tiny_vision_model("qwen2_5_vl")
+    batch = image_batch(plain, [([11, "cat", 12], [41, 42], 1.0)])
+    ids = batch.rollout.ids.where(batch.rollout.ids != 96, 95)
+    video = {"pixel_values_videos": batch.model_inputs["pixel_values"], "mm_token_type_ids": 2 * (ids == 95).long()}
+    video["video_grid_thw"] = batch.model_inputs["image_grid_thw"]
+    batch = batch._replace(rollout=batch.rollout._replace(ids=ids), model_inputs=video)
+
+    errors = []
+    models = [wrap(copy.deepcopy(plain)) for wrap in (fsdp2(), DistributedDataParallel)]
+    image_loss(plain, batch, pack=False).backward()
+    own_batch = batch._replace(rollout=batch.rollout._replace(adv=batch.rollout.adv * dist.get_rank()))
+    for model in models:
+        (2 * image_loss(model, own_batch)).backward()
+        errors.append(relative_error(whole_gradient(model), whole_gradient(plain)))
+    return max(errors)
+
+
+def test_a_rank_with_no_advantage_still_runs_inputs_that_cannot_be_split():
+    assert max(forked.call(with_a_video_and_no_advantage_on_one_rank, ranks=2)) < 5e-5

@@ -33,7 +33,7 @@ def contexts(ids, attended, trained):
 def test_every_trained_token_is_predicted_from_exactly_its_own_context(rows):
     ids, attended, trained = tensors(rows)
     expected, batch = contexts(ids, attended, trained), layout.Rows(ids, attended, attended.cumsum(1) - 1)
-    assert batch.can_drop_padding(trained)
+    assert batch.positions_count_tokens()
 
     flat = layout.packed(batch, trained, Mode.FLAT, drop_padding=True)
     segments = segments_of(flat.tree, Reach())
@@ -63,9 +63,15 @@ def test_equal_prompts_at_other_positions_are_not_shared():
 
 
 @pytest.mark.parametrize(
-    ("attended", "positions"),
-    [([1, 1, 1, 1], [0, 1, 0, 1]), ([1, 1, 1, 0], [0, 1, 2, 3]), ([0, 0, 1, 1], [0, 0, 0, 1])],
+    ("attended", "positions", "counts", "padding_predicts"),
+    [
+        ([1, 1, 1, 1], [0, 1, 0, 1], False, False),
+        ([1, 0, 1, 1], [0, 1, 2, 3], False, True),
+        ([1, 1, 1, 0], [0, 1, 2, 3], True, False),
+        ([0, 0, 1, 1], [0, 0, 0, 1], True, True),
+    ],
 )
-def test_a_row_that_is_not_one_sequence_keeps_its_padding(attended, positions):
+def test_rows_that_are_not_one_plain_sequence_are_recognised(attended, positions, counts, padding_predicts):
     rows = layout.Rows(torch.ones(1, 4), torch.tensor([attended]) > 0, torch.tensor([positions]))
-    assert not rows.can_drop_padding(torch.arange(4)[None] >= 2)
+    assert rows.positions_count_tokens() == counts
+    assert rows.padding_predicts(torch.arange(4)[None] >= 2) == padding_predicts

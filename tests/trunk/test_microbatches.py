@@ -19,6 +19,9 @@ def distinct(rows):
 
 
 def tokens_of_a_pass(rows, mode):
+    if mode is Mode.SHARED:  # A row that is a prefix of another does not run on its own.
+        prefixes = {tuple(row.tokens[:n]) for row in rows for n in range(len(row.tokens))}
+        rows = [Row(tokens) for tokens in {tuple(row.tokens) for row in rows} - prefixes]
     padded = len(rows) * max((len(row.tokens) for row in rows), default=0)
     if mode is Mode.FLAT:
         return distinct(rows)
@@ -39,7 +42,7 @@ def groups(count, system=0, prompt=40, median=40, unanimous=0.0):
     return zip(*rows, strict=True)
 
 
-ROWS = st.lists(st.builds(Row, st.lists(st.integers(0, 1), max_size=9), st.booleans()), max_size=12)
+ROWS = st.lists(st.builds(Row, st.lists(st.integers(0, 1), max_size=9), st.booleans(), st.just(0)), max_size=12)
 
 
 @given(ROWS, st.sampled_from(Mode), st.sampled_from(ZeroAdvantage), st.integers(1, 30), st.integers(1, 5))

@@ -20,9 +20,9 @@ from tepo_kernels import trunk
 from tepo_kernels._compat import torch_internals
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_microbatches
 from tepo_kernels.trunk import arrange
-from tepo_kernels.trunk.model.cutting import default_max_layer_tokens
-from tepo_kernels.trunk.model.rounding import RoundingNoise
 from tepo_kernels.trunk.passes.flat import prefixes
+from tepo_kernels.trunk.pieces.cutting import default_max_layer_tokens
+from tepo_kernels.trunk.trials.rounding import RoundingNoise
 
 pytestmark = pytest.mark.filterwarnings("error:The (head|trunk) cannot")
 DENSE = ["qwen2", "qwen3", "gemma3_text", "gpt_oss"]

@@ -20,8 +20,8 @@ from support.rollouts import ROWS, TREE, distinct_prefixes, gradient, loss_of, o
 from torch.utils.flop_counter import FlopCounterMode
 
 from tepo_kernels import trunk
-from tepo_kernels.trunk.passes.flat.pieces import cuts, routes
 from tepo_kernels.trunk.passes.flat.segments import Reach
+from tepo_kernels.trunk.pieces import cuts, routes
 from tepo_kernels.trunk.plan import tree
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot")
@@ -247,7 +247,7 @@ def test_offloading_moves_each_key_once_and_keeps_none_behind():
 
 @pytest.mark.parametrize("backward", [False, True])
 def test_nothing_outlives_the_loss_without_the_garbage_collector(backward):
-    from tepo_kernels.trunk.passes.flat.pieces import handover
+    from tepo_kernels.trunk.pieces import handover
 
     model = checkpointed(tiny_model("qwen3_5_text").bfloat16())
     loss_of(model)

@@ -100,8 +100,6 @@ def on_a_rank(kind):
     faults = {}
     for name, setup in ON_TWO_RANKS.items():
         shares = [(TREE, ROWS), (ROWS[:2], [row for row in ROWS if not row[2]])]
-        if name.startswith("DDP, reentrant"):  # With such checkpoints, DDP itself allows one pass for each backward.
-            shares = [share[:1] for share in shares]
         try:
             check(setup, kind, shares, dist.get_rank())
         except AssertionError:

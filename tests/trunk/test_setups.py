@@ -127,6 +127,7 @@ ON_TWO_RANKS = {
     "FSDP2, fp16, wrappers, a GPU": Setup((in_wrappers(), fsdp2(param_dtype=FP16)), FP16, machine=gpu),
     "FSDP2, bf16, LoRA": Setup((RECOMPUTED, fsdp2(param_dtype=BF16)), BF16, adapt=adapted()),
     "ZeRO-3": Setup((zero3(),)),
+    "ZeRO-3, reentrant, LoRA": Setup((checkpointed(use_reentrant=True), zero3()), adapt=adapted()),
     "ZeRO-3, bf16, checkpointing": Setup((RECOMPUTED, zero3(bf16=True)), BF16),
 }
 

@@ -18,8 +18,8 @@ from transformers.integrations.sdpa_attention import sdpa_attention_forward
 from transformers.masking_utils import sdpa_mask
 
 from tepo_kernels import trunk
-from tepo_kernels.trunk.model import sandbox
-from tepo_kernels.trunk.model.trial import Trial, made_up_rows
+from tepo_kernels.trunk.trials import sandbox
+from tepo_kernels.trunk.trials.trial import Trial, made_up_rows
 
 pytestmark = pytest.mark.filterwarnings("error:The (head|trunk) cannot")
 CPU = torch.device("cpu")

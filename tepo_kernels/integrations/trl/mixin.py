@@ -1,4 +1,4 @@
-"""This mixin puts a trainer of TRL's on the trunk. It is the one file that uses TRL's private names.
+"""This mixin puts a trainer of TRL's on the trunk.
 
 TRL generates, computes rewards and computes the loss as it always does. Three things change:
 
@@ -10,27 +10,22 @@ TRL generates, computes rewards and computes the loss as it always does. Three t
 
 import collections
 import contextlib
-import warnings
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
-from transformers.models.mixtral.modeling_mixtral import load_balancing_loss_func
 
 from ... import trunk
-from ...trunk import EntropyOver, Logprobs, ZeroAdvantage, replaced
-from . import images
-from .config import PackingOptions
+from ...trunk import Logprobs, ZeroAdvantage, replaced
+from .forward import FORWARD, TrunkForwardMixin
+from .inputs import ABOUT_IMAGES, SUPPORT
 from .losses import Divisor, LossTraits
 from .old_logp import DeferredOldLogp
+from .overrides import first_overridden
 from .rollout import Inputs, Rollout, as_a_batch, trained_tokens
 from .schedule import Part, Schedule, regroup
-
-if TYPE_CHECKING:
-    _Trainer = Any
-else:
-    _Trainer = object
+from .state import Generation
 
 _PART = "packed_part"  # the key under which a `Part` travels in TRL's inputs
 
@@ -39,56 +34,28 @@ _LOSS_METHODS = (
     "compute_loss",
     "_compute_loss",
     "_prepare_inputs",
-    "_get_per_token_logps_and_entropies",
+    FORWARD,
     "get_off_policy_mask",
     "get_gamma_weights",
     "get_high_entropy_mask",
 )
-_KNOWN_MODULES = ("tepo_kernels.", "transformers.", "trl.trainer.grpo_trainer", "trl.trainer.rloo_trainer")
 
 
-class PackedTrainerMixin(_Trainer):
-    """It goes before TRL's trainer among a class's bases. That class supplies the three methods that come first."""
+class PackedTrainerMixin(TrunkForwardMixin):
+    """It goes before TRL's trainer among a class's bases. That class supplies the methods that raise."""
 
     def _traits_of_trl_loss(self) -> LossTraits | None:
         """Describes TRL's loss under this config, or returns None if it is one that we do not know."""
-        raise NotImplementedError
-
-    def _placeholder_for_old_logp(self, like: Tensor) -> Tensor | None:
-        """Returns what TRL gets in the place of the [B,T] old log-probs that we defer."""
         raise NotImplementedError
 
     def _with_old_logp(self, inputs: Inputs, deferred: Tensor | None, scored: Tensor) -> Inputs:
         """Returns the inputs with the deferred old log-probs, if any, and with a ratio of 1 outside `scored`."""
         raise NotImplementedError
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self._packing = PackingOptions.of(self.args)
-        self._warnings_given: set[str] = set()
-        self._is_generating = False
-        self._old_logp_was_deferred = False  # in the last generation for training
-        self._needs_trl_forward = False  # Some rank's current micro-batch has inputs that cannot be split by row.
-        self._microbatches_left = 0  # in this optimiser step
-        self._rollout: Rollout | None = None
-        self._rollout_needs_trl_forward = False  # on any rank
-        self._deferred_old_logp: DeferredOldLogp | None = None
-        self._schedule: Schedule | None = None
-        self._tokens: collections.Counter[str] = collections.Counter()  # "padded" and "run", in this optimiser step
-
     # What the loss allows
 
-    def _overridden(self, *names: str) -> str | None:
-        """Returns the first of these methods that someone other than TRL or us has defined."""
-        for name in names:
-            for owner in (self, *type(self).__mro__):
-                method = vars(owner).get(name)
-                if method is not None and not (getattr(method, "__module__", None) or "").startswith(_KNOWN_MODULES):
-                    return name
-        return None
-
     def _loss_traits(self) -> LossTraits | None:
-        return None if self._overridden(*_LOSS_METHODS) else self._traits_of_trl_loss()
+        return None if first_overridden(self, *_LOSS_METHODS) else self._traits_of_trl_loss()
 
     def _has_entropy_bonus(self) -> bool:
         return bool(self._entropy_bonus_enabled)
@@ -100,75 +67,83 @@ class PackedTrainerMixin(_Trainer):
             return ZeroAdvantage.SCORE
         return ZeroAdvantage.SKIP
 
-    def _warn_once(self, consequence: str, cause: str) -> None:
-        message = f"{type(self).__name__} {consequence}, since {cause}. The gradient is the same, but it is slower."
-        if message not in self._warnings_given:
-            self._warnings_given.add(message)
-            warnings.warn(message, stacklevel=2)
-
-    def _largest_on_any_rank(self, value: int) -> int:
-        return int(self.accelerator.gather(torch.tensor([value], device=self.accelerator.device)).max())
-
     # Which rows each micro-batch runs
 
     def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
         """Starts each optimiser step. Only this method knows when a step at the end of an epoch is short."""
         microbatches, num_items = super().get_batch_samples(*args, **kwargs)
-        self._microbatches_left = len(microbatches)
-        self._schedule = None
+        self._step_state.microbatches_left = len(microbatches)
+        self._step_state.schedule = None
         return microbatches, num_items
 
     def _generate_and_score_completions(self, inputs: Any) -> Inputs:
+        state = self._step_state
+        generation = Generation(self._widest_batch_to_defer())
+        with replaced(vars(state), "generation", generation):
+            outputs = dict(super()._generate_and_score_completions(inputs))
         if self.model.training:
-            self._old_logp_was_deferred = False
-        with replaced(self.__dict__, "_is_generating", True):
-            return dict(super()._generate_and_score_completions(inputs))
+            state.old_logp_is_missing = generation.deferred_old_logp
+        return outputs
+
+    def _widest_batch_to_defer(self) -> float:
+        """Returns 0 unless the training pass would give the same old log-probs as a pass of their own.
+
+        With a KL term, the pass may be the reference's. A subclass may read the old log-probs as it generates.
+        """
+        is_plain = self._loss_traits() is not None and not first_overridden(self, "_generate_and_score_completions")
+        if not (self.model.training and self._packing.pack and not self.beta and is_plain):
+            return 0
+        model = self._prepare_model(self.model_wrapped)
+        return model.rotary.threshold if model.skips_rows and not model.is_random else 0
 
     def _prepare_inputs(self, generation_batch: Any) -> Inputs:
         inputs: Inputs = super()._prepare_inputs(generation_batch)
+        state = self._step_state
         if not self.model.training:
-            media = images.media_of_a_microbatch(trunk.config_of(self.model), inputs)
-            self._needs_trl_forward = bool(self._largest_on_any_rank(images.cannot_be_split(media)))
+            state.needs_trl_forward = self._some_rank_needs_trl_forward([self._media_of_a_microbatch(inputs)])
             return inputs
 
-        self._tokens["padded"] += inputs["prompt_ids"].numel() + inputs["completion_ids"].numel()
+        state.tokens["padded"] += inputs["prompt_ids"].numel() + inputs["completion_ids"].numel()
         rollout = self._current_rollout()
-        self._needs_trl_forward = self._rollout_needs_trl_forward
-        if self._needs_trl_forward:
+        state.needs_trl_forward = rollout.needs_trl_forward
+        if state.needs_trl_forward:
             return inputs
+
         traits = self._loss_traits()
         if traits is None:
-            name = self._overridden(*_LOSS_METHODS)
-            cause = f"{name} is overridden" if name else "it does not know this loss"
-            self._warn_once("keeps TRL's micro-batches and trains all their rows", cause)
+            name = first_overridden(self, *_LOSS_METHODS)
+            reason = f"{name} is overridden" if name else "it does not know this loss"
+            self._warn_of_a_fallback("keeps TRL's micro-batches and trains all their rows", reason)
             return inputs
 
-        if self._schedule is None or not self._schedule.remaining:
-            self._schedule = self._next_schedule(rollout, traits)
-        self._microbatches_left -= 1
-        rows = self._schedule.remaining.popleft()
+        if state.schedule is None or not state.schedule.remaining:
+            state.schedule = self._next_schedule(rollout, traits)
+        state.microbatches_left -= 1
+        rows = state.schedule.remaining.popleft()
         if self.accelerator.sync_gradients:  # The weights move after this micro-batch.
             self._score_later_steps_on_policy(rollout, traits)
-        part = Part(self._schedule, rows, is_last=not self._schedule.remaining)
+        part = Part(state.schedule, rows, is_last=not state.schedule.remaining)
         return {**(rollout.take(rows) if rows else {}), _PART: part}
 
     def _current_rollout(self) -> Rollout:
-        if self._rollout is None or self._rollout.batches is not self._buffered_inputs:
-            self._rollout = Rollout(self._buffered_inputs, trunk.config_of(self.model))
-            self._schedule = None
-            self._deferred_old_logp = DeferredOldLogp(self._rollout) if self._old_logp_was_deferred else None
-            # TRL's forward pass makes other collective calls than ours, so all ranks must take the same one.
-            on_this_rank = any(map(images.cannot_be_split, self._rollout.media))
-            self._rollout_needs_trl_forward = bool(self._largest_on_any_rank(on_this_rank))
-        return self._rollout
+        state = self._step_state
+        batches = self._buffered_inputs
+        if state.rollout is None or state.rollout.batches is not batches:
+            media = list(map(self._media_of_a_microbatch, batches))
+            state.rollout = Rollout(batches, media, self._some_rank_needs_trl_forward(media))
+            state.schedule = None
+            state.old_logp = DeferredOldLogp(state.rollout) if state.old_logp_is_missing else None
+            if not state.rollout.needs_trl_forward:
+                self._compare_the_first_rollout_of_its_kind(state.rollout)
+        return state.rollout
 
     def _next_schedule(self, rollout: Rollout, traits: LossTraits) -> Schedule:
         """Covers the micro-batches up to the end of this step, or of this pass over the rollout if that comes first."""
         first = self._step % self.args.steps_per_generation
-        stop = min(first + max(self._microbatches_left, 1), len(rollout.batches))
+        stop = min(first + max(self._step_state.microbatches_left, 1), len(rollout.batches))
         batches = list(range(first, stop))
-        if self._deferred_old_logp is not None:
-            self._deferred_old_logp.unscored_batches.difference_update(batches)
+        if self._step_state.old_logp is not None:
+            self._step_state.old_logp.unscored_batches.difference_update(batches)
         return Schedule(rollout, batches, self._cut(rollout, batches, traits))
 
     def _cut(self, rollout: Rollout, batches: list[int], traits: LossTraits) -> list[list[int]]:
@@ -179,18 +154,17 @@ class PackedTrainerMixin(_Trainer):
 
         def agree_on_count(count: int) -> int:
             # DeepSpeed expects a backward pass for every micro-batch.
-            return len(batches) if self.is_deepspeed_enabled else self._largest_on_any_rank(count)
+            return len(batches) if self.is_deepspeed_enabled else self._ranks.largest(count)
 
-        with self.accelerator.autocast():
-            model = self._prepare_model(self.model_wrapped)
-        cause = traits.ties_rows_together
+        model = self._prepare_model(self.model_wrapped)
+        reason = traits.ties_rows_together
         if self.args.neftune_noise_alpha:
-            cause = "neftune_noise_alpha"
+            reason = "neftune_noise_alpha"
         if rollout.batches[0]["prompt_ids"].shape[1] + rollout.width > model.rotary.threshold:
-            cause = "the model's rotary embedding"
-        if cause:
-            self._warn_once("keeps TRL's micro-batches", f"{cause} depends on which rows are in one")
-        if cause or not model.mode.shares_prefixes:
+            reason = "the model's rotary embedding"
+        if reason:
+            self._warn_of_a_fallback("keeps TRL's micro-batches", f"{reason} depends on which rows are in one")
+        if reason or not model.mode.shares_prefixes:
             agree_on_count(len(batches))  # Another rank may be regrouping.
             return as_in_trl
         return regroup(rollout, batches, model.mode, self._zero_advantage(traits), agree_on_count)
@@ -198,7 +172,7 @@ class PackedTrainerMixin(_Trainer):
     @torch.no_grad()
     def _score_later_steps_on_policy(self, rollout: Rollout, traits: LossTraits) -> None:
         """Finds the deferred old log-probs of the rows that this step does not train."""
-        deferred = self._deferred_old_logp
+        deferred = self._step_state.old_logp
         if deferred is None or not deferred.is_on_policy:
             return
         zero_advantage = self._zero_advantage(traits)
@@ -215,91 +189,6 @@ class PackedTrainerMixin(_Trainer):
             deferred.keep(rows, scores.logp, needed)
         deferred.unscored_batches.clear()
 
-    # Log-probs
-
-    def _prepare_model(self, model: nn.Module) -> trunk.PreparedModel:
-        # With this option TRL patches the head's `forward` to multiply in fp32, which the fused head can do too.
-        casts = getattr(self.args, "cast_lm_head_to_fp32", False)
-        return trunk.prepare(model, self.accelerator.device, pack=self._packing.pack, head_casts_to_fp32=casts)
-
-    def _scorer(self, model: nn.Module, batch: trunk.Batch, with_aux_loss: bool = False) -> trunk.Scorer:
-        router_loss = self._router_loss if with_aux_loss else None
-        return trunk.Scorer(self._prepare_model(model), batch, router_loss, self._packing.max_layer_tokens)
-
-    def _router_loss(self, router_logits: list[Tensor]) -> Tensor:
-        """Computes the load-balancing loss as TRL does, whatever the architecture."""
-        if not router_logits:
-            return torch.zeros((), device=self.accelerator.device)
-        config = self.accelerator.unwrap_model(self.model).config.get_text_config()
-        num_experts = router_logits[0].shape[-1]
-        return load_balancing_loss_func(tuple(router_logits), num_experts, config.num_experts_per_tok)
-
-    def _head_options(self, traits: LossTraits | None) -> trunk.HeadOptions:
-        if traits is None or traits.trains_entropy:
-            entropy_over = EntropyOver.VOCABULARY
-        elif self._packing.log_entropy == "all" or traits.ties_rows_together:
-            entropy_over = EntropyOver.VOCABULARY_DETACHED
-        else:
-            entropy_over = EntropyOver.SUPPORT
-        return trunk.HeadOptions(
-            temperature=self.temperature, max_logits_bytes=self._packing.max_logits_bytes, entropy_over=entropy_over
-        )
-
-    def _may_defer_old_logp(self) -> bool:
-        """With a KL term, the pass may be the reference's. A subclass may read the old log-probs as it generates."""
-        is_plain = self._loss_traits() is not None and not self._overridden("_generate_and_score_completions")
-        return bool(self.model.training and self._packing.pack and not self.beta and is_plain)
-
-    def _get_per_token_logps_and_entropies(
-        self,
-        model: nn.Module,
-        input_ids: Tensor,
-        attention_mask: Tensor,
-        logits_to_keep: int,
-        batch_size: int | None = None,
-        compute_entropy: bool = False,
-        compute_aux_loss: bool = False,
-        **inputs: Any,
-    ) -> Any:
-        """Scores every row. It serves TRL's old and reference passes, evaluation, and losses that we do not know."""
-        media = images.media_of(trunk.config_of(model), input_ids, attention_mask, inputs)
-        if self._is_generating:
-            self._needs_trl_forward = bool(self._largest_on_any_rank(images.cannot_be_split(media)))
-        if self._needs_trl_forward or images.cannot_be_split(media):
-            self._warn_once("runs TRL's own forward pass", (media and media.obstacle) or "some rank's inputs need it")
-            self._tokens["run"] += input_ids.numel() if torch.is_grad_enabled() else 0
-            arguments = (model, input_ids, attention_mask, logits_to_keep, batch_size, compute_entropy)
-            return super()._get_per_token_logps_and_entropies(*arguments, compute_aux_loss, **inputs)
-        if self._is_generating and self._may_defer_old_logp():
-            self._old_logp_was_deferred = True
-            return self._placeholder_for_old_logp(input_ids[:, -logits_to_keep:]), None, None
-
-        options = self._head_options(self._loss_traits())
-        support = inputs.get("sampling_mask")
-        size = batch_size or len(input_ids)
-        results = []
-        for first in range(0, len(input_ids), size):
-            rows = slice(first, first + size)
-            batch = trunk.Batch(
-                input_ids[rows],
-                response_mask=attention_mask[rows, -logits_to_keep:],
-                attention_mask=attention_mask[rows],
-                support=None if support is None else support[rows],
-                own_positions=True,
-                media=media and media.take(range(len(input_ids))[rows]),
-            )
-            with self.accelerator.autocast():
-                scorer = self._scorer(model, batch, compute_aux_loss)
-                results.append((*trunk.logprobs(scorer, options, compute_entropy), scorer.aux_loss))
-            self._tokens["run"] += scorer.tokens_run if torch.is_grad_enabled() else 0
-
-        logp, entropy, aux_loss = zip(*results, strict=True)
-        return (
-            torch.cat(logp),
-            torch.cat(entropy) if compute_entropy else None,
-            torch.stack(aux_loss).mean() if compute_aux_loss else None,
-        )
-
     # The loss
 
     def _compute_loss(self, model: nn.Module, inputs: Inputs) -> Tensor:
@@ -315,14 +204,14 @@ class PackedTrainerMixin(_Trainer):
         with self.accelerator.autocast():
             scorer = self._scorer(model, as_a_batch(inputs), self.aux_loss_enabled)
         loss = self._loss_of_part(scorer, inputs, part, traits)
-        self._tokens["run"] += scorer.tokens_run
+        self._step_state.tokens["run"] += scorer.tokens_run
 
         if not traits.ties_rows_together:
             # This loss gives the gradient. The value that is logged comes from TRL's own micro-batches.
             logged_loss = self._log_as_trl_would(part.schedule, traits) if part.is_last else 0
             loss = loss - loss.detach() + logged_loss
-        if self.accelerator.sync_gradients and self._deferred_old_logp is not None:
-            self._deferred_old_logp.is_on_policy = False
+        if self.accelerator.sync_gradients and self._step_state.old_logp is not None:
+            self._step_state.old_logp.is_on_policy = False
         return loss
 
     def _loss_of_part(self, scorer: trunk.Scorer, inputs: Inputs, part: Part, traits: LossTraits) -> Tensor:
@@ -345,22 +234,28 @@ class PackedTrainerMixin(_Trainer):
         """Keeps the scores for the logs and as old log-probs. Returns a [B] mask of the rows that have any."""
         was_scored = has_advantage | (self._zero_advantage(traits) is not ZeroAdvantage.SKIP)
         part.schedule.keep(part.rows, scores, was_scored)
-        if self._deferred_old_logp is not None:
-            self._deferred_old_logp.keep(part.rows, scores.logp, was_scored)
+        if self._step_state.old_logp is not None:
+            self._step_state.old_logp.keep(part.rows, scores.logp, was_scored)
         return was_scored
 
     def _trl_loss(
         self, inputs: Inputs, rows: list[int], scores: Logprobs, was_scored: Tensor, aux_loss: Tensor | None = None
     ) -> Tensor:
         """Calls TRL's own loss, which finds these scores where it would have run the model."""
-        deferred = None if self._deferred_old_logp is None else self._deferred_old_logp.of(rows, scores.logp)
+        old_logp = self._step_state.old_logp
+        deferred = None if old_logp is None else old_logp.of(rows, scores.logp)
         scored = trained_tokens(inputs) & was_scored[:, None].to(scores.logp.device)
         inputs = self._with_old_logp(inputs, deferred, scored)
 
-        def given_scores(*args: Any, **kwargs: Any) -> tuple[Tensor | None, ...]:
+        def given_scores(
+            *_: Any, compute_entropy: bool, compute_aux_loss: bool, **arguments: Any
+        ) -> tuple[Tensor | None, ...]:
+            for name, value in arguments.items():
+                if value is not None and name not in (*ABOUT_IMAGES, SUPPORT):
+                    raise RuntimeError(f"TRL gives its model {name}, which the trunk was not given; use TRL's trainer.")
             return scores.logp, scores.entropy, aux_loss
 
-        with replaced(self.__dict__, "_get_per_token_logps_and_entropies", given_scores):
+        with replaced(self.__dict__, FORWARD, given_scores):
             loss: Tensor = super()._compute_loss(self.model_wrapped, inputs)
         return loss
 
@@ -410,8 +305,9 @@ class PackedTrainerMixin(_Trainer):
         """Adds `tokens_run_fraction` to the logs at the end of each optimiser step."""
         loss = super().training_step(*args, **kwargs)
         if self.accelerator.sync_gradients:
-            counts = torch.tensor([self._tokens["run"], self._tokens["padded"]], device=self.accelerator.device)
+            tokens = self._step_state.tokens
+            counts = torch.tensor([tokens["run"], tokens["padded"]], device=self.accelerator.device)
             run, padded = self.accelerator.reduce(counts, reduction="sum").tolist()
             self._metrics["train"]["tokens_run_fraction"].append(run / padded)
-            self._tokens.clear()
+            tokens.clear()
         return loss

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import trunk
-from .images import MODEL_INPUTS, media_of_a_microbatch
+from .inputs import ABOUT_IMAGES, SUPPORT
 
 Inputs = dict[str, Any]  # a micro-batch, as TRL's loss takes it
 _MEDIA = "packed_media"  # the key under which a micro-batch's images travel in its inputs
@@ -20,12 +20,19 @@ def trained_tokens(inputs: Inputs) -> Tensor:
     return (inputs["completion_mask"] * inputs.get("tool_mask", 1)).bool()
 
 
+def ids_and_mask(inputs: Inputs) -> tuple[Tensor, Tensor]:
+    """Returns the `input_ids` and the `attention_mask` that TRL gives the model."""
+    input_ids = torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], 1)
+    return input_ids, torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], 1)
+
+
 def as_a_batch(inputs: Inputs) -> trunk.Batch:
+    input_ids, attention_mask = ids_and_mask(inputs)
     return trunk.Batch(
-        input_ids=torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], 1),
+        input_ids=input_ids,
         response_mask=trained_tokens(inputs),
-        attention_mask=torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], 1),
-        support=inputs.get("sampling_mask"),
+        attention_mask=attention_mask,
+        support=inputs.get(SUPPORT),
         own_positions=True,
         media=inputs.get(_MEDIA),
     )
@@ -44,7 +51,7 @@ def _join(name: str, parts: list[Tensor]) -> Tensor:
     if parts[0].dim() == 1:
         return torch.cat(parts)
     width = max(part.shape[1] for part in parts)
-    fill = -1 if name == "sampling_mask" else 0
+    fill = -1 if name == SUPPORT else 0
     later_axes = (0, 0) * (parts[0].dim() - 2)
     return torch.cat([F.pad(part, (*later_axes, 0, width - part.shape[1]), value=fill) for part in parts])
 
@@ -52,9 +59,10 @@ def _join(name: str, parts: list[Tensor]) -> Tensor:
 class Rollout:
     """`batches` are TRL's own micro-batches, which have equally many rows. Rows are numbered through all of them."""
 
-    def __init__(self, batches: list[Inputs], config: Any) -> None:
+    def __init__(self, batches: list[Inputs], media: list[trunk.Media | None], needs_trl_forward: bool) -> None:
         self.batches = batches
-        self.media = [media_of_a_microbatch(config, batch) for batch in batches]
+        self.media = media  # of each micro-batch
+        self.needs_trl_forward = needs_trl_forward  # on some rank
         self.rows_per_batch = len(batches[0]["prompt_ids"])
         self.width = max(batch["completion_ids"].shape[1] for batch in batches)
 
@@ -81,7 +89,7 @@ class Rollout:
     def _columns(self) -> dict[str, Tensor]:
         names = [name for name, value in self.batches[0].items() if _has_one_entry_for_each_row(value)]
         return {
-            name: _join(name, [batch[name] for batch in self.batches]) for name in names if name not in MODEL_INPUTS
+            name: _join(name, [batch[name] for batch in self.batches]) for name in names if name not in ABOUT_IMAGES
         }
 
 

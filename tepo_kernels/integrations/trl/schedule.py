@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ... import trunk
+from .inputs import SUPPORT
 from .losses import Divisor
 from .rollout import Inputs, Rollout, TokenTable, as_a_batch, trained_tokens
 
@@ -27,7 +28,7 @@ def regroup(
     """Cuts the rows of these micro-batches of TRL's into as many or fewer, with common prefixes together."""
     rows = rollout.rows_of(batches)
     inputs = rollout.take(rows)
-    batch = as_a_batch({name: value for name, value in inputs.items() if name != "sampling_mask"})
+    batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
     rows_to_plan = batch.rows_to_plan(mode, batch.rows_with_an_advantage(inputs["advantages"]))
 
     # Skipped rows are planned too. They cost nothing later, and they keep every micro-batch from being empty.

@@ -52,7 +52,7 @@ class TEPOTrainer(PackedGRPOTrainer):
             return super()._loss_of_part(scorer, inputs, part, traits)
 
         old_logp = inputs.get(OLD_LOGP)
-        deferred = self._deferred_old_logp
+        deferred = self._step_state.old_logp
         if deferred is not None and not deferred.is_on_policy:
             old_logp = deferred.of(part.rows, current_logp=inputs["advantages"].new_zeros(scorer.batch.mask.shape))
 

@@ -22,7 +22,7 @@ from .exchange import Ranks
 from .rows import Row, as_a_batch, as_verl_lays_out, jagged, read_rows, split
 from .schedule import MicroBatch, Schedule
 
-TESTED = "0.9.1"
+TESTED = "0.9"  # We use verl's private names, whose meaning a minor version may change without a sign.
 
 _RowOutputs = dict[int, dict[str, np.ndarray]]  # for each row's key: its "log_probs", and perhaps its "entropy"
 
@@ -62,8 +62,11 @@ def _outputs(scorer: trunk.Scorer, rows: list[Row], call: _Call) -> dict[str, Te
 class TEPOEngine(FSDPEngineWithLMHead):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         notices.warn(f"version {__version__} is verl's engine, since VERL_ENGINE_VENDOR=tepo.")
-        if verl.__version__ != TESTED:
-            notices.warn(f"this engine was tested with verl {TESTED}, and not with {verl.__version__}.")
+        if not verl.__version__.startswith(f"{TESTED}."):
+            raise RuntimeError(
+                f"verl {verl.__version__} is installed, but this engine is known to give verl's gradient only with "
+                f"verl {TESTED}. Upgrade tepo-kernels, or unset VERL_ENGINE_VENDOR."
+            )
         self.max_logits_bytes = settings.max_logits_bytes()
         self.max_layer_tokens = settings.max_layer_tokens()
         super().__init__(*args, **kwargs)
@@ -71,14 +74,15 @@ class TEPOEngine(FSDPEngineWithLMHead):
     def forward_backward_batch(self, data: TensorDict, loss_function: Any, forward_only: bool = False) -> Any:
         """Runs one optimiser step's rows, or one inference batch, and returns what verl's own engine would."""
         ranks = Ranks(self.get_data_parallel_group(), self._device)
-        obstacle = limits.obstacle(self, data, loss_function, ranks)
-        if obstacle is None:
+        reason = limits.why_not_ours(self, data, loss_function, ranks)
+        if reason is None:
             with self._autocast():
-                mode = trunk.most_cautious(ranks.gather(trunk.prepare(self.module, self._device).mode))
+                model = trunk.prepare(self.module, self._device)
+            mode = trunk.most_cautious(ranks.gather(model.mode))
             if not mode.shares_prefixes:
-                obstacle = "a model whose prefixes cannot be shared"
-        if obstacle is not None:
-            notices.warn(f"verl's own code runs where there is {obstacle}.")
+                reason = "a model whose prefixes cannot be shared"
+        if reason is not None:
+            notices.warn_of_a_fallback(f"verl's own code runs where there is {reason}.")
             return super().forward_backward_batch(data, loss_function, forward_only)
 
         rows = read_rows(data, trunk.config_of(self.module))
@@ -92,11 +96,13 @@ class TEPOEngine(FSDPEngineWithLMHead):
         if forward_only or all(ranks.gather(all(row.has_advantage for row in rows))):
             zero_advantage = ZeroAdvantage.TRAIN  # All rows run alike, so one pass serves each micro-batch.
         if traits.ties_rows_together:
-            cause = traits.ties_rows_together
-            notices.warn(f"{cause} may depend on the micro-batches, so they stay verl's, and share less.")
+            reason = traits.ties_rows_together
+            notices.warn_of_a_fallback(
+                f"{reason} may depend on the micro-batches, so they stay verl's, and share less."
+            )
             plan = schedule.as_verl_cuts(data, rows, ranks)
         else:
-            plan = schedule.by_prefixes(data, rows, ranks, mode, zero_advantage)
+            plan = schedule.by_prefixes(data, rows, ranks, model, mode, zero_advantage)
 
         (temperature,) = limits.temperatures(data)
         head_options = trunk.HeadOptions(temperature=temperature, max_logits_bytes=self.max_logits_bytes)

@@ -18,11 +18,11 @@ _FLAGS_THAT_NEED_LOGITS = {
 }
 
 
-def obstacle(engine: Any, data: TensorDict, loss_function: Any, ranks: Ranks) -> str | None:
+def why_not_ours(engine: Any, data: TensorDict, loss_function: Any, ranks: Ranks) -> str | None:
     """Names what keeps us from running this call, or returns None. All ranks get the same answer."""
-    if found := _obstacle_in_engine(engine):
+    if found := _reason_in_engine(engine):
         return found
-    found = _obstacle_in_batch(data, loss_function) or _obstacle_in_rows(data, engine.module)
+    found = _reason_in_batch(data, loss_function) or _reason_in_rows(data, engine.module)
     gathered = ranks.gather((found, temperatures(data)))
     all_temperatures: set[float] = set()
     for found, own_temperatures in gathered:
@@ -36,7 +36,7 @@ def temperatures(data: TensorDict) -> set[float]:
     return set(torch.as_tensor(data["temperature"], dtype=torch.float64).flatten().tolist())
 
 
-def _obstacle_in_engine(engine: Any) -> str | None:
+def _reason_in_engine(engine: Any) -> str | None:
     settings = {
         "Ulysses sequence parallelism": engine.ulysses_sequence_parallel_size > 1,
         "use_fused_kernels": engine.model_config.use_fused_kernels,
@@ -46,7 +46,7 @@ def _obstacle_in_engine(engine: Any) -> str | None:
     return next((name for name, is_on in settings.items() if is_on), None)
 
 
-def _obstacle_in_batch(data: TensorDict, loss_function: Any) -> str | None:
+def _reason_in_batch(data: TensorDict, loss_function: Any) -> str | None:
     for flag, name in _FLAGS_THAT_NEED_LOGITS.items():
         if tu.get_non_tensor_data(data, flag, False):
             return name
@@ -61,15 +61,15 @@ def _obstacle_in_batch(data: TensorDict, loss_function: Any) -> str | None:
     return None
 
 
-def _obstacle_in_rows(data: TensorDict, model: Any) -> str | None:
+def _reason_in_rows(data: TensorDict, model: Any) -> str | None:
     """We number the tokens ourselves, so verl's positions must be the same as ours."""
     config = trunk.config_of(model)
     rows = zip(split(data["input_ids"]), data["position_ids"].unbind(), images.inputs_of_each_row(data), strict=True)
     lm = None
     for ids, positions, inputs in rows:
         media = images.media_of_a_row(config, ids, inputs)
-        if media is not None and media.obstacle:
-            return f"a row of which {media.obstacle}"
+        if media is not None and media.reason:
+            return f"a row of which {media.reason}"
 
         expected = torch.arange(len(ids))
         if media is not None and positions.dim() > 1:

@@ -38,11 +38,17 @@ def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: Ranks) -> Schedule:
 
 
 def by_prefixes(
-    data: TensorDict, rows: list[Row], ranks: Ranks, mode: trunk.Mode, zero_advantage: trunk.ZeroAdvantage
+    data: TensorDict,
+    rows: list[Row],
+    ranks: Ranks,
+    model: trunk.PreparedModel,
+    mode: trunk.Mode,
+    zero_advantage: trunk.ZeroAdvantage,
 ) -> Schedule:
     """Plans for all ranks, as every rank does, and then trades rows so that each rank has those that it will run."""
-    rows_of_rank = ranks.gather([trunk.Row(row.needed_ids, row.has_advantage) for row in rows])
-    all_rows = [row for own in rows_of_rank for row in own]
+    own_rows = [trunk.Row(row.needed_ids, row.has_advantage, model.rotary.group_of(len(row.ids))) for row in rows]
+    rows_of_rank = ranks.gather(own_rows)
+    all_rows = _with_a_row_for_the_tower(model, [row for own in rows_of_rank for row in own])
     home_ranks = [rank for rank, own in enumerate(rows_of_rank) for _ in own]
     first_key = sum(map(len, rows_of_rank[: ranks.rank]))
 
@@ -59,6 +65,14 @@ def by_prefixes(
         own = [arrived[key] for key in part] or [filler(like=rows[0])]
         microbatches.append(MicroBatch(part, own, as_tensordict(own, like=data)))
     return Schedule(microbatches, first_key, home_ranks)
+
+
+def _with_a_row_for_the_tower(model: trunk.PreparedModel, rows: list[trunk.Row]) -> list[trunk.Row]:
+    if not model.lm.takes_images:
+        return rows
+    has_an_image = [bool(np.any(np.asarray(row.tokens) < 0)) for row in rows]  # An image's keys are negative.
+    needed = trunk.with_a_row_for_the_tower(model, [row.has_advantage for row in rows], has_an_image)
+    return [row._replace(has_advantage=is_needed) for row, is_needed in zip(rows, needed, strict=True)]
 
 
 def _size(data: TensorDict) -> trunk.MaxTokens | trunk.LikeRows:

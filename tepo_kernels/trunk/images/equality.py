@@ -20,11 +20,17 @@ def _bits(tensor: Tensor) -> Tensor:
     return tensor.view(_INTEGER_OF_SIZE[tensor.itemsize])
 
 
+def _weighted_sum(sums: Tensor) -> Tensor:
+    """The weights follow no pattern, so that two things that move apart do not cancel."""
+    places = torch.arange(1, len(sums) + 1, device=sums.device)
+    return (sums * (places * 2654435761 ^ places * places)).sum()
+
+
 def checksum(pixels: Tensor) -> Tensor:
-    """Returns a scalar on the pixels' device. It weighs each line by its place, so a shifted image gets another."""
-    bits = _bits(pixels)
-    lines = bits.sum(-1, dtype=torch.promote_types(bits.dtype, torch.int32)).flatten()
-    return (lines * torch.arange(1, len(lines) + 1, device=lines.device)).sum()
+    """Returns a scalar on the pixels' device. It weighs each line and each column, so what moves changes it."""
+    bits = _bits(pixels).reshape(-1, pixels.shape[-1])
+    dtype = torch.promote_types(bits.dtype, torch.int32)
+    return _weighted_sum(torch.cat([bits.sum(1, dtype=dtype), bits.sum(0, dtype=dtype)]))
 
 
 def _are_equal(one: Image, other: Image) -> Tensor:

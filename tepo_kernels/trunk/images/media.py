@@ -1,23 +1,20 @@
-"""This module splits what a processor returns for a whole batch into single images, each with its placeholders."""
+"""This module holds a batch's images, each with its placeholders, and joins those that a layout needs."""
 
 import functools
-import itertools
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
-from ..._op.transfers import read_together, upload
+from ..._op.transfers import upload
 from .equality import first_equal_of_each
 
 ModelInputs = Mapping[str, Any]
 
-# These inputs have one entry for each image. So has `pixel_values`, unless it has a row for each patch of a grid.
-_FOR_EACH_IMAGE = ("image_grid_thw", "image_sizes", "image_position_ids", "pixel_attention_mask", "spatial_shapes")
 TOKEN_TYPES = ("token_type_ids", "mm_token_type_ids")
-_READ_BY_THE_HOST = ("image_grid_thw", *TOKEN_TYPES)
 
 # In the tree, an image's placeholders get an id above any vocabulary.
 _FIRST_IMAGE_KEY = 1 << 30
@@ -29,17 +26,14 @@ class Image(NamedTuple):
     columns: np.ndarray  # of its placeholders
 
 
-class _CannotSplit(Exception):
-    """The inputs may be right, but we cannot tell which of them belong to which row."""
-
-
 class Media:
     """Holds the inputs of a [B,L] batch other than its ids, its mask and its positions.
 
     Attributes:
         images: The images in the order of their placeholders.
         token_types: The names of the inputs that mark the placeholders.
-        obstacle: Why the inputs cannot be split by row, if they cannot. The batch must then run as it is, on `given`.
+        reason: Why the inputs cannot be split by row, if they cannot. All rows must then run, on `given`.
+        follows_its_tokens: Those inputs name no column, so the rows may lose their padding all the same.
     """
 
     def __init__(
@@ -47,13 +41,15 @@ class Media:
         shape: tuple[int, ...],
         images: list[Image],
         token_types: Iterable[str],
-        obstacle: str | None = None,
+        reason: str | None = None,
         given: ModelInputs | None = None,
+        follows_its_tokens: bool = True,
     ) -> None:
         self.images = images
         self.token_types = tuple(token_types)
-        self.obstacle = obstacle
+        self.reason = reason
         self.given = dict(given or {})
+        self.follows_its_tokens = follows_its_tokens
         self.image_at = np.full(shape, -1)  # for each token: the index of its image
         self._images_of_row: dict[int, list[Image]] = {}
         for index, image in enumerate(images):
@@ -98,6 +94,27 @@ class Media:
     def take(self, rows: Iterable[int]) -> "Media":
         return Media.of_rows([(self, row) for row in rows], width=self.image_at.shape[1])
 
+    def inputs_for_all_rows(self, tokens: Tensor, device: torch.device) -> dict[str, Any] | None:
+        """Is like `inputs_for`, for a layout in which each row has all its attended tokens."""
+        if not self.given:
+            return self.inputs_for(tokens.numpy(), device)
+        if len(tokens) != len(self.image_at) or not self.follows_its_tokens:
+            return None
+        types = {name: self.given[name] for name in TOKEN_TYPES if name in self.given}
+        return self.given | {name: each.take(upload(tokens, each.device)) for name, each in types.items()}
+
+    def image_blocks(self, tokens: np.ndarray) -> list[slice] | None:
+        """Returns where the images are in a flat row of these [1,tokens], if token types tell the model that."""
+        if not self.token_types:
+            return None
+        blocks: list[slice] = []
+        for _, start, stop in runs(self.image_at.take(tokens) >= 0):
+            # One branch may end in an image where the next starts with another.
+            new_branches = start + 1 + np.flatnonzero(np.diff(tokens[0, start:stop]) != 1)
+            edges = [start, *new_branches.tolist(), stop]
+            blocks += map(slice, edges, edges[1:])
+        return blocks
+
     def all_inputs(self, device: torch.device) -> dict[str, Any]:
         """Returns the inputs for the batch as it is."""
         return self.given or self.inputs_for(np.arange(self.image_at.size).reshape(self.image_at.shape), device) or {}
@@ -110,8 +127,21 @@ def _joined(images: list[dict[str, Tensor]], device: torch.device) -> dict[str, 
         parts = [image[name] for image in images]
         if len({part.device for part in parts}) > 1:  # The model's sample image is kept on the CPU.
             parts = [upload(part, device) for part in parts]
-        inputs[name] = upload(torch.cat(parts), device)
+        inputs[name] = upload(torch.cat(_padded_alike(parts)), device)
     return inputs
+
+
+def _padded_alike(parts: list[Tensor]) -> list[Tensor]:
+    """A processor pads its images to the largest one with zeros, and these may come from several of its calls."""
+    shapes = {part.shape[1:] for part in parts}
+    if len(shapes) == 1:
+        return parts
+    largest = np.max(list(shapes), axis=0)
+    padded = []
+    for part in parts:
+        missing = (largest - part.shape[1:]).tolist()
+        padded.append(F.pad(part, [amount for count in reversed(missing) for amount in (0, count)]))
+    return padded
 
 
 def runs(mask: np.ndarray) -> list[tuple[int, int, int]]:
@@ -120,109 +150,3 @@ def runs(mask: np.ndarray) -> list[tuple[int, int, int]]:
     rows, starts = np.nonzero(steps == 1)
     _, stops = np.nonzero(steps == -1)
     return list(zip(rows.tolist(), starts.tolist(), stops.tolist(), strict=True))
-
-
-def read_media(
-    config: Any, input_ids: Tensor, attended: Tensor | None, model_inputs: ModelInputs | None
-) -> Media | None:
-    """Returns None if there are no inputs. Raises an error if the pixels do not match the placeholders."""
-    if model_inputs is None:
-        return None
-    if not isinstance(model_inputs, Mapping):
-        raise TypeError(f"model_inputs is a {type(model_inputs).__name__}, but must map names to the model's inputs.")
-    for name in ("input_ids", "attention_mask", "position_ids", "labels"):
-        if name in model_inputs:
-            raise ValueError(f"model_inputs holds {name}; keep only the processor's other outputs in it.")
-
-    given = {name: value for name, value in model_inputs.items() if not _is_absent(value)}
-    if not given:
-        return None
-    small = [name for name in _READ_BY_THE_HOST if isinstance(given.get(name), Tensor)]
-    cpu_ids, *values = read_together([input_ids, *(given[name] for name in small)])
-    readable = given | dict(zip(small, values, strict=True))
-    ids = cpu_ids.numpy()
-    try:
-        images = _images(config, ids, readable)
-        media = Media(ids.shape, images, [name for name in TOKEN_TYPES if name in given], given=given)
-        _check_the_marks(media, readable, config, attended)
-    except _CannotSplit as error:
-        return Media(ids.shape, [], (), obstacle=str(error), given=given)
-    return media
-
-
-def _is_absent(value: Any) -> bool:
-    return value is None or (isinstance(value, Tensor) and not value.numel())
-
-
-def _images(config: Any, ids: np.ndarray, given: dict[str, Any]) -> list[Image]:
-    for name, value in given.items():
-        if name not in ("pixel_values", *_FOR_EACH_IMAGE, *TOKEN_TYPES) or not isinstance(value, Tensor):
-            raise _CannotSplit(f"{name} cannot be split by row")
-        if value.requires_grad:
-            raise _CannotSplit(f"{name} needs a gradient for each copy")
-    companions = {name: given[name] for name in _FOR_EACH_IMAGE if name in given}
-    if "pixel_values" not in given:
-        if companions:
-            raise ValueError(f"model_inputs holds {next(iter(companions))}, but no pixel_values.")
-        return []
-
-    placeholder = getattr(config, "image_token_id", None)
-    if not isinstance(placeholder, int):
-        raise _CannotSplit("the model's config has no image_token_id")
-    pixels = _pixels_of_each_image(given["pixel_values"], companions.get("image_grid_thw"))
-    for name, value in companions.items():
-        if len(value) != len(pixels):
-            raise _CannotSplit(f"{name} does not have one entry for each image")
-
-    rows, columns = np.nonzero(ids == placeholder)
-    counts = _placeholders_of_each_image(config, len(pixels), companions, ids == placeholder)
-    if sum(counts) != len(rows):
-        raise ValueError(
-            f"input_ids holds {len(rows):,} image placeholders, but the {len(pixels):,} images in pixel_values need "
-            f"{sum(counts):,}. A prompt may have been cut short, or a response may hold the placeholder's id."
-        )
-
-    images = []
-    edges = np.cumsum([0, *counts])
-    for index, (first, stop) in enumerate(itertools.pairwise(edges)):
-        if first == stop or rows[first] != rows[stop - 1]:
-            raise _CannotSplit("an image's placeholders do not lie in one row")
-        inputs = {"pixel_values": pixels[index]} | {name: value[index, None] for name, value in companions.items()}
-        images.append(Image(inputs, int(rows[first]), columns[first:stop]))
-    return images
-
-
-def _pixels_of_each_image(pixel_values: Tensor, grids: Tensor | None) -> tuple[Tensor, ...]:
-    if grids is None:
-        return pixel_values.split(1)
-    patches = grids.prod(1).tolist()
-    if sum(patches) != len(pixel_values):
-        raise ValueError(f"pixel_values has {len(pixel_values):,} patches, but image_grid_thw has {sum(patches):,}.")
-    return pixel_values.split(patches)
-
-
-def _placeholders_of_each_image(config: Any, count: int, companions: dict[str, Tensor], mask: np.ndarray) -> list[int]:
-    """Takes the counts from the config where it has them, and otherwise from the placeholders themselves."""
-    merge_size = getattr(getattr(config, "vision_config", None), "spatial_merge_size", None)
-    if "image_grid_thw" in companions and isinstance(merge_size, int):
-        return list((companions["image_grid_thw"].prod(1) // merge_size**2).tolist())
-    if not companions and isinstance(getattr(config, "mm_tokens_per_image", None), int):
-        return [config.mm_tokens_per_image] * count
-
-    total = int(mask.sum())
-    if not companions and total and total % count == 0:  # Images of one size have equally many.
-        return [total // count] * count
-    lengths = [stop - start for _, start, stop in runs(mask)]
-    if companions and len(lengths) == count:
-        return lengths
-    raise _CannotSplit(f"its {total:,} image placeholders cannot be assigned to its {count:,} images")
-
-
-def _check_the_marks(media: Media, readable: dict[str, Any], config: Any, attended: Tensor | None) -> None:
-    is_a_placeholder = torch.from_numpy(media.image_at >= 0)
-    for name in media.token_types:
-        types = readable[name]
-        if not hasattr(config, "image_token_id") or not types.long().equal(is_a_placeholder.long()):
-            raise _CannotSplit(f"{name} marks something other than the images")
-    if attended is not None and not attended.cpu()[is_a_placeholder].all():
-        raise _CannotSplit("attention_mask hides an image")

@@ -5,19 +5,21 @@ import dataclasses
 import threading
 import weakref
 from collections.abc import Hashable
+from contextlib import AbstractContextManager
+from typing import Any
 
 import torch
 from torch import nn
 
-from . import compiling, modes
+from ..positions.rotary import LengthDependentRotary
+from ..ranks import Ranks
+from ..running.fused_head import FusedHead
+from ..trials import modes
+from ..trials.rounding import Tf32
+from . import compiling
 from .fingerprint import fingerprint
-from .fused_head import FusedHead
 from .language_model import LanguageModel, find_language_model
-from .lock import ModelLock
 from .prepared import PreparedModel
-from .ranks import ShardingRanks
-from .rotary import LengthDependentRotary
-from .rounding import Tf32
 
 # A trainer moves between a few states, such as training and evaluation with the adapter on and off.
 _STATES_KEPT = 16
@@ -25,7 +27,7 @@ _STATES_KEPT = 16
 
 @dataclasses.dataclass
 class _Entry:
-    lock: ModelLock = dataclasses.field(default_factory=ModelLock)
+    lock: AbstractContextManager[Any] = dataclasses.field(default_factory=threading.RLock)
     states: collections.OrderedDict[Hashable, PreparedModel] = dataclasses.field(
         default_factory=collections.OrderedDict
     )
@@ -52,11 +54,11 @@ def prepare(
     with _entries_lock:
         entry = _entries.setdefault(inner, _Entry())
 
-    with entry.lock.forward():
+    with entry.lock:
         precision = torch.is_autocast_enabled(device.type), Tf32.now(device), head_casts_to_fp32
         state = (fingerprint(model), device, precision, pack)
         known = entry.states.get(state)
-        ranks = known.ranks if known else ShardingRanks(model, device)
+        ranks = known.ranks if known else Ranks.that_shard(model, device)
 
         # A hook may have been added on one rank alone, but the trials need all of them.
         if not ranks.any(known is None or known.is_stale):
@@ -65,7 +67,8 @@ def prepare(
             return known
 
         lm = LanguageModel(model)
-        prepared = PreparedModel(lm, FusedHead(lm, head_casts_to_fp32), LengthDependentRotary(lm), ranks, entry.lock)
+        head = FusedHead(lm, head_casts_to_fp32)
+        prepared = PreparedModel(lm, head, LengthDependentRotary(lm), ranks, entry.lock, pack)
         if pack:
             compiling.compile_layers_without_their_decorators(lm)
             modes.choose(prepared, device)

@@ -14,6 +14,7 @@ from typing import Any
 from torch import nn
 
 from ..._compat import torch_internals
+from ..patches import unpatched
 
 # The hooks of these packages move weights, count operations or collect outputs. They change no result.
 _OBSERVING_PACKAGES = ("deepspeed.", "torch.distributed.", "torch.utils.", "transformers.utils.output_capturing")
@@ -53,8 +54,10 @@ def _of_adapters(modules: list[Any], types: tuple[type, ...]) -> Hashable:
 def _of_forwards(attributes: list[dict[str, Any]], types: tuple[type, ...]) -> Hashable:
     """Covers the `forward` of each class, and each one that was set on a single module."""
     of_classes = frozenset((each, _code_of(getattr(each, "forward", None))) for each in set(types))
-    patched = [(place, _code_of(own["forward"])) for place, own in enumerate(attributes) if "forward" in own]
-    return of_classes, tuple(patched)
+
+    # Our own patches are in place while another thread recomputes a layer.
+    forwards = [(place, unpatched(own, "forward")) for place, own in enumerate(attributes) if "forward" in own]
+    return of_classes, tuple((place, _code_of(forward)) for place, forward in forwards if forward is not None)
 
 
 def _of_all_hooks(modules: list[nn.Module]) -> Hashable:

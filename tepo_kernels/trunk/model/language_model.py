@@ -51,6 +51,11 @@ def _takes_any_argument(module: nn.Module) -> bool:
     return any(parameter.kind in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL) for parameter in parameters)
 
 
+def _checkpoints_itself(module: nn.Module) -> bool:
+    is_a_wrapper = torch_internals.inside_a_checkpoint_wrapper(module) is not None
+    return is_a_wrapper or bool(vars(module).get("gradient_checkpointing"))
+
+
 def _has_a_tower(model: Any) -> bool:
     return model.config is not model.config.get_text_config()
 
@@ -77,6 +82,7 @@ class LanguageModel:
         self.attention_configs = self._find_attention_configs()
         self.modules_with_mixers = modules_with_mixers(inner)
         self.paths_with_neftune = [path for path, each in inner.named_modules() if "neftune_noise_alpha" in vars(each)]
+        self._checkpointing_paths = [path for path, each in inner.named_modules() if _checkpoints_itself(each)]
 
         # A patched `forward`, such as verl's for Qwen's vision models, may pass the positions on without naming them.
         names_positions = _names_argument(inner, "position_ids")
@@ -141,6 +147,10 @@ class LanguageModel:
     def has_experts(self) -> bool:
         """Says whether the model routes tokens among experts, going by the settings of its config."""
         return any("expert" in name or "moe" in name for name, value in vars(self.text_config).items() if value)
+
+    def checkpointing_modules(self) -> list[nn.Module]:
+        """Returns the modules that have a checkpoint function of their own."""
+        return list(map(self.inner.get_submodule, self._checkpointing_paths))
 
     def weighted_trunk_modules(self) -> list[nn.Module]:
         """Returns every module that contains weights, except the head and the modules that contain the head."""

@@ -1,17 +1,18 @@
 """A prepared model holds all that we know about a model in its present state."""
 
 import dataclasses
-import warnings
+from contextlib import AbstractContextManager
+from typing import Any
 
+from ..._notices import Notices
 from ..images import ImageSample
 from ..passes.shared import SharedModules
+from ..pieces.cutting import Cutting
 from ..plan.mode import Mode, most_cautious
-from .cutting import Cutting
-from .fused_head import FusedHead
+from ..positions.rotary import LengthDependentRotary
+from ..ranks import Ranks
+from ..running.fused_head import FusedHead
 from .language_model import LanguageModel
-from .lock import ModelLock
-from .ranks import ShardingRanks
-from .rotary import LengthDependentRotary
 
 
 @dataclasses.dataclass(eq=False)
@@ -21,8 +22,9 @@ class PreparedModel:
     lm: LanguageModel
     head: FusedHead
     rotary: LengthDependentRotary
-    ranks: ShardingRanks
-    lock: ModelLock
+    ranks: Ranks
+    lock: AbstractContextManager[Any]  # A pass patches the model itself, so forward passes take turns.
+    packs: bool  # The caller has not asked for the batch as it is.
 
     mode: Mode = Mode.WHOLE
     reason: str | None = None  # why the mode is not flat
@@ -43,42 +45,38 @@ class PreparedModel:
     image_mode: Mode | None = None
     image_reason: str | None = None  # why rows with images run in a slower mode than text
 
+    is_random: bool = False  # Two passes over one batch differ, as they do under dropout.
     is_confirmed: bool = False  # The mode has also been tried on real rows.
     a_trial_raised: bool = False
     is_stale: bool = False  # The next call of `prepare` must run the trials again.
-    warnings_given: set[str] = dataclasses.field(default_factory=set)
+    notices: Notices = dataclasses.field(default_factory=Notices)
 
     def fall_back(self, mode: Mode, reason: str) -> None:
         """Uses a slower mode from now on, and warns if that mode shares nothing."""
-        self.mode = mode
-        self.reason = reason
         if not mode.shares_prefixes:
-            self.warn_once(
+            self.notices.warn(
                 f"The trunk cannot be packed, since {reason}; it runs {mode.value}. pack=False silences this."
             )
+        self.mode = mode
+        self.reason = reason
 
     def fall_back_for_images(self, mode: Mode, reason: str) -> None:
-        self.image_mode = mode
-        self.image_reason = reason
-        self.warn_once(
+        self.notices.warn(
             f"The trunk cannot be packed for images, since {reason}; it runs {mode.value}. pack=False silences this."
         )
+        self.image_mode = mode
+        self.image_reason = reason
 
     def mode_for(self, has_images: bool) -> Mode:
         return most_cautious([self.mode, self.image_mode]) if has_images and self.image_mode else self.mode
-
-    def warn_once(self, message: str) -> None:
-        if message not in self.warnings_given:
-            self.warnings_given.add(message)
-            warnings.warn(message, stacklevel=3)
 
     def describe(self) -> dict[str, str]:
         """Says in words how the trunk and the head run, and why."""
         trunk = self.mode.value
         if self.reason:
             trunk += f"; not flat, since {self.reason}"
-        obstacle = self.head.obstacle()
-        parts = {"trunk": trunk, "head": f"the model's own logits, since {obstacle}" if obstacle else "fused"}
+        reason = self.head.why_not_fused()
+        parts = {"trunk": trunk, "head": f"the model's own logits, since {reason}" if reason else "fused"}
         if self.cutting is not None:
             parts["layers"] = self.cutting.describe()
         if self.image_reason:

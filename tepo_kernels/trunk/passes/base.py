@@ -1,36 +1,22 @@
-"""This is what the code that runs a model needs from a pass."""
-
-import contextlib
-from contextlib import AbstractContextManager
-from typing import Protocol
+"""This is what all passes have in common."""
 
 
-class Pass(Protocol):
-    """One object serves one forward pass, and the backward pass that follows it."""
+class Pass:
+    """Serves one forward pass, and whatever checkpointing recomputes of it. This base class leaves the rows padded.
 
-    refusal: str | None
-    """After the forward pass, this says why its result is wrong and must be discarded, or is None.
-
-    A pass does not raise instead, since that would leave a sharded model half gathered.
+    Attributes:
+        reason: After the forward pass, this says why its result is wrong and must be discarded, or is None.
     """
 
-    def during_forward(self) -> AbstractContextManager[None]:
-        """Changes the model while its forward pass runs."""
+    def __init__(self) -> None:
+        self.reason: str | None = None
+        self._is_in_forward = True
 
-    def during_backward(self) -> AbstractContextManager[None]:
-        """Changes the model again while the backward pass runs, for the layers that checkpointing recomputes.
+    def refuse(self, reason: str | None) -> None:
+        """Keeps the first reason that it is given. Raising in forward would leave a sharded model half gathered."""
+        if reason and not self._is_in_forward:
+            raise RuntimeError(f"A checkpointed layer cannot be recomputed as it first ran, since {reason}.")
+        self.reason = self.reason or reason
 
-        Several passes may be in one backward pass, and may leave it in any order.
-        """
-
-
-class PlainPass:
-    """This pass runs padded rows through the model as it is."""
-
-    refusal: str | None = None
-
-    def during_forward(self) -> AbstractContextManager[None]:
-        return contextlib.nullcontext()
-
-    def during_backward(self) -> AbstractContextManager[None]:
-        return contextlib.nullcontext()
+    def end_forward(self) -> None:
+        self._is_in_forward = False

@@ -1,86 +1,144 @@
-"""Checkpointing runs layers again during backward. This module finds the pass that such a call belongs to."""
+"""This module knows which pass is running. What a checkpoint will run again holds that pass, and enters it by itself.
+
+So nothing is patched between a forward pass and its backward, and it does not matter where the gradient enters. Another
+pass may run while our patches are in place, so each patch asks here whether a call is one of its own pass.
+"""
 
 import contextlib
 import contextvars
-import threading
-from collections.abc import Iterator
-from typing import Any, Generic, TypeVar
+import copy
+import functools
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
 
-from ..._compat import torch_internals
+import torch
+from torch import nn
 
-Owner = TypeVar("Owner")
+from ..._compat import torch_internals, transformers_internals
+from ..patches import Patch, applied, unpatched
+from .base import Pass
 
-
-class _GraphInBackward(Generic[Owner]):
-    """Holds the autograd graph of one pass while its backward runs. The graph is walked only as far as necessary."""
-
-    def __init__(self, owner: Owner) -> None:
-        self.owner = owner
-        self.backward_id = torch_internals.running_backward_id()
-        self.is_being_recomputed = False  # The last call that this backward pass made was this pass's.
-        self._visited_nodes: set[Any] = set()
-
-        # The gradient has just reached one of this pass's outputs, so the running node is the top of its graph.
-        self._nodes_to_visit = [torch_internals.running_backward_node()]
-
-    def has(self, node: Any) -> bool:
-        """Says whether this pass made the autograd node. Nodes' numbers cannot tell, since each thread has its own."""
-        while node not in self._visited_nodes and self._nodes_to_visit:
-            visiting = self._nodes_to_visit.pop()
-            if visiting is not None and visiting not in self._visited_nodes:
-                self._visited_nodes.add(visiting)
-                self._nodes_to_visit.extend(below for below, _ in visiting.next_functions)
-        return node in self._visited_nodes
+Kind = TypeVar("Kind", bound=Pass)
 
 
-class RunningPasses(Generic[Owner]):
-    """Knows the passes of one kind that are in their forward or their backward at this moment."""
+class _Scope(NamedTuple):
+    owner: Pass
+    patches: Sequence[Patch]
+    backward_id: int  # A backward pass that starts inside the scope is no part of it.
+    checks_checkpoints: bool  # The pass has a graph, and is not inside another library's checkpoint that we follow.
+    piece: Any = None  # of the flat row, if a layer is running on one
 
-    def __init__(self) -> None:
-        self._in_forward: contextvars.ContextVar[Owner | None] = contextvars.ContextVar("pass", default=None)
-        self._in_backward: list[_GraphInBackward[Owner]] = []
-        self._lock = threading.RLock()
 
-    @contextlib.contextmanager
-    def forward_of(self, owner: Owner) -> Iterator[None]:
-        token = self._in_forward.set(owner)
-        try:
-            yield
-        finally:
-            self._in_forward.reset(token)
+_scope: contextvars.ContextVar[_Scope | None] = contextvars.ContextVar("scope", default=None)
 
-    @contextlib.contextmanager
-    def backward_of(self, owner: Owner) -> Iterator[None]:
-        """This must be entered from a hook on one of the pass's outputs."""
-        graph = _GraphInBackward(owner)
-        with self._lock:
-            self._in_backward.append(graph)
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._in_backward.remove(graph)
 
-    def in_forward(self) -> Owner | None:
-        """Returns the pass whose forward this thread is running."""
-        return self._in_forward.get()
+def _current() -> _Scope | None:
+    scope = _scope.get()
+    return scope if scope and scope.backward_id == torch_internals.running_backward_id() else None
 
-    def current(self) -> Owner | None:
-        """Returns the pass that this thread is running or recomputing, or None if the call belongs to none of them."""
-        return self.in_forward() or self._being_recomputed()
 
-    def _being_recomputed(self) -> Owner | None:
-        """Several batches may be in one backward pass. The node that asks for this work belongs to the right one."""
-        node = torch_internals.running_backward_node()
-        if node is None:
-            return None
-        backward_id = torch_internals.running_backward_id()
-        with self._lock:
-            graphs = [graph for graph in self._in_backward if graph.backward_id == backward_id]
-            for graph in graphs:
-                graph.is_being_recomputed = graph.has(node)
+@contextlib.contextmanager
+def _inside(scope: _Scope) -> Iterator[None]:
+    token = _scope.set(scope)
+    try:
+        yield
+    finally:
+        _scope.reset(token)
 
-            # Reentrant checkpointing starts a backward pass of its own, over the layer that it has just recomputed.
-            # A checkpoint inside that layer therefore belongs to the same pass as the call before it.
-            candidates = graphs or [graph for graph in self._in_backward if graph.backward_id < backward_id]
-            return next((graph.owner for graph in candidates if graph.is_being_recomputed), None)
+
+@contextlib.contextmanager
+def forward_of(owner: Pass, patches: list[Patch], checkpointing: Sequence[nn.Module]) -> Iterator[None]:
+    """Applies the patches during the block, and again whenever a checkpoint that was made in it is recomputed.
+
+    `checkpointing` lists the modules that have a checkpoint function of their own.
+    """
+    has_a_graph = torch.is_grad_enabled()
+    if has_a_graph:
+        patches = [*patches, *_PATCHES_OF_TORCH, *_patches_of_other_checkpoints(checkpointing)]
+    with _inside(_Scope(owner, patches, torch_internals.running_backward_id(), has_a_graph)), applied(patches):
+        yield
+    owner.end_forward()
+
+
+def on_piece(piece: Any) -> contextlib.AbstractContextManager[None]:
+    """Makes this piece the running one. A checkpoint inside the block keeps a copy of it, as it is at that time."""
+    scope = _current()
+    assert scope is not None
+    return _inside(scope._replace(piece=piece))
+
+
+def running_piece() -> Any:
+    scope = _current()
+    return scope and scope.piece
+
+
+def running_pass(kind: type[Kind]) -> Kind | None:
+    """Returns the pass that this thread is running or recomputing, if it is of this kind."""
+    scope = _current()
+    return scope.owner if scope and isinstance(scope.owner, kind) else None
+
+
+def refuse_an_unknown_checkpoint() -> None:
+    """Refuses the running pass if the calling layer may be recomputed outside it."""
+    scope = _current()
+    if scope is None or not scope.checks_checkpoints:
+        return
+    pack, _ = torch_internals.saved_tensor_hooks() or (None, None)
+    hook = f"{getattr(pack, '__module__', '')}.{getattr(pack, '__qualname__', '')}"
+    is_under_another_checkpoint = "checkpoint" in hook.lower() and not hook.startswith("torch.")
+    if is_under_another_checkpoint or not torch.is_grad_enabled():
+        scope.owner.refuse("a layer runs under a checkpoint that we cannot follow")
+
+
+def _carrying(function: Callable[..., Any], scope: _Scope | None) -> Callable[..., Any]:
+    """Returns a function that runs `function` in this scope, on any thread and at any later time."""
+    if scope is None:
+        return function
+    piece = copy.copy(scope.piece)
+
+    def recompute(*args: Any, **kwargs: Any) -> Any:
+        again = scope._replace(piece=copy.copy(piece), backward_id=torch_internals.running_backward_id())
+        with _inside(again), applied(scope.patches):
+            return function(*args, **kwargs)
+
+    return recompute
+
+
+# torch's own checkpoints
+
+
+def _in_the_place_of_a_reentrant_checkpoint(function: Callable[..., Any], keeps_rng_state: bool, *args: Any) -> Any:
+    """A reentrant checkpoint drops each gradient that does not go through its own arguments and results."""
+    if _current() is None:
+        own = unpatched(torch_internals.CHECKPOINT_NAMESPACE, torch_internals.REENTRANT_CHECKPOINT)
+        return own.apply(function, keeps_rng_state, *args)
+    return torch_internals.checkpoint_like_a_reentrant_one(function, keeps_rng_state, *args)
+
+
+_PATCHES_OF_TORCH = [
+    Patch(torch_internals.CHECKPOINT_NAMESPACE, name, value)
+    for name, value in torch_internals.checkpoint_replacements(
+        wrap_recomputation=lambda function: _carrying(function, _current()),
+        reentrant_checkpoint=_in_the_place_of_a_reentrant_checkpoint,
+    ).items()
+]
+
+
+# The checkpoints of other libraries
+
+
+def _other_checkpoint(checkpoint: Callable[..., Any], function: Callable[..., Any], /, *args: Any, **named: Any) -> Any:
+    scope = _current()
+    if scope is None or scope.piece is not None:  # Within a piece, it would lose the gradients of the earlier pieces.
+        return checkpoint(function, *args, **named)
+    followed = scope._replace(checks_checkpoints=False)
+    return checkpoint(_carrying(function, followed), *args, **named)
+
+
+def _patches_of_other_checkpoints(modules: Sequence[nn.Module]) -> Iterator[Patch]:
+    for module in modules:
+        for name in (transformers_internals.CHECKPOINT_FUNCTION, "checkpoint_fn"):
+            checkpoint = vars(module).get(name)
+            package = getattr(getattr(checkpoint, "func", checkpoint), "__module__", None) or ""
+            if checkpoint is not None and not package.startswith(("torch.", "transformers.")):
+                yield Patch(vars(module), name, functools.partial(_other_checkpoint, checkpoint))

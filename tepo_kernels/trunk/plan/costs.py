@@ -33,7 +33,7 @@ class SortedRows:
         self.mode = mode
         self._row_at = np.array(order, np.int64)
         self._place_of = np.argsort(self._row_at)
-        self._lengths = np.array([len(rows[row]) for row in order], np.int64)
+        self.lengths = np.array([len(rows[row]) for row in order], np.int64)
         self._shared_with_previous = np.array([*shared, 0])
 
     def places(self, rows: Iterable[int]) -> np.ndarray:
@@ -57,7 +57,7 @@ class SortedRows:
         """Returns how many tokens these rows have, not counting padding or the repeats of a shared prefix."""
         if not len(places):
             return 0
-        return int(self._lengths[places].sum() - self.links(places).sum())
+        return int(self.lengths[places].sum() - self.links(places).sum())
 
     def tokens(self, places: np.ndarray) -> int:
         """Returns how many tokens one forward pass over these rows would run."""
@@ -65,11 +65,11 @@ class SortedRows:
 
     def tokens_up_to_each(self, places: np.ndarray) -> np.ndarray:
         """Returns `tokens` of the first row, of the first two rows, and so on."""
-        return self._running_tokens(self._lengths[places], self.links(places))
+        return self._running_tokens(self.lengths[places], self.links(places))
 
     def tokens_from_each(self, places: np.ndarray) -> np.ndarray:
         """Returns `tokens` of all the rows, of all but the first, and so on."""
-        return self._running_tokens(self._lengths[places][::-1], self.links(places)[::-1])[::-1]
+        return self._running_tokens(self.lengths[places][::-1], self.links(places)[::-1])[::-1]
 
     def _running_tokens(self, lengths: np.ndarray, links: np.ndarray) -> np.ndarray:
         distinct = np.cumsum(lengths - np.append(0, links))
@@ -102,7 +102,7 @@ class SortedRows:
 
     def new_tokens(self, places: np.ndarray) -> np.ndarray:
         """Returns how many distinct tokens each row adds to the rows before it."""
-        return self._lengths[places] - np.append(0, self.links(places))
+        return self.lengths[places] - np.append(0, self.links(places))
 
 
 class _Cutter:
@@ -112,10 +112,14 @@ class _Cutter:
         self.rows = rows
         self.places = places
         self.max_tokens = max_tokens
+        self.lengths = rows.lengths[places]
         self.distinct_up_to_each = np.cumsum(rows.new_tokens(places))
 
     def tokens_of_runs_from(self, start: int) -> np.ndarray:
         """Returns the tokens of each run that begins at `start` and fits, from the shortest to the longest."""
+        alone = self.lengths[start : start + 1]
+        if alone[0] > self.max_tokens:  # Its copies add no distinct token, so the search below would cover them all.
+            return alone
         distinct_limit = self.distinct_up_to_each[start] + int(self.max_tokens)
         stop = self.distinct_up_to_each.searchsorted(distinct_limit, "right")
         tokens = self.rows.tokens_up_to_each(self.places[start:stop])

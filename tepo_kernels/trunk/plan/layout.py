@@ -1,5 +1,6 @@
 """A layout says which tokens of a [B,L] batch enter the model, and where they stand in its input."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,22 +21,20 @@ class Rows(NamedTuple):
     ids: Tensor
     attended: Tensor
     positions: Tensor | None  # None if only the model knows them
+    rotary_groups: list[int] | None = None  # one for each row; rows of different groups share nothing
 
-    def can_drop_padding(self, scored: Tensor) -> bool:
-        """Says whether each row's attended tokens form one sequence that means the same without its padding.
-
-        They do if their positions rise by one, and if an attended token comes before every scored one.
-        """
+    def positions_count_tokens(self) -> bool:
+        """Says whether the positions of each row's attended tokens rise by one, which a flat row requires."""
         if self.positions is None:
             return False
-        count = self.attended.cumsum(1)
-        follows_an_attended_token = self.attended & (count > 1)
-        if (scored & ~follows_an_attended_token).any():
-            return False
-        offsets = self.positions - count
+        offsets = self.positions - self.attended.cumsum(1)
         first_column = self.attended.byte().argmax(1, keepdim=True)
         keeps_its_offset = offsets == offsets.gather(1, first_column)
         return bool((keeps_its_offset | ~self.attended).all())
+
+    def padding_predicts(self, scored: Tensor) -> bool:
+        """Says whether the model's padded pass predicts some scored token from the state of padding."""
+        return bool((scored[:, 1:] & ~self.attended[:, :-1]).any())
 
     def keys(self) -> np.ndarray:
         """Returns a number for each token. Two tokens enter the model alike if their numbers are equal."""
@@ -72,7 +71,8 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
     """Returns a layout that cuts each row after its last needed token, and leaves out the rows that have none.
 
     A token is needed if it predicts a scored one, or if `also_needed` marks it. At least one token must be needed.
-    With `drop_padding`, the padding before that token goes too, which a flat row requires.
+    With `drop_padding`, the padding before that token goes too, which a flat row requires. A scored token that then has
+    nothing before it is predicted by the padding in the column before it, which runs as a row of one token.
     """
     batch_width = scored.shape[1]
     attended = rows.attended.numpy()
@@ -86,20 +86,29 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
     for row in np.flatnonzero(needed.any(1)).tolist():
         stop = batch_width - needed[row, ::-1].argmax()
         columns = np.flatnonzero(attended[row, :stop]) if drop_padding else np.arange(stop)
-        kept.append(row * batch_width + columns)
-        predicting.append(columns.searchsorted(np.flatnonzero(is_scored[row])) - 1)
+        scored_columns = np.flatnonzero(is_scored[row])
+        predictors = columns.searchsorted(scored_columns) - 1
+        for column in scored_columns[predictors < 0].tolist():
+            kept.append(np.array([row * batch_width + column - 1]))
+            predicting.append(np.zeros(1, np.int64))
+        if len(columns):
+            kept.append(row * batch_width + columns)
+            predicting.append(predictors[predictors >= 0])
 
+    padded_rows = functools.partial(_padded_on_the_right, kept, predicting, attended, drop_padding)
     own_rows = list(range(len(kept)))
     if not mode.shares_prefixes:
-        return _padded_on_the_right(kept, predicting, attended, hosts=own_rows)
+        return padded_rows(own_rows)
 
     all_keys = rows.keys().ravel()
     keys = [all_keys[tokens] for tokens in kept]
+    if rows.rotary_groups is not None:
+        keys = tree.kept_apart(keys, [rows.rotary_groups[tokens[0] // batch_width] for tokens in kept])
     if mode is Mode.FLAT:
-        return _flattened(_padded_on_the_right(kept, predicting, attended, hosts=own_rows), tree.grow(keys))
+        return _flattened(padded_rows(own_rows), tree.grow(keys))
 
     hosts = tree.hosts(keys)
-    padded = _padded_on_the_right(kept, predicting, attended, hosts)
+    padded = padded_rows(hosts)
     prefix_tree = tree.grow([keys[row] for row in sorted(set(hosts))])
     if len(prefix_tree.first) > WORTH_SHARING * padded.tokens_run:
         return padded
@@ -107,7 +116,7 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
 
 
 def _padded_on_the_right(
-    kept: list[np.ndarray], predicting: list[np.ndarray], attended: np.ndarray, hosts: list[int]
+    kept: list[np.ndarray], predicting: list[np.ndarray], attended: np.ndarray, drop_padding: bool, hosts: list[int]
 ) -> Layout:
     """Each row reads its results from the start of its host, which is itself or a longer row. Only hosts run."""
     input_row_of = {host: input_row for input_row, host in enumerate(sorted(set(hosts)))}
@@ -119,14 +128,14 @@ def _padded_on_the_right(
         length = len(kept[host])
         tokens[input_row, :length] = kept[host]
         tokens[input_row, length:] = kept[host][-1]
-        mask[input_row, :length] = flat_attended[kept[host]]
+        mask[input_row, :length] = drop_padding or flat_attended[kept[host]]
 
     predictors = []
     places = []
     for row, host in enumerate(hosts):
         input_row = input_row_of[host]
         predictors.append(input_row * width + predicting[row])
-        places.append(input_row * width + np.flatnonzero(mask[input_row, : len(kept[row])]))
+        places.append(input_row * width + np.flatnonzero(flat_attended[kept[row]]))
     return Layout(
         Mode.PADDED,
         tokens=torch.from_numpy(tokens),

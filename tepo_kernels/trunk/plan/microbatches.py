@@ -46,10 +46,14 @@ def _merge_small_runs(rows: SortedRows, runs: list[np.ndarray], max_tokens: floa
     if not rows.mode.shares_prefixes:
         return runs  # Rows of different lengths would only add padding to each other.
 
+    too_long = []
     parts: list[np.ndarray] = []
     room = np.full(len(runs), -1.0)
     for run in runs:
         tokens = rows.tokens(run)
+        if tokens > max_tokens:
+            too_long.append(run)
+            continue
         target = int((room >= tokens - common).argmax())
         if parts:
             merged = np.union1d(parts[target], run)
@@ -60,7 +64,7 @@ def _merge_small_runs(rows: SortedRows, runs: list[np.ndarray], max_tokens: floa
                 continue
         room[len(parts)] = max_tokens - tokens
         parts.append(run)
-    return parts
+    return too_long + parts
 
 
 def split_to_count(rows: SortedRows, parts: list[np.ndarray], count: int) -> list[np.ndarray]:

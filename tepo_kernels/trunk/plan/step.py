@@ -9,13 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from . import balance, microbatches
+from . import balance, microbatches, tree
 from .costs import SortedRows
 from .mode import Mode
 
 # Groups are cut until the busiest rank has at most this many times an even load.
 _IMBALANCE_WITH_A_GRAPH = 1.08
 _IMBALANCE_WITHOUT_A_GRAPH = 1.5  # These rows are cheap, since they have no backward pass.
+
+# A larger budget, such as sys.maxsize, would overflow when tokens are added to it.
+_MORE_THAN_ANY_STEP = 1 << 40
 
 
 class ZeroAdvantage(enum.Enum):
@@ -29,6 +32,7 @@ class ZeroAdvantage(enum.Enum):
 class Row(NamedTuple):
     tokens: Sequence[int] | np.ndarray  # the ids that would enter the model
     has_advantage: bool = True
+    rotary_group: int = 0  # Rows of different groups share nothing.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,7 +70,11 @@ def plan_step(
     the rows of all ranks and `world_size`, and computes the same plan. Or each rank passes its own rows and
     `agree_on_count`, which takes the number of micro-batches that this rank needs and returns the number that all run.
     """
-    sorted_rows = SortedRows([row.tokens for row in rows], mode)
+    tokens_of_rows: Sequence[Sequence[int] | np.ndarray] = [row.tokens for row in rows]
+    groups = [row.rotary_group for row in rows]
+    if len(set(groups)) > 1:
+        tokens_of_rows = tree.kept_apart(tokens_of_rows, groups)
+    sorted_rows = SortedRows(tokens_of_rows, mode)
     with_a_graph, without_a_graph = _rows_of_each_pass(rows, mode, zero_advantage)
     graph_shares = balance.assign_to_ranks(
         sorted_rows, sorted_rows.places(with_a_graph), world_size, _IMBALANCE_WITH_A_GRAPH
@@ -108,7 +116,7 @@ def _cut_share(
 ) -> list[np.ndarray]:
     """Cuts one rank's rows. Each micro-batch has a pass with a graph and one without, and each keeps the budget."""
     if isinstance(size, MaxTokens):
-        max_tokens = size.tokens
+        max_tokens = min(size.tokens, _MORE_THAN_ANY_STEP)
         max_count = None
     else:
         share = np.union1d(with_a_graph, without_a_graph)

@@ -50,6 +50,16 @@ def sort(rows: Sequence[np.ndarray]) -> tuple[list[int], list[int]]:
     return order, shared
 
 
+def kept_apart(rows: Sequence[Sequence[int] | np.ndarray], groups: Sequence[int]) -> list[np.ndarray]:
+    """Returns the rows with other first tokens, which are equal only if the groups and the tokens were."""
+    numbers: dict[tuple[int, int], int] = {}
+    marked = [np.array(row, np.int64) for row in rows]
+    for row, group in zip(marked, groups, strict=True):
+        if len(row):
+            row[0] = numbers.setdefault((group, int(row[0])), len(numbers))
+    return marked
+
+
 def distinct_tokens(rows: Sequence[np.ndarray]) -> int:
     """Returns the size of the rows' prefix tree without building it."""
     _, shared = sort(rows)

@@ -26,7 +26,7 @@ def _launch(kernel, *args, **kwargs):
 
 def register(device_type):
     """Makes "triton" the device's default, and gives that name to the stand-in."""
-    host = backends.load("torch" if backends.obstacle("cpu", torch.device("cpu"), torch.float32) else "cpu")
+    host = backends.load("torch" if backends.why_not("cpu", torch.device("cpu"), torch.float32) else "cpu")
     methods = {name: staticmethod(functools.partial(_launch, getattr(host, name))) for name in _PRIMITIVES}
     methods["runs_on"] = lambda self, device: device.type == device_type
     stand_in = type("SimulatedTriton", (Backend,), methods)()

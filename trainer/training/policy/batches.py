@@ -1,6 +1,7 @@
 """Cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -62,14 +63,26 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
     ]
 
 
+RotaryGroup = Callable[[int], int]  # It takes a row's length. Rows of different groups share nothing.
+
+
+def _one_group(length: int) -> int:
+    return 0
+
+
 def assign_to_ranks(
-    sequences: list[Sequence], max_tokens: int, world_size: int, mode: trunk.Mode
+    sequences: list[Sequence],
+    max_tokens: int,
+    world_size: int,
+    mode: trunk.Mode,
+    rotary_group: RotaryGroup = _one_group,
 ) -> list[list[list[Sequence]]]:
     """Returns each rank's micro-batches. All ranks get equally many, and about equally many tokens."""
     rows = []
     for sequence in sequences:
         tokens = sequence.prompt + sequence.response
-        rows.append(trunk.Row(tokens if mode is trunk.Mode.WHOLE else tokens[:-1]))  # The last one predicts nothing.
+        needed = tokens if mode is trunk.Mode.WHOLE else tokens[:-1]  # The last one predicts nothing.
+        rows.append(trunk.Row(needed, rotary_group=rotary_group(len(tokens))))
     plan = trunk.plan_step(rows, mode, trunk.MaxTokens(max_tokens), world_size=world_size)
     return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in plan.microbatches]
 
@@ -92,13 +105,15 @@ def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
     )
 
 
-def cut(groups: list[Group], recipe: Recipe, mode: trunk.Mode) -> list[MiniBatch]:
+def cut(
+    groups: list[Group], recipe: Recipe, mode: trunk.Mode, rotary_group: RotaryGroup = _one_group
+) -> list[MiniBatch]:
     """A short rollout gives fewer updates, of even size."""
     count = -(-len(groups) // recipe.minibatch_prompts)
     batches = []
     for first in range(count):
         sequences = _sequences(groups[first::count], recipe)
-        mine = assign_to_ranks(sequences, recipe.microbatch_tokens, ranks.count(), mode)[ranks.rank()]
+        mine = assign_to_ranks(sequences, recipe.microbatch_tokens, ranks.count(), mode, rotary_group)[ranks.rank()]
         tokens = sum(len(s.response) for s in sequences)
         has_zero_advantages = not all(s.adv for s in sequences)
         parts = [_collate(part, any(s.support for s in sequences)) for part in mine]

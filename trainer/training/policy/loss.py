@@ -20,7 +20,10 @@ def takes(recipe: Recipe, argument: str) -> bool:
 
 def scorer(model: Any, part: MicroBatch, recipe: Recipe) -> trunk.Scorer:
     prepared = trunk.prepare(model, part.ids.device, pack=recipe.pack)
-    batch = trunk.Batch(part.ids, part.mask, support=part.support)
+    attended = None
+    if recipe.pack and prepared.rotary.paths:  # The frequencies depend on each row's length, without its padding.
+        attended = part.mask.flip(1).cumsum(1).flip(1) > 0
+    batch = trunk.Batch(part.ids, part.mask, attended, support=part.support)
     return trunk.Scorer(prepared, batch, max_layer_tokens=recipe.max_layer_tokens)
 
 

@@ -16,8 +16,9 @@ from tepo_kernels._compat import deepspeed_internals
 from ... import lora, ranks
 from ...errors import UserError
 from ...recipes import Recipe
+from ...responses import Group
 from . import engine, recompute, weights
-from .batches import MiniBatch
+from .batches import MiniBatch, cut
 from .loss import head_options, loss_and_clipped, scorer, takes
 from .mismatch import Mismatch
 
@@ -45,8 +46,13 @@ class Policy:
             self.reference = engine.load(recipe, self.zero_stage)
             self.reference = engine.frozen(self.reference, recipe) if self.zero_stage == 3 else self.reference
         # Every rank plans the micro-batches of all ranks, so all must plan for the same mode.
-        self.mode = trunk.most_cautious(ranks.gather(trunk.prepare(self.engine, ranks.device(), pack=recipe.pack).mode))
+        prepared = trunk.prepare(self.engine, ranks.device(), pack=recipe.pack)
+        self.mode = trunk.most_cautious(ranks.gather(prepared.mode))
+        self.rotary = prepared.rotary
         self.mismatch = Mismatch(recipe)
+
+    def minibatches(self, groups: list[Group]) -> list[MiniBatch]:
+        return cut(groups, self.recipe, self.mode, self.rotary.group_of)
 
     @torch.no_grad()
     def compare(self, batches: list[MiniBatch]) -> None:

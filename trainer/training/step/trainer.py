@@ -9,7 +9,6 @@ from ... import ranks, rewards, samplers
 from ...codec import Codec
 from ...recipes import Recipe
 from ...responses import Group, Responder, Response
-from ..policy import batches
 from ..policy.policy import Policy
 from . import diagnosis, problems, rollout, schedule
 
@@ -40,7 +39,7 @@ class Trainer:
         group = Group(
             problem, prompt, [Response(*sample[:2], "", 0.0, False, False, (), sample.support) for sample in samples]
         )
-        self.policy.compare(batches.cut(ranks.gather(group), self.recipe, self.policy.mode))
+        self.policy.compare(self.policy.minibatches(ranks.gather(group)))
         self.policy.mismatch.check()
         ranks.say(diagnosis.exchange(self.codec, prompt, samples[0].tokens))
         if self.respond.rewards.functions:
@@ -56,7 +55,8 @@ class Trainer:
             return found, metrics
         with self.clock("old_logp"):
             self.sampler.sleep()
-            self.policy.prepare(minibatches := batches.cut(found.kept, self.recipe, self.policy.mode))
+            minibatches = self.policy.minibatches(found.kept)
+            self.policy.prepare(minibatches)
         with self.clock("update"):
             self.policy.set_learning_rate(rate := schedule.learning_rate(self.recipe, number))
             updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]

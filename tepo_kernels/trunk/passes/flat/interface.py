@@ -1,9 +1,7 @@
 """transformers calls our attention through its attention and mask interfaces, for as long as a config names it."""
 
-import contextlib
-import dataclasses
+import copy
 import sys
-from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -11,14 +9,12 @@ from torch import Tensor, nn
 from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.masking_utils import causal_mask_function
 
-from ...._compat.transformers_internals import attention_implementation, set_attention_implementation
-from ...plan.tree import Tree
-from ..recomputation import RunningPasses
-from . import mixers
-from .kernels import has_flash
+from ...._compat.transformers_internals import ATTENTION_IMPLEMENTATION
+from ...patches import Patch, unpatched
+from ..recomputation import running_pass
+from .attention import has_flash
+from .flat_pass import FlatPass
 from .masks import local_reach, reach_with_images
-from .pieces import Pieces, running_piece
-from .row import FlatRow
 from .segments import Reach
 
 NAME = "tepo_packed"
@@ -26,101 +22,31 @@ NAME = "tepo_packed"
 # Of the tensors that layers pass to their attention function, we use the sinks, and the other two are not needed.
 _KNOWN_TENSORS = ("s_aux", "position_ids", "cache_position")
 
-_running: RunningPasses["FlatPass"] = RunningPasses()
+
+def attention_patches(configs: list[Any]) -> list[Patch]:
+    """Returns the patches under which the layers of these configs call our attention."""
+    return [Patch(vars(config), ATTENTION_IMPLEMENTATION, NAME) for config in configs]
 
 
-@dataclasses.dataclass
-class _Switch:
-    original: str  # the attention that the config named before
-    users: int = 0  # the passes that need it to name ours
-
-
-# This holds the configs that name our attention at this moment, by their ids. It is empty between passes.
-_switches: dict[int, _Switch] = {}
-
-
-@contextlib.contextmanager
-def _switched_to_ours(config: Any) -> Iterator[None]:
-    switch = _switches.setdefault(id(config), _Switch(attention_implementation(config)))
-    switch.users += 1
-    set_attention_implementation(config, NAME)
-    try:
-        yield
-    finally:
-        switch.users -= 1
-        if not switch.users:
-            set_attention_implementation(config, switch.original)
-            del _switches[id(config)]
-
-
-class FlatPass:
-    """Runs `tree` as one row.
-
-    Args:
-        tree: The prefix tree.
-        configs: The configs that choose the attention of the model's layers.
-        modules_with_mixers: The Python modules whose convolutions and recurrences must follow the tree.
-        isolate_nan: Use only kernels that read nothing beyond a sequence's own tokens.
-        image_blocks: Where the images are in the row, if token types tell the model so.
-        pieces: The layers that run the row in pieces, if any do.
-    """
-
-    def __init__(
-        self,
-        tree: Tree,
-        configs: list[Any],
-        modules_with_mixers: list[str],
-        isolate_nan: bool,
-        image_blocks: list[slice] | None,
-        pieces: Pieces | None,
-    ) -> None:
-        self.whole_row = FlatRow(tree, not isolate_nan, image_blocks)
-        self.pieces = pieces
-        self.configs = configs
-        self.modules_with_mixers = modules_with_mixers
-        self.refusal: str | None = None
-        self.follows_the_tree = False  # Our attention, or one of our mixers, has been called.
-
-    @property
-    def row(self) -> FlatRow:
-        """These are the tokens that the running layer has been given."""
-        return running_piece() or self.whole_row
-
-    @contextlib.contextmanager
-    def during_forward(self) -> Iterator[None]:
-        layers_in_pieces = self.pieces.installed(self.whole_row) if self.pieces else contextlib.nullcontext()
-        with _running.forward_of(self), self._model_patched(), layers_in_pieces:
-            yield
-        if not self.follows_the_tree:
-            self.refuse("it does not use transformers' attention interface")
-
-    @contextlib.contextmanager
-    def during_backward(self) -> Iterator[None]:
-        with _running.backward_of(self), self._model_patched():
-            yield
-
-    @contextlib.contextmanager
-    def _model_patched(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
-            for config in self.configs:
-                stack.enter_context(_switched_to_ours(config))
-            stack.enter_context(mixers.wrapped(self.modules_with_mixers, _running))
-            yield
-
-    def refuse(self, reason: str | None) -> None:
-        """Keeps the first reason that it is given."""
-        self.refusal = self.refusal or reason
+def _own_attention(config: Any) -> str:
+    return str(unpatched(vars(config), ATTENTION_IMPLEMENTATION))
 
 
 class _Mask:
-    """Takes the mask's place among a layer's arguments, so that a layer that is recomputed still finds its pass.
+    """Takes the mask's place among a layer's arguments.
 
     Wrappers such as FSDP rebuild dataclasses, tuples and dicts, so it is none of those.
     """
 
-    def __init__(self, owner: FlatPass, reach: Reach) -> None:
-        self.owner = owner
+    def __init__(self, reach: Reach) -> None:
         self.reach = reach
+
+    def __getitem__(self, index: Any) -> "_Mask":
+        """Gemma-4 slices its masks before the layers that share keys, even if that leaves them whole."""
+        parts = index if isinstance(index, tuple) else (index,)
+        if not all(isinstance(part, slice) and part in (slice(None), slice(0, None)) for part in parts):
+            raise TypeError(f"{type(self).__name__!r} can only be taken whole")
+        return self
 
 
 def is_about_our_mask(error: Exception) -> bool:
@@ -129,12 +55,16 @@ def is_about_our_mask(error: Exception) -> bool:
 
 
 @torch.compiler.disable
-def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool = False, **options: Any) -> _Mask:
-    owner = _running.in_forward()
-    assert owner is not None
+def _make_mask(**options: Any) -> Any:
+    owner = running_pass(FlatPass)
+    if owner is None:
+        own_mask = AttentionMaskInterface().get(_own_attention(options["config"]))
+        return own_mask and own_mask(**options)
 
+    mask_function = options["mask_function"]
+    local_size = options.get("local_size")
     reach = None
-    if local_size is not None and not use_vmap and owner.row.image_blocks is None:
+    if local_size is not None and not options.get("use_vmap") and owner.row.image_blocks is None:
         reach = local_reach(mask_function, local_size, options.get("device"))
     elif mask_function is causal_mask_function:
         reach = Reach()
@@ -147,14 +77,14 @@ def _make_mask(mask_function: Any, local_size: int | None = None, use_vmap: bool
     if reach is None:
         owner.refuse("its mask is more than causal with a window")
         reach = Reach()
-    return _Mask(owner, reach)
+    return _Mask(reach)
 
 
-def _why_not_ours(query: Tensor, key: Tensor, mask: Any, options: dict[str, Any]) -> str | None:
+def _why_not_ours(query: Tensor, key: Tensor, mask: Any, tokens: int, options: dict[str, Any]) -> str | None:
     """Says why our attention would not compute what this call asks for, or returns None."""
     if not isinstance(mask, _Mask):
         return "it builds its own attention mask"
-    if len(query) != 1 or not query.shape[2] == key.shape[2] == mask.owner.row.length:
+    if len(query) != 1 or not query.shape[2] == key.shape[2] == tokens:
         return "it attends to more than its input"
 
     tensors = [name for name, value in options.items() if isinstance(value, Tensor) and name not in _KNOWN_TENSORS]
@@ -175,13 +105,14 @@ def _attend(
     module: nn.Module, query: Tensor, key: Tensor, value: Tensor, attention_mask: Any, **options: Any
 ) -> tuple[Tensor, None]:
     """Takes [1,heads,tokens,size] and returns [1,tokens,heads,size], as every attention of transformers does."""
-    owner = attention_mask.owner if isinstance(attention_mask, _Mask) else _running.in_forward()
+    owner = running_pass(FlatPass)
     if owner is None:
         return _attend_as_before(module, query, key, value, attention_mask, **options)
 
-    owner.follows_the_tree = True
-    owner.refuse(_why_not_ours(query, key, attention_mask, options))
-    if owner.refusal:
+    owner.serve()
+    row = owner.row
+    owner.refuse(_why_not_ours(query, key, attention_mask, row.length, options))
+    if owner.reason:
         rows, heads, tokens, _ = query.shape
         return value.new_zeros(rows, tokens, heads, value.shape[3]), None
 
@@ -191,7 +122,6 @@ def _attend(
     sinks = options.get("s_aux")
     scale = options.get("scaling")
     dropout = options.get("dropout", 0.0)
-    row = owner.row
     reach = attention_mask.reach
     if sinks is None and _is_an_ordinary_batch(owner, reach) and _own_attention_is_fast(module, query, key, value):
         q, k, v = (states.unflatten(0, (row.equal_rows, -1)).transpose(1, 2) for states in (query, key, value))
@@ -220,23 +150,28 @@ def _is_an_ordinary_batch(owner: FlatPass, reach: Reach) -> bool:
 
 def _own_attention_is_fast(module: nn.Module, query: Tensor, key: Tensor, value: Tensor) -> bool:
     """It may then be cuDNN's or FlashAttention 3, which are faster than torch's flash kernel on an H100."""
-    switch = _switches.get(id(getattr(module, "config", None)))
-    needs_no_mask = switch is not None and (switch.original == "sdpa" or "flash" in switch.original)
+    name = _own_attention(module.config) if hasattr(module, "config") else ""
+    needs_no_mask = name == "sdpa" or "flash" in name
     return needs_no_mask and has_flash(query, key, value, dropout=0.0)
 
 
-def _attend_as_before(module: Any, *arguments: Any, **options: Any) -> Any:
-    """Calls the model's own attention.
+class _WithItsOwnAttention:
+    """Answers for a layer, but has a config that names the layer's own attention. FlashAttention reads it."""
 
-    That serves an ordinary batch, and a pass that was not packed but is recomputed beside one that was.
-    """
-    original = _switches[id(module.config)].original
+    def __init__(self, module: Any) -> None:
+        self._module = module
+        self.config = copy.copy(module.config)
+        vars(self.config)[ATTENTION_IMPLEMENTATION] = _own_attention(module.config)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._module, name)
+
+
+def _attend_as_before(module: Any, *arguments: Any, **options: Any) -> Any:
+    """Calls the model's own attention. That serves an ordinary batch, and a call that belongs to no flat pass."""
     eager = getattr(sys.modules[type(module).__module__], "eager_attention_forward", None)
-    set_attention_implementation(module.config, original)  # FlashAttention reads its version from there.
-    try:
-        return AttentionInterface().get(original, eager)(module, *arguments, **options)
-    finally:
-        set_attention_implementation(module.config, NAME)
+    attend = AttentionInterface().get(_own_attention(module.config), eager)
+    return attend(_WithItsOwnAttention(module), *arguments, **options)
 
 
 AttentionInterface.register(NAME, _attend)

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from ...._compat import torch_internals
 from ...plan.tree import Tree
+from .attention import Kernels
 from .gathering import Index
-from .kernels import Kernels
 from .segments import Reach
 
 Plan = TypeVar("Plan")

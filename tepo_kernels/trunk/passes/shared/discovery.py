@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..patches import replaced
+from ...patches import replaced
 from . import calls
 from .calls import Axes, Prefixes, Signature, TokenAxes, Values
 
