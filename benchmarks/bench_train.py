@@ -168,7 +168,7 @@ def trees(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
 def plan_a_step(ids: torch.Tensor, device: torch.device) -> None:
     """Does all that needs no model: it cuts the rows into micro-batches, lays those out, and plans their attention."""
     length = ids.shape[1]
-    plan = trunk.plan_step(list(map(trunk.Row, ids.numpy())), trunk.Mode.FLAT, trunk.MaxTokens(4 * length))
+    plan = trunk.plan_step(list(map(trunk.RowToPlan, ids.numpy())), trunk.Mode.FLAT, trunk.MaxTokens(4 * length))
     keys_per_round = 1 << 17
     for part in plan.microbatches[0]:
         columns = torch.arange(length).expand(len(part), -1)
@@ -199,11 +199,11 @@ def planning(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
     case.results.append(Result("SmolLM2 forward on 512, from one", [512 * one_row.seconds]))
     yield case
 
-    def cut_in_four(rows: list[trunk.Row]) -> None:
+    def cut_in_four(rows: list[trunk.RowToPlan]) -> None:
         trunk.plan_step(rows, trunk.Mode.FLAT, trunk.LikeRows(len(rows) // 4))
 
     rollout = workloads.groups(64 if setup.quick else 3200, args.prompt, args.median)
-    rows = [trunk.Row(np.array(row)) for row in rollout.rows]
+    rows = [trunk.RowToPlan(np.array(row)) for row in rollout.rows]
     contenders = [
         Contender(f"cutting {count:,} rows", functools.partial(cut_in_four, rows[:count]))
         for count in (len(rows) // 10, len(rows))

@@ -17,7 +17,7 @@ from harness import Case, Contender, Outcome, Result, Setup, models, workloads
 from harness.workloads import GROUP, VOCAB, Rollout
 
 from tepo_kernels import group_advantages
-from tepo_kernels.trunk import MaxTokens, Mode, Row, ZeroAdvantage, plan_step
+from tepo_kernels.trunk import MaxTokens, Mode, RowToPlan, ZeroAdvantage, plan_step
 
 UNLIMITED = MaxTokens(1 << 40)
 ROWS_ON_A_RANK = 4 * GROUP  # in each optimiser step
@@ -105,7 +105,7 @@ def shares_of_a_step(deal: Deal, rows: list[list[int]], step: int) -> list[list[
     shares = [own[step * ROWS_ON_A_RANK : (step + 1) * ROWS_ON_A_RANK] for own in deal.rows_of_each_rank]
     if deal.is_exchanged:
         members = list(itertools.chain(*shares))
-        planned = [Row(rows[row], has_an_advantage(row)) for row in members]
+        planned = [RowToPlan(rows[row], has_an_advantage(row)) for row in members]
         plan = plan_step(planned, Mode.FLAT, UNLIMITED, ZeroAdvantage.SCORE, len(shares))
         shares = [list(map(members.__getitem__, places)) for (places,) in plan.microbatches]
     return [list(filter(has_an_advantage, share)) for share in shares]
@@ -113,7 +113,7 @@ def shares_of_a_step(deal: Deal, rows: list[list[int]], step: int) -> list[list[
 
 def figures_of(deal: Deal, rows: list[list[int]], steps: int) -> dict[str, float]:
     def tokens_of(share: list[int]) -> int:
-        return plan_step([Row(rows[row]) for row in share], Mode.FLAT, UNLIMITED).tokens
+        return plan_step([RowToPlan(rows[row]) for row in share], Mode.FLAT, UNLIMITED).tokens
 
     together = []
     busiest = []

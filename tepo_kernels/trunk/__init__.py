@@ -23,7 +23,7 @@ from .passes.flat import without_cudnn
 from .patches import replaced
 from .pieces.counting import checked_limit as checked_max_layer_tokens
 from .plan.mode import Mode, most_cautious
-from .plan.step import LikeRows, MaxTokens, Row, StepPlan, ZeroAdvantage, plan_step
+from .plan.step import LikeRows, MaxTokens, RowToPlan, StepPlan, ZeroAdvantage, plan_step
 from .plan.tree import distinct_tokens
 from .positions.axes import positions_on_several_axes
 from .ranks import Ranks
@@ -48,7 +48,7 @@ __all__ = [
     "PreparedModel",
     "Ranks",
     "RoundingNoise",
-    "Row",
+    "RowToPlan",
     "Scorer",
     "StepPlan",
     "TepoInputs",

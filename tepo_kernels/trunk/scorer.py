@@ -70,7 +70,7 @@ class Scorer:
     def _run_in_the_fastest_mode(self, head: Head[Result], scored: Tensor) -> Result:
         request = self._request(scored)
         try:
-            outcome = forward.run(self.model, request, head)
+            outcome = forward.run_with_all_ranks(self.model, request, head)
         except Exception as error:
             if not torch_internals.is_graph_break(error):
                 raise
@@ -116,4 +116,4 @@ class Scorer:
         """With `fullgraph=True`, none of our code may run inside the compiled part. The packing goes first."""
         if request.layout.mode.shares_prefixes:
             return Outcome(None, reason="its layers are compiled with fullgraph=True")
-        return forward.run_once(self.model, request, head, "the model is compiled with fullgraph=True")
+        return forward.call_the_model(self.model, request, head, "the model is compiled with fullgraph=True")

@@ -27,7 +27,7 @@ from tepo_kernels.integrations.transformers import (
 )
 
 pytestmark = pytest.mark.filterwarnings(
-    "ignore:The padding", "error::tepo_kernels.FallbackWarning", "ignore:None of the inputs"
+    "ignore:The padding", "error:The (head|trunk) cannot", "ignore:None of the inputs"
 )
 KINDS = ["qwen2", "gemma3_text", "gemma2", "lfm2", "gpt_oss", "qwen3_5_text", "LongRoPE", "dynamic NTK"]
 WIDTH = 14

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tepo_kernels.trunk import LikeRows, MaxTokens, Mode, Row, ZeroAdvantage, plan_step
+from tepo_kernels.trunk import LikeRows, MaxTokens, Mode, RowToPlan, ZeroAdvantage, plan_step
 from tepo_kernels.trunk.plan.costs import SortedRows
 
 
@@ -21,7 +21,7 @@ def distinct(rows):
 def tokens_of_a_pass(rows, mode):
     if mode is Mode.SHARED:  # A row that is a prefix of another does not run on its own.
         prefixes = {tuple(row.tokens[:n]) for row in rows for n in range(len(row.tokens))}
-        rows = [Row(tokens) for tokens in {tuple(row.tokens) for row in rows} - prefixes]
+        rows = [RowToPlan(tokens) for tokens in {tuple(row.tokens) for row in rows} - prefixes]
     padded = len(rows) * max((len(row.tokens) for row in rows), default=0)
     if mode is Mode.FLAT:
         return distinct(rows)
@@ -37,12 +37,12 @@ def groups(count, system=0, prompt=40, median=40, unanimous=0.0):
     for group, member in itertools.product(range(count), range(8)):
         length = 1 + int(median * generator.lognormvariate(0, 0.6))
         tokens = [1] * system + [2 + group] * prompt + [member] * length
-        rows.append((Row(tokens, has_advantage=(group * unanimous) % 1 >= unanimous), group))
+        rows.append((RowToPlan(tokens, has_advantage=(group * unanimous) % 1 >= unanimous), group))
     generator.shuffle(rows)
     return zip(*rows, strict=True)
 
 
-ROWS = st.lists(st.builds(Row, st.lists(st.integers(0, 1), max_size=9), st.booleans(), st.just(0)), max_size=12)
+ROWS = st.lists(st.builds(RowToPlan, st.lists(st.integers(0, 1), max_size=9), st.booleans(), st.just(0)), max_size=12)
 
 
 @given(ROWS, st.sampled_from(Mode), st.sampled_from(ZeroAdvantage), st.integers(1, 30), st.integers(1, 5))

@@ -1,6 +1,7 @@
 """Checkpointing of any kind gives the gradient that the model has without it, and leaves nothing patched."""
 
 import concurrent.futures
+import contextlib
 import copy
 import functools
 import gc
@@ -31,7 +32,7 @@ from tepo_kernels.trunk import patches
 from tepo_kernels.trunk.passes.flat import interface
 from tepo_kernels.trunk.pieces import cuts
 
-pytestmark = pytest.mark.filterwarnings("error::tepo_kernels.FallbackWarning", "ignore:The padding")
+pytestmark = pytest.mark.filterwarnings("error:The (head|trunk) cannot", "ignore:The padding")
 BATCH = rollout(TREE)
 
 
@@ -134,7 +135,10 @@ def test_a_checkpoint_that_we_cannot_follow_gets_padded_rows(kind):
     layer = model.model.layers[0]
     own_forward = layer.forward
     layer.forward = lambda states, **others: another_checkpoint(functools.partial(own_forward, **others), states)
-    with pytest.warns(FallbackWarning, match="a checkpoint that we cannot follow"):
+    is_flat = kind != "gemma2"  # In the shared mode, only that one layer shares nothing.
+    with (
+        pytest.warns(FallbackWarning, match="checkpoint that we cannot follow") if is_flat else contextlib.nullcontext()
+    ):
         loss = loss_of(model, BATCH)
     assert_same_gradients(gradient_of_each_weight(model, loss), expected)
 

@@ -35,7 +35,7 @@ from tepo_kernels import FallbackWarning, trunk
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_microbatches, model_inputs_of_rows
 from tepo_kernels.trunk.images import equality, splitting
 
-pytestmark = pytest.mark.filterwarnings("error::tepo_kernels.FallbackWarning", "ignore:The padding")
+pytestmark = pytest.mark.filterwarnings("error:The (head|trunk) cannot", "ignore:The padding")
 
 
 @pytest.mark.parametrize(("kind", "tokens"), [("LongRoPE", (5 + 0 + 2) + (5 + 3 + 6)), ("dynamic NTK", 7 + 8 + 11)])

@@ -18,7 +18,7 @@ from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 from ... import __version__, trunk
 from ...trunk import ZeroAdvantage
 from . import distillation, internals, limits, losses, notices, schedule, settings
-from .exchange import Ranks
+from .exchange import DataParallelRanks
 from .rows import Row, as_a_batch, as_verl_lays_out, jagged, read_rows, split
 from .schedule import MicroBatch, Schedule
 
@@ -35,7 +35,7 @@ class _Call(NamedTuple):
     with_entropy: bool
     zero_advantage: ZeroAdvantage
     head_options: trunk.HeadOptions
-    ranks: Ranks
+    ranks: DataParallelRanks
 
 
 class _MicroBatchResult(NamedTuple):
@@ -73,7 +73,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
 
     def forward_backward_batch(self, data: TensorDict, loss_function: Any, forward_only: bool = False) -> Any:
         """Runs one optimiser step's rows, or one inference batch, and returns what verl's own engine would."""
-        ranks = Ranks(self.get_data_parallel_group(), self._device)
+        ranks = DataParallelRanks(self.get_data_parallel_group(), self._device)
         reason = limits.why_not_ours(self, data, loss_function, ranks)
         if reason is None:
             with self._autocast():

@@ -10,7 +10,7 @@ import torch.distributed as dist
 T = TypeVar("T")
 
 
-class Ranks:
+class DataParallelRanks:
     """Stands for the data-parallel ranks, all of which must call each method together."""
 
     def __init__(self, group: Any, device: torch.device) -> None:

@@ -8,7 +8,7 @@ from verl.utils import tensordict_utils as tu
 
 from ... import trunk
 from . import images, internals, losses
-from .exchange import Ranks
+from .exchange import DataParallelRanks
 from .rows import split
 
 # Each of these flags of a batch needs the logits. The values are what a user would call them.
@@ -18,7 +18,7 @@ _FLAGS_THAT_NEED_LOGITS = {
 }
 
 
-def why_not_ours(engine: Any, data: TensorDict, loss_function: Any, ranks: Ranks) -> str | None:
+def why_not_ours(engine: Any, data: TensorDict, loss_function: Any, ranks: DataParallelRanks) -> str | None:
     """Names what keeps us from running this call, or returns None. All ranks get the same answer."""
     if found := _reason_in_engine(engine):
         return found

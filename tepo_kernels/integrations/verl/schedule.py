@@ -11,7 +11,7 @@ from verl.utils import tensordict_utils as tu
 from verl.workers.engine.utils import prepare_micro_batches
 
 from ... import trunk
-from .exchange import Ranks
+from .exchange import DataParallelRanks
 from .rows import Row, as_tensordict, filler
 
 
@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
     home_ranks: list[int] | None  # for each key, the rank to which verl gave it; None if no row has moved
 
 
-def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: Ranks) -> Schedule:
+def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: DataParallelRanks) -> Schedule:
     """Keeps verl's own micro-batches."""
     parts, indices = prepare_micro_batches(data=data, dp_group=ranks.group, same_micro_num_in_dp=True)
     indices = indices or np.arange(len(data)).reshape(len(parts), -1).tolist()
@@ -40,13 +40,13 @@ def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: Ranks) -> Schedule:
 def by_prefixes(
     data: TensorDict,
     rows: list[Row],
-    ranks: Ranks,
+    ranks: DataParallelRanks,
     model: trunk.PreparedModel,
     mode: trunk.Mode,
     zero_advantage: trunk.ZeroAdvantage,
 ) -> Schedule:
     """Plans for all ranks, as every rank does, and then trades rows so that each rank has those that it will run."""
-    own_rows = [trunk.Row(row.needed_ids, row.has_advantage, model.rotary.group_of(len(row.ids))) for row in rows]
+    own_rows = [trunk.RowToPlan(row.needed_ids, row.has_advantage, model.rotary.group_of(len(row.ids))) for row in rows]
     rows_of_rank = ranks.gather(own_rows)
     all_rows = _with_a_row_for_the_tower(model, [row for own in rows_of_rank for row in own])
     home_ranks = [rank for rank, own in enumerate(rows_of_rank) for _ in own]
@@ -67,7 +67,7 @@ def by_prefixes(
     return Schedule(microbatches, first_key, home_ranks)
 
 
-def _with_a_row_for_the_tower(model: trunk.PreparedModel, rows: list[trunk.Row]) -> list[trunk.Row]:
+def _with_a_row_for_the_tower(model: trunk.PreparedModel, rows: list[trunk.RowToPlan]) -> list[trunk.RowToPlan]:
     if not model.lm.takes_images:
         return rows
     has_an_image = [bool(np.any(np.asarray(row.tokens) < 0)) for row in rows]  # An image's keys are negative.

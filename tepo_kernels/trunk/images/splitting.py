@@ -64,18 +64,22 @@ def read_media(
 _last_step: dict[Hashable, tuple[Media | None, list[Any]]] = {}
 
 
+def _shows_its_changes(value: Any) -> bool:
+    return isinstance(value, Tensor) and not value.is_inference() and not value.requires_grad
+
+
 def read_media_once(config: Any, input_ids: Tensor, model_inputs: ModelInputs | None) -> Media | None:
     """Is like `read_media`, but does not read the same tensors again for each of a step's micro-batches."""
     named = {"": input_ids, **model_inputs} if isinstance(model_inputs, Mapping) else {}
     tensors = {name: value for name, value in named.items() if value is not None}
-    if not tensors or not all(isinstance(each, Tensor) and not each.is_inference() for each in tensors.values()):
+    if not tensors or not all(map(_shows_its_changes, tensors.values())):
         return read_media(config, input_ids, None, model_inputs)
 
     key = id(config), *((name, id(each), torch_internals.version_of(each)) for name, each in tensors.items())
     entry = _last_step.get(key)
     if entry is None:
         # An alias shares the memory and does not keep the caller's tensor alive, whose end frees this entry.
-        aliases = {name: each if each.requires_grad else each.detach() for name, each in tensors.items() if name}
+        aliases = {name: each.detach() for name, each in tensors.items() if name}
         watchers = [weakref.ref(each, lambda _: _last_step.pop(key, None)) for each in tensors.values()]
         entry = read_media(config, input_ids, None, aliases), watchers
         _last_step.clear()

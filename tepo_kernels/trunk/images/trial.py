@@ -60,7 +60,7 @@ def _logprobs(model: PreparedModel, batch: Batch, mode: Mode) -> tuple[Tensor, s
     scored = batch.scored(batch.all_rows)
     request = arrange.request_for(model, batch, scored, None, mode)
     with sandbox.buffers_restored(model.lm.inner):
-        outcome = forward.run(model, request, LogprobsHead(batch.cpu_ids[scored], HeadOptions()))
+        outcome = forward.run_with_all_ranks(model, request, LogprobsHead(batch.cpu_ids[scored], HeadOptions()))
     logp = torch.full(scored.shape, torch.nan, dtype=torch.float32, device="cpu")
     if outcome.reason is None:
         logp[scored] = outcome.value.logp.float().cpu()

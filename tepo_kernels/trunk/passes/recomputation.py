@@ -78,16 +78,15 @@ def running_pass(kind: type[Kind]) -> Kind | None:
     return scope.owner if scope and isinstance(scope.owner, kind) else None
 
 
-def refuse_an_unknown_checkpoint() -> None:
-    """Refuses the running pass if the calling layer may be recomputed outside it."""
+def is_under_an_unknown_checkpoint() -> bool:
+    """Says whether the calling layer may be recomputed outside the running pass."""
     scope = _current()
     if scope is None or not scope.checks_checkpoints:
-        return
+        return False
     pack, _ = torch_internals.saved_tensor_hooks() or (None, None)
     hook = f"{getattr(pack, '__module__', '')}.{getattr(pack, '__qualname__', '')}"
-    is_under_another_checkpoint = "checkpoint" in hook.lower() and not hook.startswith("torch.")
-    if is_under_another_checkpoint or not torch.is_grad_enabled():
-        scope.owner.refuse("a layer runs under a checkpoint that we cannot follow")
+    saves_through_another_checkpoint = "checkpoint" in hook.lower() and not hook.startswith("torch.")
+    return saves_through_another_checkpoint or not torch.is_grad_enabled()
 
 
 def _carrying(function: Callable[..., Any], scope: _Scope | None) -> Callable[..., Any]:

@@ -29,7 +29,7 @@ class ZeroAdvantage(enum.Enum):
     TRAIN = "They run like the others, since a KL, entropy or router term gives them a gradient."
 
 
-class Row(NamedTuple):
+class RowToPlan(NamedTuple):
     tokens: Sequence[int] | np.ndarray  # the ids that would enter the model
     has_advantage: bool = True
     rotary_group: int = 0  # Rows of different groups share nothing.
@@ -57,7 +57,7 @@ class StepPlan(NamedTuple):
 
 
 def plan_step(
-    rows: Sequence[Row],
+    rows: Sequence[RowToPlan],
     mode: Mode,
     size: MaxTokens | LikeRows,
     zero_advantage: ZeroAdvantage = ZeroAdvantage.TRAIN,
@@ -101,7 +101,9 @@ def plan_step(
     return StepPlan([[sorted_rows.rows(part) for part in parts] for parts in parts_of_rank], tokens)
 
 
-def _rows_of_each_pass(rows: Sequence[Row], mode: Mode, zero_advantage: ZeroAdvantage) -> tuple[list[int], list[int]]:
+def _rows_of_each_pass(
+    rows: Sequence[RowToPlan], mode: Mode, zero_advantage: ZeroAdvantage
+) -> tuple[list[int], list[int]]:
     """Returns the indices of the rows that run with a graph, and of those that run without one."""
     with_an_advantage = [index for index, row in enumerate(rows) if row.has_advantage]
     if zero_advantage is ZeroAdvantage.SKIP:

@@ -58,11 +58,11 @@ class _Trouble(enum.IntEnum):
     OUTPUT_IS_READ = 2
 
 
-def run(model: PreparedModel, request: Request, head: Head[Any]) -> Outcome:
+def run_with_all_ranks(model: PreparedModel, request: Request, head: Head[Any]) -> Outcome:
     """Runs the request. If the pass must be repeated on one rank of a sharded model, all its ranks repeat it."""
     reason = model.head.reason_outside
     try:
-        outcome = run_once(model, request, head, reason)
+        outcome = call_the_model(model, request, head, reason)
         trouble = _Trouble.REFUSED if outcome.reason else _Trouble.NONE
     except OutputIsRead:
         trouble = _Trouble.OUTPUT_IS_READ
@@ -70,7 +70,7 @@ def run(model: PreparedModel, request: Request, head: Head[Any]) -> Outcome:
     trouble = _Trouble(model.ranks.largest(trouble))
     if trouble is _Trouble.OUTPUT_IS_READ:
         outcome = Outcome(None)  # This frees the graph of a rank whose own pass went well.
-        outcome = run_once(model, request, head, reason or _who_reads_the_output(model))
+        outcome = call_the_model(model, request, head, reason or _who_reads_the_output(model))
         return outcome._replace(reason=model.ranks.any_reason(outcome.reason))
     if trouble is _Trouble.REFUSED:
         return Outcome(None, reason=outcome.reason or "its attention cannot be replaced on another rank")
@@ -83,7 +83,7 @@ def _who_reads_the_output(model: PreparedModel) -> str:
     return "a forward hook reads the model's output"
 
 
-def run_once(model: PreparedModel, request: Request, head: Head[Any], reason_outside: str | None) -> Outcome:
+def call_the_model(model: PreparedModel, request: Request, head: Head[Any], reason_outside: str | None) -> Outcome:
     """Calls the model once. Given a reason, `head` gets the logits that leave the model's wrappers."""
     this_pass, patches = _pass_for(model, request)
     patches += model.rotary.patches(this_pass, request.longest_position)
@@ -94,9 +94,9 @@ def run_once(model: PreparedModel, request: Request, head: Head[Any], reason_out
     ):
         selecting_head = _OnPredictors(head, model, request, router_logits)
         if reason_outside is None:
-            value, router_loss = model.head.run_inside(request.inputs, selecting_head)
+            value, router_loss = model.head.call_with_our_head(request.inputs, selecting_head)
         else:
-            value, router_loss = model.head.run_outside(request.inputs, selecting_head, reason_outside)
+            value, router_loss = model.head.call_for_its_logits(request.inputs, selecting_head, reason_outside)
 
     if not torch.is_grad_enabled():
         torch.clear_autocast_cache()  # A later pass would reuse weights that were cast without a graph.

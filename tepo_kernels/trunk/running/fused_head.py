@@ -70,7 +70,7 @@ class FusedHead:
             or self._reason_after_the_head
         )
 
-    def run_inside(self, inputs: dict[str, Any], head: Head[Any]) -> Any:
+    def call_with_our_head(self, inputs: dict[str, Any], head: Head[Any]) -> Any:
         """Returns the result of `head`, which runs inside the model. Raises `OutputIsRead` if it cannot leave it."""
         results: list[_HeadResult] = []
 
@@ -89,7 +89,7 @@ class FusedHead:
             raise OutputIsRead
         return _undo_rounding(output.value, results[-1].value)
 
-    def run_outside(self, inputs: dict[str, Any], head: Head[Any], reason: str) -> Any:
+    def call_for_its_logits(self, inputs: dict[str, Any], head: Head[Any], reason: str) -> Any:
         """Returns the result of `head` on the logits that leave the outermost wrapper, and does so from now on."""
         output = self._call_outer(inputs, around_inner=None)
         logits = output.get("logits") if isinstance(output, dict) else getattr(output, "logits", output)

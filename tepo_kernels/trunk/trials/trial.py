@@ -167,7 +167,7 @@ class Trial:
                 hooks.enter_context(layer.register_forward_pre_hook(keep_the_first_input))
             if nan_in_lone_row:
                 hooks.enter_context(lm.inner.get_input_embeddings().register_forward_hook(put_nan_in_lone_row))
-            outcome = forward.run(self.model, request, head)
+            outcome = forward.run_with_all_ranks(self.model, request, head)
 
         logp = torch.full(self.scored.shape, torch.nan, dtype=torch.float32, device="cpu")
         if outcome.reason is None:

@@ -82,7 +82,7 @@ def assign_to_ranks(
     for sequence in sequences:
         tokens = sequence.prompt + sequence.response
         needed = tokens if mode is trunk.Mode.WHOLE else tokens[:-1]  # The last one predicts nothing.
-        rows.append(trunk.Row(needed, rotary_group=rotary_group(len(tokens))))
+        rows.append(trunk.RowToPlan(needed, rotary_group=rotary_group(len(tokens))))
     plan = trunk.plan_step(rows, mode, trunk.MaxTokens(max_tokens), world_size=world_size)
     return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in plan.microbatches]
 

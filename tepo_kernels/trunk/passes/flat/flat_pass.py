@@ -28,7 +28,8 @@ class FlatPass(Pass):
     def serve(self) -> None:
         """Our attention and our mixers call this whenever they follow the tree."""
         self._has_served = True
-        recomputation.refuse_an_unknown_checkpoint()
+        if recomputation.is_under_an_unknown_checkpoint():
+            self.refuse("a layer runs under a checkpoint that we cannot follow")
 
     def end_forward(self) -> None:
         if not self._has_served:
