@@ -8,7 +8,7 @@ _KNOWN_MODULES = (
     "trl.trainer.grpo_trainer",
     "trl.trainer.rloo_trainer",
     "trl.extras.profiling",
-    "torch.utils._contextlib",
+    "torch.",  # for `no_grad`
 )
 
 
