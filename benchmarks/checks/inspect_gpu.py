@@ -104,7 +104,7 @@ def launch_chosen(
 
 
 def launch_liger(length: int, vocab: int) -> list[Launched]:
-    from peers import liger_triton_loss
+    from contenders.peers import liger_triton_loss
 
     logits = torch.empty(2, length + 1, vocab, dtype=torch.bfloat16, requires_grad=True)
     floats, labels = torch.ones(2, length), torch.zeros(2, length, dtype=torch.long)
