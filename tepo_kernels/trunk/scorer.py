@@ -29,6 +29,9 @@ class Scorer:
     `aux_loss`. That loss reaches every attended token, so no row can be skipped.
 
     A checkpointed layer runs at most `max_layer_tokens` tokens at once. None suits the model and the device.
+
+    A pass that leaves out all the batch's images still runs the vision tower, so that it gets a gradient of zeros.
+    `step_trains_the_tower` spares that, if some pass of the same optimiser step is known to have an image.
     """
 
     def __init__(
@@ -37,11 +40,13 @@ class Scorer:
         batch: Batch,
         router_loss: RouterLoss | None = None,
         max_layer_tokens: int | None = None,
+        step_trains_the_tower: bool = False,
     ) -> None:
         self.model = model
         self.batch = batch
         self.router_loss = router_loss
         self.max_layer_tokens = counting.checked_limit(max_layer_tokens)
+        self.step_trains_the_tower = step_trains_the_tower
         self.aux_loss: Tensor | None = None
         self.tokens_run = 0  # through the trunk's weights, in all passes so far
 
@@ -95,9 +100,7 @@ class Scorer:
         if not model.lm.takes_images or not model.skips_rows:
             return request
 
-        # The model's own pass would give the tower zeros for the images that we left out, and an optimiser sees that.
-        left_out_all_images = batch.has_images and not request.has_pixels and torch.is_grad_enabled()
-        runs_the_tower = request.has_pixels or (left_out_all_images and bool(tower.trained_parameters(model.lm)))
+        runs_the_tower = request.has_pixels or self._owes_the_tower_zeros()
 
         # Another rank would wait in the vision tower for this one, so this one runs an image too.
         some_rank_has_pixels = self._ranks_that_meet_in_the_tower().any(runs_the_tower)
@@ -105,6 +108,12 @@ class Scorer:
         if some_rank_has_pixels and not request.has_pixels and can_take_a_row and model.image_sample is not None:
             return arrange.request_with_an_image(model, batch, scored, self.router_loss, model.mode_for(True))
         return request
+
+    def _owes_the_tower_zeros(self) -> bool:
+        """The model's own pass would give it zeros for the images that we left out, and an optimiser sees that."""
+        if not self.batch.has_images or self.step_trains_the_tower or not torch.is_grad_enabled():
+            return False
+        return bool(tower.trained_parameters(self.model.lm))
 
     @torch.compiler.disable
     def _ranks_that_meet_in_the_tower(self) -> Ranks:

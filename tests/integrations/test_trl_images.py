@@ -1,5 +1,7 @@
 """The TRL trainers on image files, with a real processor that needs only Pillow."""
 
+from unittest import mock
+
 import datasets
 import pytest
 import torch
@@ -109,6 +111,19 @@ def compare(pair, folder, problems, **options):
 def test_the_gradient_is_trls_from_one_copy_of_each_groups_images(tmp_path, kind, pair, options):
     ours, theirs = compare(pair, save_model(tmp_path, kind), draw_problems(tmp_path), **options)
     assert theirs == 20 and ours in (5, 6)  # One group may be cut to fit a micro-batch.
+
+
+def test_a_step_in_which_no_image_has_an_advantage_gives_the_tower_zeros(tmp_path):
+    class KeepsNone(Gradients):
+        def on_pre_optimizer_step(self, args, state, control, model, **kwargs):
+            gradients.append(model.model.multi_modal_projector.linear_1.weight.grad)
+
+    gradients = []
+    folder = save_model(tmp_path, "llava")
+    problems = {name: 2 * column[3:] for name, column in draw_problems(tmp_path).items()}
+    with mock.patch(f"{__name__}.Gradients", KeepsNone):
+        train(GRPO.ours, GRPO.config, folder, problems, gradient_accumulation_steps=2, steps_per_generation=2)
+    assert len(gradients) == 2 and all(each is not None and not each.any() for each in gradients)
 
 
 def on_a_rank(folder, problems):

@@ -6,6 +6,7 @@ micro-batch would have given it.
 """
 
 import collections
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -51,6 +52,19 @@ class Schedule:
         # TRL still asks for all its micro-batches. The empty ones go first, since the last one reduces the gradients.
         empty_parts: list[list[int]] = [[] for _ in range(len(batches) - len(parts))]
         self.remaining = collections.deque(empty_parts + parts)
+
+    @functools.cached_property
+    def trains_the_tower(self) -> bool:
+        """Says whether some row has both an advantage and an image in its prompt."""
+        for index in self.batches:
+            media = self.rollout.media[index]
+            if media is not None and media.images:
+                inputs = self.rollout.batches[index]
+                batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
+                has_advantage = batch.rows_with_an_advantage(inputs["advantages"])
+                if any(has_advantage[each.row] and each.columns[0] < batch.prompt_width for each in media.images):
+                    return True
+        return False
 
     def keep(self, rows: list[int], scores: trunk.Logprobs, was_scored: Tensor) -> None:
         assert scores.entropy is not None

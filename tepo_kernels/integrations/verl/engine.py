@@ -36,6 +36,7 @@ class _Call(NamedTuple):
     zero_advantage: ZeroAdvantage
     head_options: trunk.HeadOptions
     ranks: DataParallelRanks
+    trains_the_tower: bool
 
 
 class _MicroBatchResult(NamedTuple):
@@ -106,7 +107,9 @@ class TEPOEngine(FSDPEngineWithLMHead):
 
         (temperature,) = limits.temperatures(data)
         head_options = trunk.HeadOptions(temperature=temperature, max_logits_bytes=self.max_logits_bytes)
-        call = _Call(loss_function, forward_only, with_entropy, zero_advantage, head_options, ranks)
+        call = _Call(
+            loss_function, forward_only, with_entropy, zero_advantage, head_options, ranks, plan.trains_the_tower
+        )
         return self._run_schedule(plan, rows, call, returns_outputs)
 
     def _run_schedule(self, plan: Schedule, rows: list[Row], call: _Call, returns_outputs: bool) -> dict[str, Any]:
@@ -139,7 +142,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
         with context:
             with self._autocast():
                 prepared = trunk.prepare(self.module, self._device)
-                scorer = trunk.Scorer(prepared, batch, max_layer_tokens=self.max_layer_tokens)
+                scorer = trunk.Scorer(prepared, batch, None, self.max_layer_tokens, call.trains_the_tower)
                 attended = batch.attended.to(self._device)
                 outputs = _outputs(scorer, part.rows, call)
                 model_output = {name: as_verl_lays_out(values, attended) for name, values in outputs.items()}

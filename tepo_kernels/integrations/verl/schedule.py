@@ -26,6 +26,12 @@ class Schedule(NamedTuple):
     first_key: int  # of the rows that verl gave to this rank
     home_ranks: list[int] | None  # for each key, the rank to which verl gave it; None if no row has moved
 
+    @property
+    def trains_the_tower(self) -> bool:
+        """Says whether some row of this rank has both an advantage and an image in its prompt."""
+        rows = [row for part in self.microbatches for row in part.rows if row.media and row.has_advantage]
+        return any(image.columns[0] < row.prompt_length for row in rows if row.media for image in row.media.images)
+
 
 def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: DataParallelRanks) -> Schedule:
     """Keeps verl's own micro-batches."""
