@@ -105,8 +105,8 @@ def check_loss(model: Any) -> str:
         return "warned; not causal" if said and not is_causal(model) else "WRONG"
     prepared = trunk.prepare(model, ids.device)
     mode = prepared.mode
-    cause = "" if mode.shares_prefixes else f" ({prepared.reason})"
-    return f"exact; {'own' if 'head' in said else 'fused'} head, {mode.name.lower()} trunk{cause}"
+    reason = "" if mode.shares_prefixes else f" ({prepared.reason})"
+    return f"exact; {'own' if 'head' in said else 'fused'} head, {mode.name.lower()} trunk{reason}"
 
 
 def _draw_one_of_two(logits: torch.Tensor, _: float, generator: torch.Generator, __: None) -> tuple[Any, ...]:

@@ -30,6 +30,11 @@ def running_backward_id() -> int:
     return torch._C._current_graph_task_id()
 
 
+def is_inside_an_autograd_function() -> bool:
+    """Says whether the `forward` of a `torch.autograd.Function` is running. Unlike `no_grad`, it stops both modes."""
+    return not torch.is_grad_enabled() and not torch._C._is_fwd_grad_enabled()
+
+
 # Checkpoints
 
 CHECKPOINT_NAMESPACE = vars(torch.utils.checkpoint)

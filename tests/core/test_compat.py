@@ -62,6 +62,16 @@ def test_checkpoint_frame_and_checkpoint_function():
     assert torch.autograd.grad(result, leaf) == (1,) and events == [False, "recomputed"]
 
 
+def test_is_fwd_grad_enabled():
+    class Asks(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx):
+            return torch.tensor(torch_internals.is_inside_an_autograd_function())
+
+    with torch.no_grad():
+        assert Asks.apply() and not torch_internals.is_inside_an_autograd_function()
+
+
 def test_a_tensors_version():
     tensor = torch.ones(2)
     before = torch_internals.version_of(tensor)

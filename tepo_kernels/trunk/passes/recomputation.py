@@ -86,7 +86,7 @@ def is_under_an_unknown_checkpoint() -> bool:
     pack, _ = torch_internals.saved_tensor_hooks() or (None, None)
     hook = f"{getattr(pack, '__module__', '')}.{getattr(pack, '__qualname__', '')}"
     saves_through_another_checkpoint = "checkpoint" in hook.lower() and not hook.startswith("torch.")
-    return saves_through_another_checkpoint or not torch.is_grad_enabled()
+    return saves_through_another_checkpoint or torch_internals.is_inside_an_autograd_function()
 
 
 def _carrying(function: Callable[..., Any], scope: _Scope | None) -> Callable[..., Any]:
