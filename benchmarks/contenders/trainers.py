@@ -136,7 +136,8 @@ def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, *
 
     def tokenize_prompts(own_prompts: Any) -> tuple[Any, ...]:
         prompts = sampling.next_prompts()
-        return (prompts, None, {}) if data is None else trainer_class._tokenize_prompts(trainer, own_prompts)
+        own_ids, *about_images = trainer_class._tokenize_prompts(trainer, own_prompts)
+        return prompts if data is None else own_ids, *about_images
 
     class EndOfATurn(TrainerCallback):
         def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
