@@ -201,8 +201,7 @@ class PackedTrainerMixin(TrunkForwardMixin):
 
         traits = self._loss_traits()
         assert traits is not None
-        with self.accelerator.autocast():
-            scorer = self._scorer(model, as_a_batch(inputs), self.aux_loss_enabled)
+        scorer = self._scorer(model, as_a_batch(inputs), self.aux_loss_enabled)
         scorer.step_trains_the_tower = part.schedule.trains_the_tower
         loss = self._loss_of_part(scorer, inputs, part, traits)
         self._step_state.tokens["run"] += scorer.tokens_run

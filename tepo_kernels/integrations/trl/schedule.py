@@ -19,6 +19,12 @@ from .losses import Divisor
 from .rollout import Inputs, Rollout, TokenTable, as_a_batch, trained_tokens
 
 
+def _batch_and_advantage(inputs: Inputs) -> tuple[trunk.Batch, Tensor]:
+    """Returns the batch without its support, which planning does not need, and the rows that have an advantage."""
+    batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
+    return batch, batch.rows_with_an_advantage(inputs["advantages"])
+
+
 def regroup(
     rollout: Rollout,
     batches: list[int],
@@ -28,9 +34,8 @@ def regroup(
 ) -> list[list[int]]:
     """Cuts the rows of these micro-batches of TRL's into as many or fewer, with common prefixes together."""
     rows = rollout.rows_of(batches)
-    inputs = rollout.take(rows)
-    batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
-    rows_to_plan = batch.rows_to_plan(mode, batch.rows_with_an_advantage(inputs["advantages"]))
+    batch, has_advantage = _batch_and_advantage(rollout.take(rows))
+    rows_to_plan = batch.rows_to_plan(mode, has_advantage)
 
     # Skipped rows are planned too. They cost nothing later, and they keep every micro-batch from being empty.
     if zero_advantage is trunk.ZeroAdvantage.SKIP:
@@ -59,9 +64,7 @@ class Schedule:
         for index in self.batches:
             media = self.rollout.media[index]
             if media is not None and media.images:
-                inputs = self.rollout.batches[index]
-                batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
-                has_advantage = batch.rows_with_an_advantage(inputs["advantages"])
+                batch, has_advantage = _batch_and_advantage(self.rollout.batches[index])
                 if any(has_advantage[each.row] and each.columns[0] < batch.prompt_width for each in media.images):
                     return True
         return False
