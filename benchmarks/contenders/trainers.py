@@ -68,7 +68,7 @@ def tepo_train(turn: Turn, model: str, tokens: int) -> None:
         kept = [group for group in all_groups if max(group.scores) > min(group.scores)]
 
         in_two_updates = recipe.model_copy(update={"minibatch_prompts": -(-len(kept) // UPDATES)})
-        minibatches = batches.cut(kept, in_two_updates, policy.mode)
+        minibatches = batches.cut(kept, in_two_updates, policy.packing)
         policy.prepare(minibatches)
         for minibatch in minibatches:
             policy.update(minibatch)

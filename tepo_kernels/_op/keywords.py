@@ -65,12 +65,23 @@ class LinearTepoLoss(LinearTokenLogprobs, _Objective, _Sequences, total=False):
     pass
 
 
-class CausalLmLogprobsAt(_Softmax, _FusedHead, total=False):
+class PartLogprobsAt(_Softmax, _FusedHead, total=False):
+    pack: bool
+    max_layer_tokens: int | None
+
+
+class PartLogprobs(PartLogprobsAt, _Support, total=False):
+    pass
+
+
+class PartTepoLoss(PartLogprobs, _Objective, total=False):
+    pass
+
+
+class CausalLmLogprobsAt(PartLogprobsAt, total=False):
     attention_mask: Tensor | None
     position_ids: Tensor | None
-    pack: bool
     model_inputs: Mapping[str, Any] | None
-    max_layer_tokens: int | None
 
 
 class CausalLmLogprobs(CausalLmLogprobsAt, _Support, total=False):

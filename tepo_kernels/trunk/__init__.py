@@ -7,7 +7,8 @@ The adapters and the trainer use the names below and no others. None of them is 
 3. A `Scorer` lays out one `Batch` (`arrange`, `positions/`), and calls the model on it (`running/`, `passes/`). That
    gives the hidden states to a head (`heads`). `scores` and `tepo` choose that head, and shape its result.
 
-`images/` takes part only if a batch has images, and `pieces/` only if layers are checkpointed.
+`images/` takes part only if a batch has images, and `pieces/` only if layers are checkpointed. `parts/` lets a
+prefix outlive its micro-batch. Pieces and parts both get the states of earlier tokens from `handover/`.
 """
 
 from .batch import Batch
@@ -15,15 +16,19 @@ from .caveats import refuse_media_placeholders
 from .heads import EntropyOver, HeadOptions, Logprobs
 from .images import Media, ModelInputs, read_media, read_media_once
 from .images.splitting import IMAGE_INPUTS
-from .microbatches import microbatches_of, with_a_row_for_the_tower
+from .microbatches import plan_for, with_a_row_for_the_tower
 from .model.cache import prepare
 from .model.language_model import LanguageModel, config_of
 from .model.prepared import PreparedModel
+from .parts.planning import borrowable_tokens, keeping_for, rows_to_plan
+from .parts.walk import Stop, Walk
 from .passes.flat import without_cudnn
 from .patches import replaced
 from .pieces.counting import checked_limit as checked_max_layer_tokens
+from .plan.borrowing import Keeping
 from .plan.mode import Mode, most_cautious
-from .plan.step import LikeRows, MaxTokens, RowToPlan, StepPlan, ZeroAdvantage, plan_step
+from .plan.shares import Itinerary, LikeRows, MaxTokens
+from .plan.step import RowToPlan, StepPlan, ZeroAdvantage, plan_step
 from .plan.tree import distinct_tokens
 from .positions.axes import positions_on_several_axes
 from .ranks import Ranks
@@ -38,6 +43,8 @@ __all__ = [
     "Batch",
     "EntropyOver",
     "HeadOptions",
+    "Itinerary",
+    "Keeping",
     "LanguageModel",
     "LikeRows",
     "Logprobs",
@@ -51,17 +58,21 @@ __all__ = [
     "RowToPlan",
     "Scorer",
     "StepPlan",
+    "Stop",
     "TepoInputs",
+    "Walk",
     "ZeroAdvantage",
+    "borrowable_tokens",
     "checked_max_layer_tokens",
     "config_of",
     "distinct_tokens",
     "gap_beyond_rounding",
+    "keeping_for",
     "logprobs",
     "logprobs_at",
     "logprobs_for_a_loss",
-    "microbatches_of",
     "most_cautious",
+    "plan_for",
     "plan_step",
     "positions_on_several_axes",
     "prepare",
@@ -69,6 +80,7 @@ __all__ = [
     "read_media_once",
     "refuse_media_placeholders",
     "replaced",
+    "rows_to_plan",
     "tepo_loss",
     "tepo_loss_and_stats",
     "with_a_row_for_the_tower",

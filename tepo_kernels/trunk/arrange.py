@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -10,6 +11,7 @@ from torch import Tensor
 from .._op.transfers import upload
 from . import caveats
 from .batch import Batch
+from .handover.loans import Loan
 from .images import Media
 from .model.prepared import PreparedModel
 from .plan import layout
@@ -22,20 +24,35 @@ _Arranged = tuple[Layout, dict[str, Any]]  # a layout, and the model's inputs fo
 
 
 def request_for(
-    model: PreparedModel, batch: Batch, scored: Tensor, router_loss: RouterLoss | None, mode: Mode
+    model: PreparedModel,
+    batch: Batch,
+    scored: Tensor,
+    router_loss: RouterLoss | None,
+    mode: Mode,
+    loan: Loan | None = None,
 ) -> Request:
     """`scored` is a [B,L] mask on the CPU. A router loss needs all attended tokens to run, scored or not."""
-    also_needed = None if router_loss is None else batch.attended
+    also_needed = _needed_for(loan, batch) if router_loss is None else batch.attended
     needs_nothing = not scored.any() and (also_needed is None or not also_needed.any())
     # Another rank may be encoding a video or a sound, and would wait for this one in that encoder.
     has_other_media = batch.media is not None and batch.media.reason is not None
     if needs_nothing and ((model.skips_rows and not has_other_media) or not len(scored)):
         return _placeholder(model, batch, router_loss)
-    return _request(model, batch, scored, also_needed, router_loss, mode)
+    return _request(model, batch, scored, also_needed, router_loss, mode, loan)
+
+
+def _needed_for(loan: Loan | None, batch: Batch) -> Tensor | None:
+    """Returns a [B,L] mask of the tokens up to the end of the loan's path, if it has one."""
+    if loan is None or loan.path is None:
+        return None
+    attended = batch.attended[loan.path.row]
+    needed = torch.zeros_like(batch.attended)
+    needed[loan.path.row] = attended & (attended.cumsum(0) <= loan.path.stop)
+    return needed
 
 
 def request_with_an_image(
-    model: PreparedModel, batch: Batch, scored: Tensor, router_loss: RouterLoss | None, mode: Mode
+    model: PreparedModel, batch: Batch, scored: Tensor, router_loss: RouterLoss | None, mode: Mode, loan: Loan | None
 ) -> Request:
     """Is like `request_for`, but also runs the model's sample image in a row of its own, on which nothing depends."""
     sample = model.image_sample
@@ -68,8 +85,9 @@ def request_with_an_image(
         media,
     )
 
-    also_needed = extended(batch.attended & (router_loss is not None), ones)
-    request = _request(model, larger, scored, also_needed, router_loss, mode)
+    also_needed = _needed_for(loan, batch) if router_loss is None else batch.attended
+    also_needed = extended(torch.zeros_like(batch.attended) if also_needed is None else also_needed, ones)
+    request = _request(model, larger, scored, also_needed, router_loss, mode, loan)
     without_the_sample = request.layout._replace(places=request.layout.places[:-length])  # for a router loss
     return dataclasses.replace(request, layout=without_the_sample)
 
@@ -81,43 +99,66 @@ def _request(
     also_needed: Tensor | None,
     router_loss: RouterLoss | None,
     mode: Mode,
+    loan: Loan | None,
 ) -> Request:
     numbering = Numbering(model, batch)
     reason = caveats.why_all_rows_must_run(model, batch)
     packed = None
     if reason is None and mode is not Mode.WHOLE and batch.can_be_rearranged:
-        packed = _packed(numbering, scored, also_needed, mode)
+        packed = _packed(numbering, scored, also_needed, mode, loan)
     plan, inputs = packed or _all_rows_without_padding(numbering, scored) or _as_it_is(numbering, scored)
 
+    if loan is not None and plan.mode is not Mode.FLAT:
+        loan.refuse(reason or model.image_reason or model.reason or "its rows cannot run as one flat row")
+        loan = None
     image_blocks = None
     if plan.mode is Mode.FLAT and batch.media is not None:
         image_blocks = batch.media.image_blocks(plan.tokens.numpy())
     width = batch.input_ids.shape[1]
-    return Request(plan, inputs, width, numbering.longest_position(plan), router_loss, image_blocks=image_blocks)
+    longest_position = numbering.longest_position(plan)
+    return Request(plan, inputs, width, longest_position, router_loss, image_blocks=image_blocks, loan=loan)
+
+
+def keys_of_a_flat_row(model: PreparedModel, batch: Batch) -> np.ndarray | None:
+    """Returns a number for each token, by which a flat row would compare it. None if the batch would not be flat."""
+    is_flat = model.mode_for(batch.has_images) is Mode.FLAT and batch.can_be_rearranged
+    if not is_flat or caveats.why_all_rows_must_run(model, batch):
+        return None
+    rows = _rows(Numbering(model, batch))
+    if not rows.positions_count_tokens() or not _drops_padding(model, batch, rows, batch.scored(batch.all_rows)):
+        return None
+    return rows.keys()
+
+
+def _drops_padding(model: PreparedModel, batch: Batch, rows: Rows, scored: Tensor) -> bool:
+    """With `own_positions`, the caller stands for the model's padded pass, and wants its result."""
+    if not batch.own_positions:
+        return True
+    is_harmless = not caveats.padding_that_matters(model, batch) and not rows.padding_predicts(scored)
+    return is_harmless and rows.positions_count_tokens()
 
 
 def _rows(numbering: Numbering) -> Rows:
     return Rows(numbering.batch.tree_ids, numbering.batch.attended, numbering.known, numbering.rotary_groups)
 
 
-def _packed(numbering: Numbering, scored: Tensor, also_needed: Tensor | None, mode: Mode) -> _Arranged | None:
+def _packed(
+    numbering: Numbering, scored: Tensor, also_needed: Tensor | None, mode: Mode, loan: Loan | None
+) -> _Arranged | None:
     """Returns None if the layout would cut an image in two."""
     model = numbering.model
     batch = numbering.batch
     rows = _rows(numbering)
     counts_tokens = rows.positions_count_tokens()
-    padding_that_matters = caveats.padding_that_matters(model, batch)
-    if batch.own_positions:  # The caller stands for the model's padded pass, and wants its result.
-        drop_padding = counts_tokens and not padding_that_matters and not rows.padding_predicts(scored)
-    else:
-        drop_padding = True
-        caveats.warn_of_padding(model, padding_that_matters)
+    drop_padding = _drops_padding(model, batch, rows, scored)
+    if not batch.own_positions:
+        caveats.warn_of_padding(model, caveats.padding_that_matters(model, batch))
     if not counts_tokens:
         caveats.warn_if_samples_are_packed(model, batch)
 
     if mode is Mode.FLAT and not (drop_padding and counts_tokens):
         mode = Mode.PADDED
-    plan = layout.packed(rows, scored, mode, drop_padding, also_needed)
+    plan = layout.packed(rows, scored, mode, drop_padding, also_needed, None if loan is None else loan.borrowed)
     media_inputs = {} if batch.media is None else batch.media.inputs_for(plan.tokens.numpy(), batch.device)
     return None if media_inputs is None else (plan, _text_inputs(numbering, plan, counts_tokens) | media_inputs)
 

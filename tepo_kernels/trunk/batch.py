@@ -3,6 +3,7 @@
 import functools
 from typing import Any
 
+import numpy as np
 import torch
 import torch.nn.functional as F
 from torch import Tensor
@@ -13,8 +14,6 @@ from .._op.support.logits import spread
 from .._op.transfers import read_together, upload
 from .._op.values import boolean_mask
 from .images import Media, ModelInputs, read_media
-from .plan.mode import Mode
-from .plan.step import RowToPlan
 
 
 def _check_shapes(input_ids: Tensor, response_mask: Tensor) -> None:
@@ -128,21 +127,8 @@ class Batch:
         """Returns a [B,L] mask, on the CPU, of the trained tokens of these rows."""
         return F.pad(self.cpu_mask & rows[:, None], (self.prompt_width, 0))
 
-    def rows_to_plan(
-        self, mode: Mode, has_advantage: Tensor, rotary_groups: list[int] | None = None
-    ) -> list[RowToPlan]:
-        """Returns the rows as `plan_step` takes them, each with the ids that it would send through the model.
-
-        Those are its attended tokens before its last trained one, or all its columns if the batch runs whole.
-        """
-        needed = torch.ones_like(self.attended)
-        if mode is not Mode.WHOLE:
-            scored = self.scored(self.all_rows)
-            precedes_a_trained_token = scored.cumsum(1) < scored.sum(1, keepdim=True)
-            needed = self.attended & precedes_a_trained_token
-        groups = rotary_groups or [0] * len(needed)
-        columns = zip(self.tree_ids.numpy(), needed.numpy(), has_advantage.tolist(), groups, strict=True)
-        return [RowToPlan(ids[keep], advantage, group) for ids, keep, advantage, group in columns]
+    def ids_without_padding(self, row: int) -> np.ndarray:
+        return self.cpu_ids[row][self.attended[row]].numpy()
 
     def token_index(self, rows: Tensor) -> Tensor:
         """Returns where the trained tokens of these rows are in a flattened [B,T] tensor."""

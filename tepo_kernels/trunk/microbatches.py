@@ -1,37 +1,44 @@
 """This module cuts a caller's own batch into micro-batches."""
 
-import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .batch import Batch
 from .images import tower
-from .images.trial import confirm_images
-from .model.cache import prepare
 from .model.prepared import PreparedModel
-from .plan.step import MaxTokens, ZeroAdvantage, plan_step
-from .positions.numbering import Numbering
+from .parts.planning import keeping_for, rows_to_plan
+from .plan.shares import MaxTokens
+from .plan.step import StepPlan, ZeroAdvantage, plan_step
 from .ranks import Ranks
-from .trials.modes import confirm
 
 
-def microbatches_of(
-    model: nn.Module, batch: Batch, has_advantage: Tensor, max_tokens: float, ranks: Ranks
-) -> list[list[int]]:
-    """Returns the rows of each micro-batch, without those that have no advantage. All the ranks get equally many."""
-    device = ranks.device
-    prepared = prepare(model, device)
-    confirm(prepared, batch.cpu_ids, batch.attended, device)
-    confirm_images(prepared, batch, prepared.ranks, device)
-    mode = prepared.mode_for(batch.has_images)
+def plan_for(
+    model: PreparedModel,
+    batch: Batch,
+    has_advantage: Tensor,
+    bundles: list[int] | None,
+    max_tokens: float,
+    ranks: Ranks,
+    may_borrow: bool,
+) -> StepPlan:
+    """Leaves out the bundles in which no row has an advantage. All the ranks get equally many micro-batches."""
+    keeping = keeping_for(model, batch, ranks.device)
 
     has_an_image = [False] * len(has_advantage)
     for image in batch.media.images if batch.media else ():
         has_an_image[image.row] = True
-    needed = with_a_row_for_the_tower(prepared, has_advantage.tolist(), has_an_image)
+    needed = with_a_row_for_the_tower(model, has_advantage.tolist(), has_an_image)
+    if bundles is not None:
+        needed_bundles = {bundle for bundle, is_needed in zip(bundles, needed, strict=True) if is_needed}
+        needed = [bundle in needed_bundles for bundle in bundles]
 
-    rows = batch.rows_to_plan(mode, torch.tensor(needed, device="cpu"), Numbering(prepared, batch).rotary_groups)
-    plan = plan_step(rows, mode, MaxTokens(max_tokens), ZeroAdvantage.SKIP, agree_on_count=ranks.largest)
-    return plan.microbatches[0]
+    return plan_step(
+        rows_to_plan(model, batch, needed, bundles),
+        model.mode_for(batch.has_images),
+        MaxTokens(max_tokens),
+        ZeroAdvantage.SKIP,
+        agree_on_count=ranks.largest,
+        keeping=keeping if may_borrow else None,
+    )
 
 
 def with_a_row_for_the_tower(model: PreparedModel, needed: list[bool], has_an_image: list[bool]) -> list[bool]:

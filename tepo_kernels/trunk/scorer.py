@@ -8,16 +8,18 @@ from torch import Tensor
 from .._compat import torch_internals
 from . import arrange
 from .batch import Batch
-from .heads import Head
+from .handover.loans import KeepingLoan, Loan
+from .heads import Head, HeadOptions, LogprobsHead
 from .images import tower
 from .images.trial import confirm_images
 from .model.prepared import PreparedModel
+from .parts.walk import Stop
 from .pieces import counting
 from .plan.mode import Mode
 from .ranks import Ranks
 from .running import forward
 from .running.forward import Outcome, Request, RouterLoss
-from .trials import modes
+from .trials import modes, sandbox
 
 Result = TypeVar("Result")
 
@@ -32,6 +34,8 @@ class Scorer:
 
     A pass that leaves out all the batch's images still runs the vision tower, so that it gets a gradient of zeros.
     `step_trains_the_tower` spares that, if some pass of the same optimiser step is known to have an image.
+
+    With a `stop`, the batch is that micro-batch of a walk. The ranks that shard the model must all have one, or none.
     """
 
     def __init__(
@@ -41,12 +45,14 @@ class Scorer:
         router_loss: RouterLoss | None = None,
         max_layer_tokens: int | None = None,
         step_trains_the_tower: bool = False,
+        stop: Stop | None = None,
     ) -> None:
         self.model = model
         self.batch = batch
         self.router_loss = router_loss
         self.max_layer_tokens = counting.checked_limit(max_layer_tokens)
         self.step_trains_the_tower = step_trains_the_tower
+        self.stop = stop
         self.aux_loss: Tensor | None = None
         self.tokens_run = 0  # through the trunk's weights, in all passes so far
 
@@ -66,14 +72,35 @@ class Scorer:
             try:
                 modes.confirm(self.model, self.batch.cpu_ids, self.batch.attended, self.batch.device)
                 confirm_images(self.model, self.batch, self._ranks_that_meet_in_the_tower(), self.batch.device)
-                return self._run_in_the_fastest_mode(head, self.batch.scored(rows))
-            except Exception:
+                return self._run_in_the_fastest_mode(head, self.batch.scored(rows), self._loan(rows))
+            except BaseException:
+                if self.stop is not None:
+                    self.stop.walk.end()
                 # Whatever broke this call may also have broken a trial, whose result must not outlive it.
                 self.model.is_stale |= self.model.a_trial_raised
                 raise
 
-    def _run_in_the_fastest_mode(self, head: Head[Result], scored: Tensor) -> Result:
-        request = self._request(scored)
+    @torch.compiler.disable
+    def _loan(self, rows: Tensor) -> Loan | None:
+        if self.stop is None:
+            return None
+        can_borrow = self.model.keeping is not None and self.model.mode_for(self.batch.has_images) is Mode.FLAT
+        borrowers = rows & self.batch.cpu_mask.any(1) & can_borrow
+        return self.stop.walk.loan(self.stop.number, self.model, self.batch, borrowers, self._keep)
+
+    def _keep(self, loan: KeepingLoan | None) -> None:
+        """Runs the loan's path without a graph. A rank that has none runs a placeholder if another rank has one."""
+        if not self.model.ranks.any(loan is not None):
+            return
+        no_rows = ~self.batch.all_rows
+        head = LogprobsHead(self.batch.labels.flatten()[:0], HeadOptions())
+        with torch.no_grad(), sandbox.expecting_no_backward(self.model.lm.outer):
+            self._run_in_the_fastest_mode(head, self.batch.scored(no_rows), loan)
+        if loan is not None:
+            loan.commit()
+
+    def _run_in_the_fastest_mode(self, head: Head[Result], scored: Tensor, loan: Loan | None) -> Result:
+        request = self._request(scored, loan)
         try:
             outcome = forward.run_with_all_ranks(self.model, request, head)
         except Exception as error:
@@ -84,29 +111,29 @@ class Scorer:
         if outcome.reason is not None:
             fall_back = self.model.fall_back_for_images if request.has_pixels else self.model.fall_back
             fall_back(Mode.PADDED, outcome.reason)
-            return self._run_in_the_fastest_mode(head, scored)
+            return self._run_in_the_fastest_mode(head, scored, loan)
         self.tokens_run += request.layout.tokens_run
         self.aux_loss = outcome.router_loss
         return outcome.value
 
     @torch.compiler.disable
-    def _request(self, scored: Tensor) -> Request:
-        return counting.in_pieces(self.model, self.batch, self._arranged(scored), self.max_layer_tokens)
+    def _request(self, scored: Tensor, loan: Loan | None) -> Request:
+        return counting.in_pieces(self.model, self.batch, self._arranged(scored, loan), self.max_layer_tokens)
 
-    def _arranged(self, scored: Tensor) -> Request:
+    def _arranged(self, scored: Tensor, loan: Loan | None) -> Request:
         model = self.model
         batch = self.batch
-        request = arrange.request_for(model, batch, scored, self.router_loss, model.mode_for(batch.has_images))
+        request = arrange.request_for(model, batch, scored, self.router_loss, model.mode_for(batch.has_images), loan)
         if not model.lm.takes_images or not model.skips_rows:
             return request
 
-        runs_the_tower = request.has_pixels or self._owes_the_tower_zeros()
+        runs_the_tower = request.has_pixels or (self._owes_the_tower_zeros() and not self._borrows_an_image(request))
 
         # Another rank would wait in the vision tower for this one, so this one runs an image too.
         some_rank_has_pixels = self._ranks_that_meet_in_the_tower().any(runs_the_tower)
         can_take_a_row = batch.can_be_rearranged and not (batch.media and batch.media.reason)
         if some_rank_has_pixels and not request.has_pixels and can_take_a_row and model.image_sample is not None:
-            return arrange.request_with_an_image(model, batch, scored, self.router_loss, model.mode_for(True))
+            return arrange.request_with_an_image(model, batch, scored, self.router_loss, model.mode_for(True), loan)
         return request
 
     def _owes_the_tower_zeros(self) -> bool:
@@ -114,6 +141,16 @@ class Scorer:
         if not self.batch.has_images or self.step_trains_the_tower or not torch.is_grad_enabled():
             return False
         return bool(tower.trained_parameters(self.model.lm))
+
+    def _borrows_an_image(self, request: Request) -> bool:
+        """If so, the part that runs that image gives the tower its gradient."""
+        if request.loan is None or self.batch.media is None:
+            return False
+        return any(
+            int(self.batch.attended[image.row, : image.columns[0]].sum()) < length
+            for image in self.batch.media.images
+            if (length := min(request.loan.borrowed.get(image.row, 0), request.layout.borrowed))
+        )
 
     @torch.compiler.disable
     def _ranks_that_meet_in_the_tower(self) -> Ranks:

@@ -21,7 +21,7 @@ from trl import GRPOConfig, GRPOTrainer, RLOOConfig, RLOOTrainer
 from tepo_kernels import FallbackWarning, trunk
 from tepo_kernels._head.logprobs import LinearTokenLogprobs
 from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, forward, mixin
-from tepo_kernels.trunk.pieces import cuts
+from tepo_kernels.trunk.handover import cuts
 from tepo_kernels.trunk.trials import modes
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot", "ignore::FutureWarning")

@@ -356,7 +356,7 @@ def budgets_of_the_head(models):
 
 
 def pieces_of_the_layers(models):
-    from tepo_kernels.trunk.pieces import cuts
+    from tepo_kernels.trunk.handover import cuts
 
     os.environ["TEPO_VERL_MAX_LAYER_TOKENS"] = "9"
     longest = []

@@ -18,7 +18,7 @@ from tepo_kernels import group_advantages, objectives, reference, trunk
 from tepo_kernels._head import products
 from tepo_kernels._head.options import DEFAULT_MAX_LOGITS_BYTES
 from tepo_kernels.trunk import Mode
-from tepo_kernels.trunk.pieces import cuts
+from tepo_kernels.trunk.handover import cuts
 from tepo_trainer import Problem, ranks
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
@@ -77,7 +77,7 @@ def plain_updates(folder, groups, loss_fn):
 def start(settings, groups):
     ranks.join()
     policy = Policy(settings)
-    cut = batches.cut(groups, settings, policy.mode)
+    cut = batches.cut(groups, settings, policy.packing)
     for group in policy.engine.optimizer.param_groups:
         group["eps"] = 1
     policy.prepare(cut)
@@ -212,11 +212,11 @@ def test_a_stale_sampler_stops_the_run_before_any_weight_moves(tiny, gap):
 def trunk_tokens(settings, groups):
     ranks.join()
     policy, seen = Policy(settings), []
-    policy.compare(batches.cut(groups, settings, policy.mode))  # the first batch is also checked
+    policy.compare(batches.cut(groups, settings, policy.packing))  # the first batch is also checked
     policy.model.model.norm.register_forward_hook(
         observer(lambda _, __, out: seen.append((out.shape[1], out.requires_grad)))
     )
-    policy.prepare(cut := batches.cut(groups, settings, policy.mode))
+    policy.prepare(cut := batches.cut(groups, settings, policy.packing))
     assert sum(policy.update(batch).tokens_run for batch in cut) == sum(count for count, graph in seen if graph)
     return seen
 
@@ -280,9 +280,9 @@ def test_gradient_checkpointing_leaves_dropout_off(tmp_path):
 def test_every_rank_gets_as_many_micro_batches_and_nothing_is_lost(mode):
     sequences = [batches.Sequence([n // 4] * 9, [n] * (n * 7 % 23 + 1), [], 1.0) for n in range(30)]
     for budget, world_size in itertools.product((10, 50, 1000), (1, 3, 40)):
-        shares = batches.assign_to_ranks(sequences, budget, world_size, mode)
+        shares = batches.plan(sequences, budget, world_size, batches.Packing(mode)).microbatches
         assert len(shares) == world_size and len(set(map(len, shares))) == 1
-        assert sorted(s for share in shares for part in share for s in part if s.response) == sorted(sequences)
+        assert sorted(row for share in shares for part in share for row in part) == list(range(len(sequences)))
 
 
 def test_the_overlong_penalty_grows_over_the_buffer(tiny):
@@ -311,9 +311,10 @@ def test_a_rows_rotary_frequencies_do_not_depend_on_its_micro_batch():
     model = tiny_model("LongRoPE").to(ranks.device())
     sequences = [batches.Sequence([11, 12, 13], [40 + length] * length, [0.0] * length, 1.0) for length in (3, 9)]
     part = batches._collate(sequences, truncated=False)
-    logp = trunk.logprobs(scorer(model, part, Recipe.model_construct()), trunk.HeadOptions()).logp.cpu()
+    logp = trunk.logprobs(scorer(model, part, None, Recipe.model_construct()), trunk.HeadOptions()).logp.cpu()
     torch.testing.assert_close(logp[0, 3:6], own_logprobs(model, [11, 12, 13, 43, 43, 43])[0][2:])
 
     rotary = trunk.prepare(model, ranks.device()).rotary
-    shared, apart = (batches.assign_to_ranks(sequences, 13, 1, Mode.FLAT, *more) for more in ([], [rotary.group_of]))
+    packings = batches.Packing(Mode.FLAT), batches.Packing(Mode.FLAT, rotary.group_of)
+    shared, apart = (batches.plan(sequences, 13, 1, packing).microbatches for packing in packings)
     assert len(shared[0]) == 1 and len(apart[0]) == 2

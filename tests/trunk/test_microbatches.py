@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tepo_kernels.trunk import LikeRows, MaxTokens, Mode, RowToPlan, ZeroAdvantage, plan_step
+from tepo_kernels.trunk import Keeping, LikeRows, MaxTokens, Mode, RowToPlan, ZeroAdvantage, plan_step
 from tepo_kernels.trunk.plan.costs import SortedRows
 
 
@@ -42,7 +42,9 @@ def groups(count, system=0, prompt=40, median=40, unanimous=0.0):
     return zip(*rows, strict=True)
 
 
-ROWS = st.lists(st.builds(RowToPlan, st.lists(st.integers(0, 1), max_size=9), st.booleans(), st.just(0)), max_size=12)
+ROWS = st.lists(
+    st.builds(lambda *fields: RowToPlan(*fields), st.lists(st.integers(0, 1), max_size=9), st.booleans()), max_size=12
+)
 
 
 @given(ROWS, st.sampled_from(Mode), st.sampled_from(ZeroAdvantage), st.integers(1, 30), st.integers(1, 5))
@@ -114,3 +116,49 @@ def test_the_work_of_planning_a_few_large_micro_batches_grows_with_the_rows(mode
         return sum(len(call.args[1]) for call in links.call_args_list)
 
     assert rows_visited(1280) < 13 * rows_visited(128)
+
+
+@st.composite
+def rows_that_may_borrow(draw):
+    """Each letter stands for four tokens, so that prefixes are worth keeping."""
+    rows = []
+    for letters in draw(st.lists(st.lists(st.integers(0, 1), min_size=1, max_size=6), min_size=1, max_size=14)):
+        tokens = [letter for letter in letters for _ in range(4)]
+        borrowable = len(tokens) - 1 - draw(st.integers(0, min(len(tokens) - 1, 6)))
+        rows.append(RowToPlan(tokens, draw(st.booleans()), borrowable=borrowable))
+    if draw(st.booleans()):
+        rows = [row._replace(bundle=draw(st.integers(0, 8)), has_advantage=True) for row in rows]
+    return rows
+
+
+@given(rows_that_may_borrow(), st.integers(1, 30), st.integers(0, 5))
+def test_parts_keep_their_budget_and_borrow_one_path_that_the_next_part_holds(rows, budget, more):
+    plan = plan_step(
+        rows, Mode.FLAT, MaxTokens(budget), ZeroAdvantage.SCORE, 1, lambda count: count + more, Keeping(0.5)
+    )
+    (parts,), (itinerary,) = plan.microbatches, plan.itineraries
+    assert sorted(itertools.chain(*parts)) == list(range(len(rows)))
+    bundle_of = [index if row.bundle is None else row.bundle for index, row in enumerate(rows)]
+    assert sum(len({bundle_of[row] for row in part}) for part in parts) == len(set(bundle_of))
+
+    for borrowings in (itinerary.with_a_graph, dict(reversed(itinerary.without_a_graph.items()))):
+        path = []
+        for number, borrowing in borrowings.items():
+            own = {parts[number][row]: length for row, length in borrowing.borrowed.items()}
+            assert rows[parts[number][borrowing.first_row]].tokens[: len(path)] == path
+            path = max((rows[row].tokens[:length] for row, length in own.items()), key=len)
+            for row, length in own.items():
+                assert length <= rows[row].borrowable and rows[row].tokens[:length] == path[:length]
+            is_one_bundle = len({bundle_of[row] for row in own}) == 1
+            assert is_one_bundle or distinct([rows[row] for row in own]) - len(path) <= budget
+        assert path == []
+
+
+def test_a_long_kept_prefix_takes_room_from_the_budget():
+    rows = [RowToPlan([0] * 8000 + [1 + row] * 1000, borrowable=7999) for row in range(16)]
+
+    def largest_borrower(memory_of_a_token):
+        plan = plan_step(rows, Mode.FLAT, MaxTokens(9000), keeping=Keeping(memory_of_a_token))
+        return max(each.own_tokens for each in plan.itineraries[0].with_a_graph.values() if each.length)
+
+    assert [largest_borrower(memory) for memory in (0, 0.5, 2)] == [8001, 4001, 2001]

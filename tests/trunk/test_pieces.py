@@ -20,8 +20,8 @@ from support.rollouts import ROWS, TREE, distinct_prefixes, gradient, loss_of, o
 from torch.utils.flop_counter import FlopCounterMode
 
 from tepo_kernels import trunk
+from tepo_kernels.trunk.handover import cuts, routes
 from tepo_kernels.trunk.passes.flat.segments import Reach
-from tepo_kernels.trunk.pieces import cuts, routes
 from tepo_kernels.trunk.plan import tree
 
 pytestmark = pytest.mark.filterwarnings("error:The head cannot", "error:The trunk cannot")
@@ -247,12 +247,12 @@ def test_offloading_moves_each_key_once_and_keeps_none_behind():
 
 @pytest.mark.parametrize("backward", [False, True])
 def test_nothing_outlives_the_loss_without_the_garbage_collector(backward):
-    from tepo_kernels.trunk.pieces import handover
+    from tepo_kernels.trunk.handover import between_pieces
 
     model = checkpointed(tiny_model("qwen3_5_text").bfloat16())
     loss_of(model)
     kept = []
-    put = handover.Handover.put
+    put = between_pieces.Handover.put
 
     def watched_put(self, *args):
         kept.append(weakref.ref(self))
@@ -260,7 +260,7 @@ def test_nothing_outlives_the_loss_without_the_garbage_collector(backward):
 
     gc.disable()
     try:
-        with mock.patch.object(handover.Handover, "put", watched_put):
+        with mock.patch.object(between_pieces.Handover, "put", watched_put):
             loss = loss_of(model, max_layer_tokens=5)
         assert kept and all(reference() for reference in kept)
         if backward:
@@ -336,7 +336,9 @@ def test_a_piece_hands_on_only_what_a_later_one_sees():
     pieces = cuts.cut(24, None, 4)
 
     def handed_on(reach):
-        return [route.tree.needed_later.tolist() for route in routes.routes(grown, pieces, reach)]
+        return [
+            route.tree.needed_later.tolist() for route in routes.routes(grown, pieces, reach, path=np.zeros(0, int))
+        ]
 
     assert handed_on(Reach()) == [[0, 1, 2, 3, 4, 5], [], [], []]
     assert handed_on(Reach(window=3)) == [[4, 5], [], [], []]

@@ -29,8 +29,8 @@ from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import Checkpoi
 
 from tepo_kernels import FallbackWarning, trunk
 from tepo_kernels.trunk import patches
+from tepo_kernels.trunk.handover import cuts
 from tepo_kernels.trunk.passes.flat import interface
-from tepo_kernels.trunk.pieces import cuts
 
 pytestmark = pytest.mark.filterwarnings("error:The (head|trunk) cannot", "ignore:The padding")
 BATCH = rollout(TREE)

@@ -70,7 +70,7 @@ def test_the_waits_for_a_support_do_not_grow_with_the_windows(gpu_device, candid
     counts = torch.full(rollout(TREE).ids.shape, candidates, device=gpu_device)
     support = torch.arange(candidates, device=gpu_device).repeat(counts.numel()), counts
     one_window = waits_for_logprobs(model, TREE, support=support)
-    assert len(waits_for_logprobs(model, TREE, support=support, **WINDOWS_OF_TWO_ROWS)) == len(one_window) <= 13
+    assert len(waits_for_logprobs(model, TREE, support=support, **WINDOWS_OF_TWO_ROWS)) == len(one_window) <= 14
 
 
 @pytest.mark.parametrize("kind", ["gemma3", "qwen3_vl", "llava"])

@@ -1,6 +1,7 @@
 """This mixin takes the place of TRL's forward pass. It and `mixin` are the only files that use TRL's private names."""
 
 import inspect
+import itertools
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -9,12 +10,14 @@ from transformers.models.mixtral.modeling_mixtral import load_balancing_loss_fun
 
 from ... import trunk
 from ..._notices import Notices
+from ..._op.transfers import upload
 from ...trunk import EntropyOver
 from . import overrides, versions
 from .config import PackingOptions
-from .inputs import SUPPORT, media_of_each_chunk, why_not_the_trunk
+from .inputs import SUPPORT, media_of_each_chunk, media_of_rows, why_not_the_trunk
 from .losses import LossTraits
 from .rollout import Inputs, Rollout, ids_and_mask
+from .schedule import Cut, regroup
 from .state import StepState
 
 if TYPE_CHECKING:
@@ -91,9 +94,18 @@ class TrunkForwardMixin(_Trainer):
         with self.accelerator.autocast():
             return trunk.prepare(model, self.accelerator.device, pack=self._packing.pack, head_casts_to_fp32=casts)
 
-    def _scorer(self, model: nn.Module, batch: trunk.Batch, with_aux_loss: bool = False) -> trunk.Scorer:
+    def _model_to_plan_for(
+        self, model: nn.Module, batch: trunk.Batch
+    ) -> tuple[trunk.PreparedModel, trunk.Keeping | None]:
+        prepared = self._prepare_model(model)
+        with self.accelerator.autocast():
+            return prepared, trunk.keeping_for(prepared, batch, self.accelerator.device)
+
+    def _scorer(
+        self, model: nn.Module, batch: trunk.Batch, with_aux_loss: bool = False, stop: trunk.Stop | None = None
+    ) -> trunk.Scorer:
         router_loss = self._router_loss if with_aux_loss else None
-        return trunk.Scorer(self._prepare_model(model), batch, router_loss, self._packing.max_layer_tokens)
+        return trunk.Scorer(self._prepare_model(model), batch, router_loss, self._packing.max_layer_tokens, stop=stop)
 
     def _router_loss(self, router_logits: list[Tensor]) -> Tensor:
         """Computes the load-balancing loss as TRL does, whatever the architecture."""
@@ -143,23 +155,42 @@ class TrunkForwardMixin(_Trainer):
         if self._defers_old_logp(width=input_ids.shape[1]):
             return self._placeholder_for_old_logp(input_ids[:, -logits_to_keep:]), None, None
 
+        def batch_of(rows: list[int], support: Tensor | None) -> trunk.Batch:
+            index = upload(rows, input_ids.device)
+            media = media_of_rows(all_media, size, rows, width=input_ids.shape[1])
+            own_support = None if support is None else support[index]
+            return _batch(input_ids[index], attention_mask[index], logits_to_keep, own_support, media)
+
+        all_rows = list(range(len(input_ids)))
+        cut = Cut([all_rows[chunk] for chunk in chunks])
+        if len(chunks) > 1 and self._packing.pack and not torch.is_grad_enabled() and not compute_aux_loss:
+            cut = self._cut_without_a_graph(model, batch_of(all_rows, None), cut)
+
         options = self._head_options(self._loss_traits())
-        support = arguments.get(SUPPORT)
         results = []
-        for rows, media in zip(chunks, all_media, strict=True):
-            own_support = None if support is None else support[rows]
-            batch = _batch(input_ids[rows], attention_mask[rows], logits_to_keep, own_support, media)
+        for rows, stop in cut.with_stops():
             with self.accelerator.autocast():
-                scorer = self._scorer(model, batch, compute_aux_loss)
+                scorer = self._scorer(model, batch_of(rows, arguments.get(SUPPORT)), compute_aux_loss, stop)
                 results.append((*trunk.logprobs(scorer, options, compute_entropy), scorer.aux_loss))
             state.tokens["run"] += scorer.tokens_run if torch.is_grad_enabled() else 0
 
         logp, entropy, aux_loss = zip(*results, strict=True)
+        place_of_each_row = upload(list(itertools.chain(*cut.microbatches)), input_ids.device).argsort()
         return (
-            torch.cat(logp),
-            torch.cat(entropy) if compute_entropy else None,
+            torch.cat(logp)[place_of_each_row],
+            torch.cat(entropy)[place_of_each_row] if compute_entropy else None,
             torch.stack(aux_loss).mean() if compute_aux_loss else None,
         )
+
+    def _cut_without_a_graph(self, model: nn.Module, batch: trunk.Batch, as_in_trl: Cut) -> Cut:
+        """Regroups TRL's chunks of an old or a reference pass, if their prefixes can be kept."""
+        prepared, keeping = self._model_to_plan_for(model, batch)
+        if keeping is None or batch.input_ids.shape[1] > prepared.rotary.threshold:
+            prepared.ranks.largest(len(as_in_trl.microbatches))  # Another rank may be regrouping.
+            return as_in_trl
+        rows = trunk.rows_to_plan(prepared, batch, batch.all_rows.tolist())
+        size = len(as_in_trl.microbatches[0])
+        return regroup(rows, prepared.mode, keeping, size, trunk.ZeroAdvantage.TRAIN, prepared.ranks.largest)
 
     def _defers_old_logp(self, width: int) -> bool:
         """TRL's old pass is wider than its trimmed micro-batches, which can give it other rotary frequencies."""

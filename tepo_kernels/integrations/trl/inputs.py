@@ -50,5 +50,14 @@ def media_of_each_chunk(
     return results
 
 
+def media_of_rows(all_media: list[trunk.Media | None], size: int, rows: list[int], width: int) -> trunk.Media | None:
+    """Takes the media of chunks of `size` rows. No pixels are copied until the trunk knows which are distinct."""
+    chunk = all_media[rows[0] // size]
+    is_a_chunk = chunk is not None and rows[0] % size == 0 and rows == [*range(rows[0], rows[0] + len(chunk.image_at))]
+    if is_a_chunk or not any(all_media):
+        return chunk
+    return trunk.Media.of_rows([(all_media[row // size], row % size) for row in rows], width)
+
+
 def why_not_the_trunk(all_media: list[trunk.Media | None]) -> str | None:
     return next((media.reason for media in all_media if media is not None and media.reason), None)

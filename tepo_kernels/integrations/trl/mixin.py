@@ -2,7 +2,7 @@
 
 TRL generates, computes rewards and computes the loss as it always does. Three things change:
 
-1. `_prepare_inputs` regroups the rows of each optimiser step, so that common prefixes share a micro-batch.
+1. `_prepare_inputs` regroups the rows of each optimiser step, so that each common prefix runs once.
 2. `_compute_loss` gets the log-probs from the trunk, and hands them to TRL's own loss for the gradient.
 3. After the step's last micro-batch, TRL's loss runs again without a graph, on TRL's own micro-batches and the
    log-probs that we kept. That gives the loss and the metrics that TRL would have logged.
@@ -24,7 +24,7 @@ from .losses import Divisor, LossTraits
 from .old_logp import DeferredOldLogp
 from .overrides import first_overridden
 from .rollout import Inputs, Rollout, as_a_batch, trained_tokens
-from .schedule import Part, Schedule, regroup
+from .schedule import Cut, Part, Schedule, batch_and_advantage, regroup
 from .state import Generation
 
 _PART = "packed_part"  # the key under which a `Part` travels in TRL's inputs
@@ -119,11 +119,10 @@ class PackedTrainerMixin(TrunkForwardMixin):
         if state.schedule is None or not state.schedule.remaining:
             state.schedule = self._next_schedule(rollout, traits)
         state.microbatches_left -= 1
-        rows = state.schedule.remaining.popleft()
+        part = state.schedule.next_part()
         if self.accelerator.sync_gradients:  # The weights move after this micro-batch.
             self._score_later_steps_on_policy(rollout, traits)
-        part = Part(state.schedule, rows, is_last=not state.schedule.remaining)
-        return {**(rollout.take(rows) if rows else {}), _PART: part}
+        return {**(rollout.take(part.rows) if part.rows else {}), _PART: part}
 
     def _current_rollout(self) -> Rollout:
         state = self._step_state
@@ -146,9 +145,9 @@ class PackedTrainerMixin(TrunkForwardMixin):
             self._step_state.old_logp.unscored_batches.difference_update(batches)
         return Schedule(rollout, batches, self._cut(rollout, batches, traits))
 
-    def _cut(self, rollout: Rollout, batches: list[int], traits: LossTraits) -> list[list[int]]:
+    def _cut(self, rollout: Rollout, batches: list[int], traits: LossTraits) -> Cut:
         """Returns the rows of these micro-batches of TRL's, regrouped if that is exact and can help."""
-        as_in_trl = [rollout.rows_of([batch]) for batch in batches]
+        as_in_trl = Cut([rollout.rows_of([batch]) for batch in batches])
         if len(batches) < 2 or not self._packing.pack:
             return as_in_trl
 
@@ -156,7 +155,9 @@ class PackedTrainerMixin(TrunkForwardMixin):
             # DeepSpeed expects a backward pass for every micro-batch.
             return len(batches) if self.is_deepspeed_enabled else self._ranks.largest(count)
 
-        model = self._prepare_model(self.model_wrapped)
+        rows = rollout.rows_of(batches)
+        batch, has_advantage = batch_and_advantage(rollout.take(rows))
+        model, keeping = self._model_to_plan_for(self.model_wrapped, batch)
         reason = traits.ties_rows_together
         if self.args.neftune_noise_alpha:
             reason = "neftune_noise_alpha"
@@ -167,7 +168,11 @@ class PackedTrainerMixin(TrunkForwardMixin):
         if reason or not model.mode.shares_prefixes:
             agree_on_count(len(batches))  # Another rank may be regrouping.
             return as_in_trl
-        return regroup(rollout, batches, model.mode, self._zero_advantage(traits), agree_on_count)
+
+        rows_to_plan = trunk.rows_to_plan(model, batch, has_advantage.tolist())
+        zero_advantage = self._zero_advantage(traits)
+        cut = regroup(rows_to_plan, model.mode, keeping, rollout.rows_per_batch, zero_advantage, agree_on_count)
+        return cut._replace(microbatches=[[rows[index] for index in part] for part in cut.microbatches])
 
     @torch.no_grad()
     def _score_later_steps_on_policy(self, rollout: Rollout, traits: LossTraits) -> None:
@@ -179,12 +184,12 @@ class PackedTrainerMixin(TrunkForwardMixin):
         logs_every_ratio = traits.logs_every_ratio and zero_advantage is ZeroAdvantage.SCORE
         needs_every_row = zero_advantage is ZeroAdvantage.TRAIN or logs_every_ratio
 
-        for rows in self._cut(rollout, sorted(deferred.unscored_batches), traits):
+        for rows, stop in self._cut(rollout, sorted(deferred.unscored_batches), traits).with_stops():
             inputs = rollout.take(rows)
             batch = as_a_batch(inputs)
             needed = batch.all_rows if needs_every_row else batch.rows_with_an_advantage(inputs["advantages"])
             with self.accelerator.autocast():
-                scorer = self._scorer(self.model_wrapped, batch)
+                scorer = self._scorer(self.model_wrapped, batch, stop=stop)
                 scores = trunk.logprobs(scorer, self._head_options(traits), rows=needed)
             deferred.keep(rows, scores.logp, needed)
         deferred.unscored_batches.clear()
@@ -201,7 +206,7 @@ class PackedTrainerMixin(TrunkForwardMixin):
 
         traits = self._loss_traits()
         assert traits is not None
-        scorer = self._scorer(model, as_a_batch(inputs), self.aux_loss_enabled)
+        scorer = self._scorer(model, as_a_batch(inputs), self.aux_loss_enabled, part.stop)
         scorer.step_trains_the_tower = part.schedule.trains_the_tower
         loss = self._loss_of_part(scorer, inputs, part, traits)
         self._step_state.tokens["run"] += scorer.tokens_run
@@ -303,7 +308,12 @@ class PackedTrainerMixin(TrunkForwardMixin):
 
     def training_step(self, *args: Any, **kwargs: Any) -> Any:
         """Adds `tokens_run_fraction` to the logs at the end of each optimiser step."""
-        loss = super().training_step(*args, **kwargs)
+        try:
+            loss = super().training_step(*args, **kwargs)
+        except BaseException:
+            if self._step_state.schedule is not None:
+                self._step_state.schedule.abandon()
+            raise
         if self.accelerator.sync_gradients:
             tokens = self._step_state.tokens
             counts = torch.tensor([tokens["run"], tokens["padded"]], device=self.accelerator.device)

@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from ... import trunk
-from .inputs import ABOUT_IMAGES, SUPPORT
+from .inputs import ABOUT_IMAGES, SUPPORT, media_of_rows
 
 Inputs = dict[str, Any]  # a micro-batch, as TRL's loss takes it
 _MEDIA = "packed_media"  # the key under which a micro-batch's images travel in its inputs
@@ -76,14 +76,8 @@ class Rollout:
             return self.batches[batch] | {_MEDIA: self.media[batch]}
         first = self.batches[0]
         scalars = {name: value for name, value in first.items() if _is_a_scalar(value)}
-        return scalars | {name: column[rows] for name, column in self._columns.items()} | {_MEDIA: self._media_of(rows)}
-
-    def _media_of(self, rows: list[int]) -> trunk.Media | None:
-        """No pixels are copied until the trunk knows which images are distinct."""
-        if not any(self.media):
-            return None
-        sources = [(self.media[row // self.rows_per_batch], row % self.rows_per_batch) for row in rows]
-        return trunk.Media.of_rows(sources, width=self.batches[0]["prompt_ids"].shape[1] + self.width)
+        media = media_of_rows(self.media, self.rows_per_batch, rows, width=first["prompt_ids"].shape[1] + self.width)
+        return scalars | {name: column[rows] for name, column in self._columns.items()} | {_MEDIA: media}
 
     @functools.cached_property
     def _columns(self) -> dict[str, Tensor]:

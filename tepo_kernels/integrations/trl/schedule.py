@@ -5,9 +5,8 @@ gradient is a weighted sum over its rows, so we may regroup them, as long as eac
 micro-batch would have given it.
 """
 
-import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -19,44 +18,62 @@ from .losses import Divisor
 from .rollout import Inputs, Rollout, TokenTable, as_a_batch, trained_tokens
 
 
-def _batch_and_advantage(inputs: Inputs) -> tuple[trunk.Batch, Tensor]:
+def batch_and_advantage(inputs: Inputs) -> tuple[trunk.Batch, Tensor]:
     """Returns the batch without its support, which planning does not need, and the rows that have an advantage."""
     batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
     return batch, batch.rows_with_an_advantage(inputs["advantages"])
 
 
+class Cut(NamedTuple):
+    """Holds the rows of each micro-batch, and says what those borrow from each other."""
+
+    microbatches: list[list[int]]
+    itinerary: trunk.Itinerary = trunk.Itinerary()
+
+    def with_stops(self) -> Iterator[tuple[list[int], trunk.Stop | None]]:
+        return zip(self.microbatches, trunk.Walk(self.itinerary, len(self.microbatches)), strict=True)
+
+
 def regroup(
-    rollout: Rollout,
-    batches: list[int],
+    rows: list[trunk.RowToPlan],
     mode: trunk.Mode,
+    keeping: trunk.Keeping | None,
+    rows_per_batch: int,
     zero_advantage: trunk.ZeroAdvantage,
     agree_on_count: Callable[[int], int],
-) -> list[list[int]]:
-    """Cuts the rows of these micro-batches of TRL's into as many or fewer, with common prefixes together."""
-    rows = rollout.rows_of(batches)
-    batch, has_advantage = _batch_and_advantage(rollout.take(rows))
-    rows_to_plan = batch.rows_to_plan(mode, has_advantage)
-
+) -> Cut:
+    """Cuts the rows of some of TRL's micro-batches into as many or fewer, with common prefixes together."""
     # Skipped rows are planned too. They cost nothing later, and they keep every micro-batch from being empty.
     if zero_advantage is trunk.ZeroAdvantage.SKIP:
         zero_advantage = trunk.ZeroAdvantage.SCORE
-    size = trunk.LikeRows(rollout.rows_per_batch)
-    (parts,) = trunk.plan_step(rows_to_plan, mode, size, zero_advantage, agree_on_count=agree_on_count).microbatches
-    return [[rows[index] for index in part] for part in parts]
+    size = trunk.LikeRows(rows_per_batch)
+    plan = trunk.plan_step(rows, mode, size, zero_advantage, agree_on_count=agree_on_count, keeping=keeping)
+    if not torch.is_grad_enabled():
+        plan = plan.backwards()
+    return Cut(plan.microbatches[0], plan.itineraries[0])
 
 
 class Schedule:
     """Covers some of TRL's micro-batches, which all belong to one optimiser step, and keeps their rows' scores."""
 
-    def __init__(self, rollout: Rollout, batches: list[int], parts: list[list[int]]) -> None:
+    def __init__(self, rollout: Rollout, batches: list[int], cut: Cut) -> None:
         self.rollout = rollout
         self.batches = batches
         self.logp = TokenTable(rollout)
         self.entropy = TokenTable(rollout)
+        self.remaining = len(batches)
+        self._count = len(cut.microbatches)
+        self._microbatches = cut.with_stops()
 
-        # TRL still asks for all its micro-batches. The empty ones go first, since the last one reduces the gradients.
-        empty_parts: list[list[int]] = [[] for _ in range(len(batches) - len(parts))]
-        self.remaining = collections.deque(empty_parts + parts)
+    def next_part(self) -> "Part":
+        """TRL still asks for all its micro-batches. The empty ones go first, since the last reduces the gradients."""
+        self.remaining -= 1
+        rows, stop = next(self._microbatches) if self.remaining < self._count else ([], None)
+        return Part(self, rows, stop, is_last=not self.remaining)
+
+    def abandon(self) -> None:
+        """Frees the prefixes that are kept."""
+        self._microbatches = iter(())
 
     @functools.cached_property
     def trains_the_tower(self) -> bool:
@@ -64,7 +81,7 @@ class Schedule:
         for index in self.batches:
             media = self.rollout.media[index]
             if media is not None and media.images:
-                batch, has_advantage = _batch_and_advantage(self.rollout.batches[index])
+                batch, has_advantage = batch_and_advantage(self.rollout.batches[index])
                 if any(has_advantage[each.row] and each.columns[0] < batch.prompt_width for each in media.images):
                     return True
         return False
@@ -101,4 +118,5 @@ class Part(NamedTuple):
 
     schedule: Schedule
     rows: list[int]  # It has none if all its rows have gone to other micro-batches.
+    stop: trunk.Stop | None
     is_last: bool

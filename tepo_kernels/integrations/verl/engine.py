@@ -24,6 +24,8 @@ from .schedule import MicroBatch, Schedule
 
 TESTED = "0.9"  # We use verl's private names, whose meaning a minor version may change without a sign.
 
+_ROWS_TRIED = 16  # The model's mode is confirmed on some of these.
+
 _RowOutputs = dict[int, dict[str, np.ndarray]]  # for each row's key: its "log_probs", and perhaps its "entropy"
 
 
@@ -103,7 +105,8 @@ class TEPOEngine(FSDPEngineWithLMHead):
             )
             plan = schedule.as_verl_cuts(data, rows, ranks)
         else:
-            plan = schedule.by_prefixes(data, rows, ranks, model, mode, zero_advantage)
+            keeping = self._keeping(model, rows, ranks)
+            plan = schedule.by_prefixes(data, rows, ranks, model, mode, keeping, zero_advantage, forward_only)
 
         (temperature,) = limits.temperatures(data)
         head_options = trunk.HeadOptions(temperature=temperature, max_logits_bytes=self.max_logits_bytes)
@@ -112,12 +115,20 @@ class TEPOEngine(FSDPEngineWithLMHead):
         )
         return self._run_schedule(plan, rows, call, returns_outputs)
 
+    def _keeping(self, model: trunk.PreparedModel, rows: list[Row], ranks: DataParallelRanks) -> trunk.Keeping | None:
+        """Returns the same on all ranks, since each plans for all."""
+        sample = rows[:_ROWS_TRIED] + [row for row in rows if row.media and row.media.images][:1]
+        with self._autocast():
+            batch = as_a_batch(sample, is_filler=False, device=torch.device("cpu"))
+            found = ranks.gather(trunk.keeping_for(model, batch, self._device))
+        return None if None in found else found[0]
+
     def _run_schedule(self, plan: Schedule, rows: list[Row], call: _Call, returns_outputs: bool) -> dict[str, Any]:
         output: dict[str, Any] = {"model_output": {}, "loss": [], "metrics": {}}
         row_outputs: _RowOutputs = {}
         tokens_run = 0
-        for part in plan.microbatches:
-            result = self._run_microbatch(part, call, is_last=part is plan.microbatches[-1])
+        for part, stop in zip(plan.microbatches, trunk.Walk(plan.itinerary, len(plan.microbatches)), strict=True):
+            result = self._run_microbatch(part, stop, call, is_last=part is plan.microbatches[-1])
             output["loss"].append(result.loss)
             append_to_dict(output["metrics"], result.metrics)
             tokens_run += result.tokens_run
@@ -133,7 +144,9 @@ class TEPOEngine(FSDPEngineWithLMHead):
         output["metrics"]["tokens_run_fraction"] = [float(all_run / all_given)]
         return output
 
-    def _run_microbatch(self, part: MicroBatch, call: _Call, is_last: bool) -> _MicroBatchResult:
+    def _run_microbatch(
+        self, part: MicroBatch, stop: trunk.Stop | None, call: _Call, is_last: bool
+    ) -> _MicroBatchResult:
         """Runs the forward pass, verl's loss and, unless the call is forward only, the backward pass."""
         batch = as_a_batch(part.rows, is_filler=not part.keys, device=self._device)
         context: contextlib.AbstractContextManager[Any]
@@ -142,7 +155,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
         with context:
             with self._autocast():
                 prepared = trunk.prepare(self.module, self._device)
-                scorer = trunk.Scorer(prepared, batch, None, self.max_layer_tokens, call.trains_the_tower)
+                scorer = trunk.Scorer(prepared, batch, None, self.max_layer_tokens, call.trains_the_tower, stop)
                 attended = batch.attended.to(self._device)
                 outputs = _outputs(scorer, part.rows, call)
                 model_output = {name: as_verl_lays_out(values, attended) for name, values in outputs.items()}

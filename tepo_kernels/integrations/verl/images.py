@@ -1,12 +1,10 @@
 """verl keeps a processor's outputs apart for each row, which lets a row take its images along to another rank."""
 
-import zlib
 from typing import Any
 
 import numpy as np
 import torch
 from tensordict import TensorDict
-from torch import Tensor
 
 from ... import trunk
 
@@ -28,13 +26,8 @@ def media_of_a_row(config: Any, ids: np.ndarray, inputs: dict[str, Any]) -> trun
 
 
 def with_keys_for_planning(ids: np.ndarray, media: trunk.Media | None) -> np.ndarray:
-    """Puts a checksum of each image in the place of its placeholders, which all ranks can compare.
-
-    That only decides which rows run together. The trunk compares the pixels themselves before it shares anything.
-    """
-    keyed = ids.astype(np.int32)
-    for image in media.images if media else ():
-        pixels: Tensor = image.inputs["pixel_values"]
-        checksum = zlib.crc32(pixels.cpu().contiguous().view(torch.uint8).numpy().data)
-        keyed[image.columns] = -1 - checksum % (1 << 30)
-    return keyed
+    """Puts a digest of each image in the place of its placeholders, which all ranks can compare."""
+    if media is None or not media.images:
+        return ids.astype(np.int32)  # They are sent to every rank.
+    (digests,) = media.digests()
+    return np.where(digests < 0, digests, ids)

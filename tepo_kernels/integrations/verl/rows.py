@@ -38,6 +38,11 @@ class Row(NamedTuple):
         return images.with_keys_for_planning(self.ids, self.media)[: self.trained_columns.max(initial=0)]
 
     @property
+    def borrowable(self) -> int:
+        image_columns = [image.columns for image in self.media.images] if self.media else []
+        return trunk.borrowable_tokens(int(self.trained_columns[:1].sum()), image_columns)
+
+    @property
     def has_advantage(self) -> bool:
         if "advantages" not in self.fields:
             return False

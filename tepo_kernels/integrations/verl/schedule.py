@@ -23,6 +23,7 @@ class MicroBatch(NamedTuple):
 
 class Schedule(NamedTuple):
     microbatches: list[MicroBatch]  # Every rank has equally many.
+    itinerary: trunk.Itinerary
     first_key: int  # of the rows that verl gave to this rank
     home_ranks: list[int] | None  # for each key, the rank to which verl gave it; None if no row has moved
 
@@ -40,7 +41,7 @@ def as_verl_cuts(data: TensorDict, rows: list[Row], ranks: DataParallelRanks) ->
     microbatches = [
         MicroBatch(keys, [rows[key] for key in keys], part) for keys, part in zip(indices, parts, strict=True)
     ]
-    return Schedule(microbatches, first_key=0, home_ranks=None)
+    return Schedule(microbatches, trunk.Itinerary(), first_key=0, home_ranks=None)
 
 
 def by_prefixes(
@@ -49,17 +50,25 @@ def by_prefixes(
     ranks: DataParallelRanks,
     model: trunk.PreparedModel,
     mode: trunk.Mode,
+    keeping: trunk.Keeping | None,
     zero_advantage: trunk.ZeroAdvantage,
+    forward_only: bool,
 ) -> Schedule:
     """Plans for all ranks, as every rank does, and then trades rows so that each rank has those that it will run."""
-    own_rows = [trunk.RowToPlan(row.needed_ids, row.has_advantage, model.rotary.group_of(len(row.ids))) for row in rows]
+    own_rows = [
+        trunk.RowToPlan(row.needed_ids, row.has_advantage, model.rotary.group_of(len(row.ids)), row.borrowable)
+        for row in rows
+    ]
     rows_of_rank = ranks.gather(own_rows)
     all_rows = _with_a_row_for_the_tower(model, [row for own in rows_of_rank for row in own])
     home_ranks = [rank for rank, own in enumerate(rows_of_rank) for _ in own]
     first_key = sum(map(len, rows_of_rank[: ranks.rank]))
 
     keys = [key for key, row in enumerate(all_rows) if len(row.tokens)]  # The others have no trained token.
-    plan = trunk.plan_step([all_rows[key] for key in keys], mode, _size(data), zero_advantage, ranks.count)
+    plan = trunk.plan_step(
+        [all_rows[key] for key in keys], mode, _size(data), zero_advantage, ranks.count, None, keeping
+    )
+    plan = plan.backwards() if forward_only else plan
     keys_of_rank = [[[keys[index] for index in part] for part in parts] for parts in plan.microbatches]
 
     destinations = {key: rank for rank, parts in enumerate(keys_of_rank) for part in parts for key in part}
@@ -70,7 +79,7 @@ def by_prefixes(
     for part in keys_of_rank[ranks.rank]:
         own = [arrived[key] for key in part] or [filler(like=rows[0])]
         microbatches.append(MicroBatch(part, own, as_tensordict(own, like=data)))
-    return Schedule(microbatches, first_key, home_ranks)
+    return Schedule(microbatches, plan.itineraries[ranks.rank], first_key, home_ranks)
 
 
 def _with_a_row_for_the_tower(model: trunk.PreparedModel, rows: list[trunk.RowToPlan]) -> list[trunk.RowToPlan]:

@@ -1,6 +1,7 @@
 """This module holds a batch's images, each with its placeholders, and joins those that a layout needs."""
 
 import functools
+import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -69,6 +70,18 @@ class Media:
             in_the_run = tuple(contents[index] for index in np.unique(self.image_at[row, start:stop]))
             keys[row, start:stop] = key_of_contents.setdefault(in_the_run, _FIRST_IMAGE_KEY + len(key_of_contents))
         return keys
+
+    def digests(self) -> np.ndarray:
+        """Is like `keys`, but its numbers are negative, and can be compared with those of another batch or rank."""
+        digests = np.zeros(self.image_at.shape, np.int64)
+        for row, start, stop in runs(self.image_at >= 0):
+            digest = hashlib.sha256()
+            for index in np.unique(self.image_at[row, start:stop]):
+                for name, tensor in sorted(self.images[index].inputs.items()):
+                    digest.update(f"{name} {tensor.dtype} {tensor.shape}".encode())
+                    digest.update(tensor.cpu().flatten().contiguous().view(torch.uint8).numpy().data)
+            digests[row, start:stop] = -1 - int.from_bytes(digest.digest()[:8], "big") // 2
+        return digests
 
     def inputs_for(self, tokens: np.ndarray, device: torch.device) -> dict[str, Tensor] | None:
         """Returns the inputs for these indices into the flattened batch, or None if they have only part of an image."""

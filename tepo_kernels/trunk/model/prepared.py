@@ -8,6 +8,7 @@ from ..._notices import Notices
 from ..images import ImageSample
 from ..passes.shared import SharedModules
 from ..pieces.cutting import Cutting
+from ..plan.borrowing import Keeping
 from ..plan.mode import Mode, most_cautious
 from ..positions.rotary import LengthDependentRotary
 from ..ranks import Ranks
@@ -30,6 +31,7 @@ class PreparedModel:
     reason: str | None = None  # why the mode is not flat
     shared_modules: SharedModules | None = None  # for the shared mode
     cutting: Cutting | None = None  # if some layers are checkpointed
+    keeping: Keeping | None = None  # if a prefix may outlive its pass
 
     # Rows may be left out of a pass, or given a pass of their own. This decides how many passes a batch takes, so it
     # stays as the made-up rows showed it, even if this rank's real rows later force a slower mode.

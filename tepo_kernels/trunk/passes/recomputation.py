@@ -7,6 +7,7 @@ pass may run while our patches are in place, so each patch asks here whether a c
 import contextlib
 import contextvars
 import copy
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
@@ -21,11 +22,19 @@ from .base import Pass
 Kind = TypeVar("Kind", bound=Pass)
 
 
+@dataclasses.dataclass
+class MixerCalls:
+    """Counts the mixers' calls in a pass. A call has the same number in every pass, and when it is recomputed."""
+
+    count: int = 0
+
+
 class _Scope(NamedTuple):
     owner: Pass
     patches: Sequence[Patch]
     backward_id: int  # A backward pass that starts inside the scope is no part of it.
     checks_checkpoints: bool  # The pass has a graph, and is not inside another library's checkpoint that we follow.
+    mixer_calls: MixerCalls
     piece: Any = None  # of the flat row, if a layer is running on one
 
 
@@ -55,13 +64,14 @@ def forward_of(owner: Pass, patches: list[Patch], checkpointing: Sequence[nn.Mod
     has_a_graph = torch.is_grad_enabled()
     if has_a_graph:
         patches = [*patches, *_PATCHES_OF_TORCH, *_patches_of_other_checkpoints(checkpointing)]
-    with _inside(_Scope(owner, patches, torch_internals.running_backward_id(), has_a_graph)), applied(patches):
+    scope = _Scope(owner, patches, torch_internals.running_backward_id(), has_a_graph, MixerCalls())
+    with _inside(scope), applied(patches):
         yield
     owner.end_forward()
 
 
 def on_piece(piece: Any) -> contextlib.AbstractContextManager[None]:
-    """Makes this piece the running one. A checkpoint inside the block keeps a copy of it, as it is at that time."""
+    """Makes this piece the running one."""
     scope = _current()
     assert scope is not None
     return _inside(scope._replace(piece=piece))
@@ -70,6 +80,12 @@ def on_piece(piece: Any) -> contextlib.AbstractContextManager[None]:
 def running_piece() -> Any:
     scope = _current()
     return scope and scope.piece
+
+
+def mixer_calls() -> MixerCalls:
+    scope = _current()
+    assert scope is not None
+    return scope.mixer_calls
 
 
 def running_pass(kind: type[Kind]) -> Kind | None:
@@ -89,14 +105,19 @@ def is_under_an_unknown_checkpoint() -> bool:
     return saves_through_another_checkpoint or torch_internals.is_inside_an_autograd_function()
 
 
-def _carrying(function: Callable[..., Any], scope: _Scope | None) -> Callable[..., Any]:
-    """Returns a function that runs `function` in this scope, on any thread and at any later time."""
+def _carrying(function: Callable[..., Any], scope: _Scope | None, also_forward: bool = False) -> Callable[..., Any]:
+    """Returns a function that runs `function` in this scope, on any thread and at any later time.
+
+    With `also_forward`, its first call is not a recomputation, and so counts in the scope's own mixer calls.
+    """
     if scope is None:
         return function
-    piece = copy.copy(scope.piece)
+    calls_so_far = copy.copy(scope.mixer_calls)
+    for_the_first_call = [scope.mixer_calls] if also_forward else []
 
     def recompute(*args: Any, **kwargs: Any) -> Any:
-        again = scope._replace(piece=copy.copy(piece), backward_id=torch_internals.running_backward_id())
+        calls = for_the_first_call.pop() if for_the_first_call else copy.copy(calls_so_far)
+        again = scope._replace(mixer_calls=calls, backward_id=torch_internals.running_backward_id())
         with _inside(again), applied(scope.patches):
             return function(*args, **kwargs)
 
@@ -131,7 +152,7 @@ def _other_checkpoint(checkpoint: Callable[..., Any], function: Callable[..., An
     if scope is None or scope.piece is not None:  # Within a piece, it would lose the gradients of the earlier pieces.
         return checkpoint(function, *args, **named)
     followed = scope._replace(checks_checkpoints=False)
-    return checkpoint(_carrying(function, followed), *args, **named)
+    return checkpoint(_carrying(function, followed, also_forward=True), *args, **named)
 
 
 def _patches_of_other_checkpoints(modules: Sequence[nn.Module]) -> Iterator[Patch]:

@@ -11,11 +11,7 @@ from torch import nn
 from transformers.modeling_layers import GradientCheckpointingLayer
 
 from ..._compat import torch_internals, transformers_internals
-
-
-class SavingHooks(NamedTuple):
-    pack: Callable[..., Any]
-    unpack: Callable[..., Any]
+from ..handover.between_pieces import SavingHooks
 
 
 class CheckpointedLayer(NamedTuple):

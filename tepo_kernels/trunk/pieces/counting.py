@@ -9,10 +9,10 @@ import torch
 
 from .. import arrange
 from ..batch import Batch
+from ..handover.cuts import most_pieces
 from ..model.prepared import PreparedModel
 from ..plan.mode import Mode
 from ..running.forward import Request
-from .cuts import most_pieces
 from .cutting import Cutting, default_max_layer_tokens
 from .layers import Pieces
 

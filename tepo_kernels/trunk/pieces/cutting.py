@@ -37,7 +37,7 @@ class Cutting:
         return "they run in pieces of at most max_layer_tokens"
 
 
-def _activations_per_token(config: Any) -> int:
+def activations_per_token(config: Any) -> int:
     """Estimates the numbers that one layer's backward holds. For Qwen2.5-7B, that is 41 hidden states."""
     widths = [getattr(config, name, None) for name in ("moe_intermediate_size", "intermediate_size")]
     mlp_width = next((width for width in widths if isinstance(width, int)), 4 * config.hidden_size)
@@ -53,7 +53,7 @@ def default_max_layer_tokens(config: Any, device: torch.device) -> int:
     properties = getattr(torch.get_device_module(device), "get_device_properties", None)
     if device.type == "cpu" or properties is None:
         return _SMALLEST_DEFAULT_PIECE
-    bytes_per_token = 2 * _activations_per_token(config)  # in 16 bits
+    bytes_per_token = 2 * activations_per_token(config)  # in 16 bits
     tokens = int(_SHARE_OF_THE_MEMORY * properties(device).total_memory / bytes_per_token)
     return max(tokens - tokens % 1024, _SMALLEST_DEFAULT_PIECE)
 
@@ -64,7 +64,7 @@ def worth_cutting(lm: LanguageModel, layers: dict[str, CheckpointedLayer], kept_
     A layer in pieces keeps its keys and values until its backward. Two pieces save half of one layer's activations, so
     all layers together may keep that much. The last layers come first, since memory peaks as backward starts.
     """
-    room = _activations_per_token(lm.text_config) // 2
+    room = activations_per_token(lm.text_config) // 2
     paths: list[str] = []
     for path, kept in reversed(kept_per_token.items()):
         is_offloaded = layers[path].saving_hooks() is not None

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..._compat import torch_internals
+from ..handover.between_pieces import Handover
+from ..handover.rows import CutRow, PieceOfRow
 from ..passes import recomputation
 from ..passes.flat import FlatPass
 from ..patches import Patch
-from . import cuts
 from .checkpoints import CheckpointedLayer
-from .handover import CutRow, Handover, PieceOfRow
-from .sums import WeightSums
+from .weights import WeightSums
 
 _Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
@@ -78,9 +78,7 @@ class Pieces:
     # The pass fills this in, for each layer that it ran: how many numbers stay alive for each token of one long row.
     kept_per_token: dict[str, int] = dataclasses.field(default_factory=dict)
 
-    def patches(self, owner: FlatPass) -> list[Patch]:
-        whole = owner.whole_row
-        row = CutRow(whole, cuts.cut(whole.length, whole.image_blocks, self.count))
+    def patches(self, owner: FlatPass, row: CutRow) -> list[Patch]:
         patches = []
         for path, layer in self.layers.items():
             in_pieces = functools.partial(self._run_layer, row, path, layer.plain_forward())
@@ -92,9 +90,11 @@ class Pieces:
     def _run_layer(self, row: CutRow, path: str, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         layer = self.layers[path]
         handover = Handover(layer.saving_hooks() if torch.is_grad_enabled() else None)
+        first_call = recomputation.mixer_calls().count
 
         def run_piece(number: int, piece_kwargs: dict[str, Any], *piece_args: Any) -> Any:
             piece = PieceOfRow(row, number, handover)
+            recomputation.mixer_calls().count = first_call
             with recomputation.on_piece(piece):
                 output = forward(*piece_args, **piece_kwargs)
             self.kept_per_token[path] = piece.kept_per_token

@@ -9,6 +9,7 @@ import heapq
 import numpy as np
 
 from .costs import SortedRows
+from .cutter import Cutter
 
 
 def assign_to_ranks(rows: SortedRows, places: np.ndarray, world_size: int, tolerance: float) -> list[np.ndarray]:
@@ -24,7 +25,7 @@ def assign_to_ranks(rows: SortedRows, places: np.ndarray, world_size: int, toler
     attempts = []
     for piece_size in (tolerance * even_load, even_load / 2, even_load / 4):
         # Every rank runs what all rows have in common, so a cut that repeats no more than that is free.
-        pieces = rows.cheapest_runs(places, common + piece_size, cost_of_a_run=-common - 0.5)
+        pieces, _ = Cutter(rows, places, common + piece_size).cheapest_runs(cost_of_a_run=-common - 0.5)
         shares = _largest_piece_first(rows, pieces, world_size, common)
         shares = _relieve_the_busiest(rows, shares, tolerance)
         shares.sort(key=rows.distinct_tokens, reverse=True)

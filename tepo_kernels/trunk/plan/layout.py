@@ -1,6 +1,7 @@
 """A layout says which tokens of a [B,L] batch enter the model, and where they stand in its input."""
 
 import functools
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -54,11 +55,13 @@ class Layout(NamedTuple):
     predictors: Tensor  # for each scored token, in the batch's order: the input token that predicts it
     places: Tensor  # for each attended token that takes part: the input token that stands for it
     tree: Tree | None = None  # if prefixes are shared
+    borrowed: int = 0  # So many of the tree's first tokens are kept from an earlier pass, and are not in the input.
+    rows_in_the_tree: dict[int, int] | None = None  # of a flat row, by the batch's rows
 
     @property
     def tokens_run(self) -> int:
         """This is the number of tokens that the model's weights multiply."""
-        return self.tokens.numel() if self.tree is None else len(self.tree.first)
+        return self.tokens.numel() if self.tree is None else len(self.tree.first) - self.borrowed
 
 
 def whole(attended: Tensor, scored: Tensor) -> Layout:
@@ -67,12 +70,21 @@ def whole(attended: Tensor, scored: Tensor) -> Layout:
     return Layout(Mode.WHOLE, tokens, attended, predictors=tokens[scored] - 1, places=tokens[attended])
 
 
-def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_needed: Tensor | None = None) -> Layout:
+def packed(
+    rows: Rows,
+    scored: Tensor,
+    mode: Mode,
+    drop_padding: bool,
+    also_needed: Tensor | None = None,
+    borrowed: Mapping[int, int] | None = None,
+) -> Layout:
     """Returns a layout that cuts each row after its last needed token, and leaves out the rows that have none.
 
     A token is needed if it predicts a scored one, or if `also_needed` marks it. At least one token must be needed.
     With `drop_padding`, the padding before that token goes too, which a flat row requires. A scored token that then has
     nothing before it is predicted by the padding in the column before it, which runs as a row of one token.
+
+    `borrowed` says how many leading tokens some rows take from one kept prefix. Only a flat row leaves those out.
     """
     batch_width = scored.shape[1]
     attended = rows.attended.numpy()
@@ -83,6 +95,7 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
 
     kept = []  # for each row that runs: its tokens, as indices into the flattened batch
     predicting = []  # for each row that runs: which of those tokens predict a scored one
+    index_of_row = {}  # into those two lists
     for row in np.flatnonzero(needed.any(1)).tolist():
         stop = batch_width - needed[row, ::-1].argmax()
         columns = np.flatnonzero(attended[row, :stop]) if drop_padding else np.arange(stop)
@@ -92,6 +105,7 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
             kept.append(np.array([row * batch_width + column - 1]))
             predicting.append(np.zeros(1, np.int64))
         if len(columns):
+            index_of_row[row] = len(kept)
             kept.append(row * batch_width + columns)
             predicting.append(predictors[predictors >= 0])
 
@@ -105,7 +119,10 @@ def packed(rows: Rows, scored: Tensor, mode: Mode, drop_padding: bool, also_need
     if rows.rotary_groups is not None:
         keys = tree.kept_apart(keys, [rows.rotary_groups[tokens[0] // batch_width] for tokens in kept])
     if mode is Mode.FLAT:
-        return _flattened(padded_rows(own_rows), tree.grow(keys))
+        lengths = {index_of_row[row]: length for row, length in (borrowed or {}).items() if row in index_of_row}
+        prefix_tree = tree.grow(tree.with_the_borrowed_first(keys, lengths))
+        flat = _flattened(padded_rows(own_rows), prefix_tree, max(lengths.values(), default=0))
+        return flat._replace(rows_in_the_tree=index_of_row)
 
     hosts = tree.hosts(keys)
     padded = padded_rows(hosts)
@@ -145,13 +162,14 @@ def _padded_on_the_right(
     )
 
 
-def _flattened(padded: Layout, prefix_tree: Tree) -> Layout:
-    tokens = torch.from_numpy(padded.tokens.numpy().take(prefix_tree.first)[None])
+def _flattened(padded: Layout, prefix_tree: Tree, borrowed: int) -> Layout:
+    tokens = torch.from_numpy(padded.tokens.numpy().take(prefix_tree.first[borrowed:])[None])
     return Layout(
         Mode.FLAT,
         tokens=tokens,
         attended=torch.ones_like(tokens, dtype=torch.bool),
-        predictors=torch.from_numpy(prefix_tree.node.take(padded.predictors.numpy())),
-        places=torch.from_numpy(prefix_tree.node.take(padded.places.numpy())),
+        predictors=torch.from_numpy(prefix_tree.node.take(padded.predictors.numpy()) - borrowed),
+        places=torch.from_numpy(prefix_tree.node.take(padded.places.numpy()) - borrowed),
         tree=prefix_tree,
+        borrowed=borrowed,
     )

@@ -44,10 +44,45 @@ def sort(rows: Sequence[np.ndarray]) -> tuple[list[int], list[int]]:
     Returns the order, and for each row in that order the number of tokens that it shares with the row before it.
     """
     order = sorted(range(len(rows)), key=lambda row: rows[row].tobytes())
+    return order, shared_with_previous(rows, order)
+
+
+def shared_with_previous(rows: Sequence[np.ndarray], order: list[int]) -> list[int]:
     shared = [0] if order else []
     for previous, row in itertools.pairwise(order):
         shared.append(_common_prefix_length(rows[previous], rows[row]))
-    return order, shared
+    return shared
+
+
+class _Side(NamedTuple):
+    """Holds the rows on one side of a fork."""
+
+    longest: int
+    rows: list[int]
+    links: list[int]  # the tokens that each row shares with the next
+
+
+def _joined(column: int, sides: list[_Side]) -> _Side:
+    first, *others = sorted(sides, key=lambda side: -side.longest)
+    for side in others:
+        first.rows.extend(side.rows)
+        first.links.extend([column, *side.links])
+    return first
+
+
+def longest_first(order: list[int], shared: list[int], lengths: Sequence[int]) -> tuple[list[int], list[int]]:
+    """Reorders the result of `sort`, so that at each fork the side with the longest row comes first."""
+    open_forks: list[tuple[int, list[_Side]]] = []  # each with its column, and its sides so far
+    side = _Side(0, [], [])
+    for row, column in zip(order, [*shared[1:], -1], strict=False):
+        side = _Side(lengths[row], [row], [])
+        while open_forks and open_forks[-1][0] > column:
+            deeper_column, sides = open_forks.pop()
+            side = _joined(deeper_column, [*sides, side])
+        if not open_forks or open_forks[-1][0] < column:
+            open_forks.append((column, []))
+        open_forks[-1][1].append(side)
+    return side.rows, shared[:1] + side.links
 
 
 def kept_apart(rows: Sequence[Sequence[int] | np.ndarray], groups: Sequence[int]) -> list[np.ndarray]:
@@ -57,6 +92,21 @@ def kept_apart(rows: Sequence[Sequence[int] | np.ndarray], groups: Sequence[int]
     for row, group in zip(marked, groups, strict=True):
         if len(row):
             row[0] = numbers.setdefault((group, int(row[0])), len(numbers))
+    return marked
+
+
+def with_the_borrowed_first(rows: list[np.ndarray], borrowed: dict[int, int]) -> list[np.ndarray]:
+    """Returns the rows with other tokens, such that their flat row starts with the one prefix that some borrow.
+
+    Its tokens become 0, which sorts first. Each row's next token becomes odd, so that none is taken for one of them.
+    """
+    if not any(borrowed.values()):
+        return rows
+    marked = [row.copy() for row in rows]
+    for index, row in enumerate(marked):
+        length = borrowed.get(index, 0)
+        row[:length] = 0
+        row[length] = 2 * row[length] + 1
     return marked
 
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..handover.loans import Loan
+from ..handover.rows import CutRow
 from ..heads import Head, Projection, moved
 from ..images import tower
 from ..model.prepared import PreparedModel
@@ -40,6 +43,7 @@ class Request:
     image_blocks: list[slice] | None = None  # where a flat row has its images, if token types tell the model so
     pieces: Pieces | None = None  # the layers that run a flat row in pieces
     is_placeholder: bool = False  # Its tokens are made up, since the batch has none that must run.
+    loan: Loan | None = None  # of a flat row that deals with a kept prefix
 
     @property
     def has_pixels(self) -> bool:
@@ -111,10 +115,12 @@ def _pass_for(model: PreparedModel, request: Request) -> tuple[Pass, list[Patch]
         assert model.shared_modules is not None
         return SharedPass(layout.tree, request.inputs["input_ids"].device), model.shared_modules.patches()
 
-    flat = FlatPass(layout.tree, request.isolate_nan, request.image_blocks)
+    # torch's flash kernel reads beyond a sequence's own tokens, so it would not isolate a NaN.
+    cut_into = functools.partial(CutRow, layout, not request.isolate_nan, request.image_blocks, request.loan)
+    flat = FlatPass(cut_into(1).as_a_whole())
     patches = attention_patches(model.lm.attention_configs) + mixer_patches(model.lm.modules_with_mixers)
     if request.pieces is not None:
-        patches += request.pieces.patches(flat)
+        patches += request.pieces.patches(flat, cut_into(request.pieces.count))
     return flat, patches
 
 

@@ -16,6 +16,7 @@ from ..pieces import Pieces, checkpointed_layers
 from ..pieces.cutting import Cutting, worth_cutting
 from ..plan.mode import Mode
 from . import sandbox
+from .keeping import why_a_prefix_cannot_be_kept
 from .leaks import watching_for_leaks
 from .trial import LONE_ROW, Result, Trial, distance, failure, made_up_rows, without_lone_row
 
@@ -66,6 +67,8 @@ def _fastest_mode(model: PreparedModel, device: torch.device) -> tuple[Mode, str
         if not_flat is None:
             if model.cutting is not None:
                 model.cutting = _try_pieces(trial)
+            if not model.is_random and _check(why_a_prefix_cannot_be_kept, trial):
+                model.keeping = None
             return Mode.FLAT, None
         not_shared = _check(_why_not_shared, trial)
         if not_shared is None:

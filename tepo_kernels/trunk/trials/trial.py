@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ..handover.loans import Loan
 from ..heads import HeadOptions, LogprobsHead
 from ..model.language_model import LanguageModel
 from ..model.prepared import PreparedModel
@@ -137,17 +138,22 @@ class Trial:
         nan_in_lone_row: bool = False,
         ids: Tensor | None = None,
         pieces: Pieces | None = None,
+        loan: Loan | None = None,
+        scored: Tensor | None = None,
     ) -> Result:
         """Runs one pass. `positions` and `ids` are [B,L], and by default the model numbers the trial's own ids."""
         lm = self.model.lm
+        scored = self.scored if scored is None else scored
         ids = self.rows.ids if ids is None else ids
         inputs = lm.inputs(
             ids.take(plan.tokens).to(self.device),
             plan.attended.to(self.device, torch.long),
             None if positions is None else positions.take(plan.tokens).clamp(min=0).to(self.device),
         )
-        request = forward.Request(plan, inputs, self.width, self.width - 1, isolate_nan=nan_in_lone_row, pieces=pieces)
-        head = LogprobsHead(ids[self.scored], HeadOptions())
+        request = forward.Request(
+            plan, inputs, self.width, self.width - 1, isolate_nan=nan_in_lone_row, pieces=pieces, loan=loan
+        )
+        head = LogprobsHead(ids[scored], HeadOptions())
         first_layer_inputs: list[Tensor | None] = []
 
         def keep_the_first_input(_: nn.Module, args: tuple[Any, ...]) -> None:
@@ -171,7 +177,7 @@ class Trial:
 
         logp = torch.full(self.scored.shape, torch.nan, dtype=torch.float32, device="cpu")
         if outcome.reason is None:
-            logp[self.scored] = outcome.value.logp.float().cpu()
+            logp[scored] = outcome.value.logp.float().cpu()
         return Result(logp, first_layer_inputs[0] if first_layer_inputs else None, outcome.reason)
 
     def agree(self, found: Result, expected: Result) -> bool:

@@ -1,7 +1,7 @@
 """Cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -46,6 +46,14 @@ class MiniBatch(NamedTuple):
     num_tokens: int  # over all ranks
     num_sequences: int
     has_zero_advantages: bool  # on any rank
+    itinerary: trunk.Itinerary
+
+    def with_stops(self) -> Iterator[tuple[MicroBatch, trunk.Stop | None]]:
+        """Yields the micro-batches in the order in which they share most. Without a graph that is the opposite one."""
+        parts, itinerary = self.parts, self.itinerary
+        if not torch.is_grad_enabled():
+            parts, itinerary = parts[::-1], itinerary.backwards(len(parts))
+        return zip(parts, trunk.Walk(itinerary, len(parts)), strict=True)
 
 
 def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
@@ -63,28 +71,24 @@ def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
     ]
 
 
-RotaryGroup = Callable[[int], int]  # It takes a row's length. Rows of different groups share nothing.
+class Packing(NamedTuple):
+    """Says how the model can be packed. It is the same on all ranks, since each plans for all."""
+
+    mode: trunk.Mode
+    rotary_group: Callable[[int], int] = lambda length: 0  # Rows of different groups share nothing.
+    keeping: trunk.Keeping | None = None
 
 
-def _one_group(length: int) -> int:
-    return 0
-
-
-def assign_to_ranks(
-    sequences: list[Sequence],
-    max_tokens: int,
-    world_size: int,
-    mode: trunk.Mode,
-    rotary_group: RotaryGroup = _one_group,
-) -> list[list[list[Sequence]]]:
-    """Returns each rank's micro-batches. All ranks get equally many, and about equally many tokens."""
+def plan(sequences: list[Sequence], max_tokens: int, world_size: int, packing: Packing) -> trunk.StepPlan:
+    """All ranks get equally many micro-batches, and about equally many tokens."""
     rows = []
     for sequence in sequences:
         tokens = sequence.prompt + sequence.response
-        needed = tokens if mode is trunk.Mode.WHOLE else tokens[:-1]  # The last one predicts nothing.
-        rows.append(trunk.RowToPlan(needed, rotary_group=rotary_group(len(tokens))))
-    plan = trunk.plan_step(rows, mode, trunk.MaxTokens(max_tokens), world_size=world_size)
-    return [[[sequences[row] for row in part] or [_FILLER] for part in parts] for parts in plan.microbatches]
+        needed = tokens if packing.mode is trunk.Mode.WHOLE else tokens[:-1]  # The last one predicts nothing.
+        borrowable = trunk.borrowable_tokens(len(sequence.prompt)) if sequence.response else 0
+        rows.append(trunk.RowToPlan(needed, rotary_group=packing.rotary_group(len(tokens)), borrowable=borrowable))
+    size = trunk.MaxTokens(max_tokens)
+    return trunk.plan_step(rows, packing.mode, size, world_size=world_size, keeping=packing.keeping)
 
 
 def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
@@ -105,17 +109,16 @@ def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
     )
 
 
-def cut(
-    groups: list[Group], recipe: Recipe, mode: trunk.Mode, rotary_group: RotaryGroup = _one_group
-) -> list[MiniBatch]:
+def cut(groups: list[Group], recipe: Recipe, packing: Packing) -> list[MiniBatch]:
     """A short rollout gives fewer updates, of even size."""
     count = -(-len(groups) // recipe.minibatch_prompts)
     batches = []
     for first in range(count):
         sequences = _sequences(groups[first::count], recipe)
-        mine = assign_to_ranks(sequences, recipe.microbatch_tokens, ranks.count(), mode, rotary_group)[ranks.rank()]
+        step = plan(sequences, recipe.microbatch_tokens, ranks.count(), packing)
+        mine = [[sequences[row] for row in part] or [_FILLER] for part in step.microbatches[ranks.rank()]]
         tokens = sum(len(s.response) for s in sequences)
         has_zero_advantages = not all(s.adv for s in sequences)
         parts = [_collate(part, any(s.support for s in sequences)) for part in mine]
-        batches.append(MiniBatch(parts, tokens, len(sequences), has_zero_advantages))
+        batches.append(MiniBatch(parts, tokens, len(sequences), has_zero_advantages, step.itineraries[ranks.rank()]))
     return batches

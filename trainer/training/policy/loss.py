@@ -18,13 +18,13 @@ def takes(recipe: Recipe, argument: str) -> bool:
     return argument in inspect.signature(getattr(objectives, recipe.objective)).parameters
 
 
-def scorer(model: Any, part: MicroBatch, recipe: Recipe) -> trunk.Scorer:
+def scorer(model: Any, part: MicroBatch, stop: trunk.Stop | None, recipe: Recipe) -> trunk.Scorer:
     prepared = trunk.prepare(model, part.ids.device, pack=recipe.pack)
     attended = None
     if recipe.pack and prepared.rotary.paths:  # The frequencies depend on each row's length, without its padding.
         attended = part.mask.flip(1).cumsum(1).flip(1) > 0
     batch = trunk.Batch(part.ids, part.mask, attended, support=part.support)
-    return trunk.Scorer(prepared, batch, max_layer_tokens=recipe.max_layer_tokens)
+    return trunk.Scorer(prepared, batch, max_layer_tokens=recipe.max_layer_tokens, stop=stop)
 
 
 def head_options(recipe: Recipe) -> trunk.HeadOptions:

@@ -18,7 +18,7 @@ from ...errors import UserError
 from ...recipes import Recipe
 from ...responses import Group
 from . import engine, recompute, weights
-from .batches import MiniBatch, cut
+from .batches import MiniBatch, Packing, cut
 from .loss import head_options, loss_and_clipped, scorer, takes
 from .mismatch import Mismatch
 
@@ -47,19 +47,20 @@ class Policy:
             self.reference = engine.frozen(self.reference, recipe) if self.zero_stage == 3 else self.reference
         # Every rank plans the micro-batches of all ranks, so all must plan for the same mode.
         prepared = trunk.prepare(self.engine, ranks.device(), pack=recipe.pack)
-        self.mode = trunk.most_cautious(ranks.gather(prepared.mode))
-        self.rotary = prepared.rotary
+        mode = trunk.most_cautious(ranks.gather(prepared.mode))
+        keeping = prepared.keeping if all(ranks.gather(prepared.keeping)) else None
+        self.packing = Packing(mode, prepared.rotary.group_of, keeping)
         self.mismatch = Mismatch(recipe)
 
     def minibatches(self, groups: list[Group]) -> list[MiniBatch]:
-        return cut(groups, self.recipe, self.mode, self.rotary.group_of)
+        return cut(groups, self.recipe, self.packing)
 
     @torch.no_grad()
     def compare(self, batches: list[MiniBatch]) -> None:
         """Starts a rollout's comparison with the sampler, and gives these batches their old log-probs."""
         self.mismatch = Mismatch(self.recipe)
-        for part in (part for batch in batches for part in batch.parts):
-            rows = scorer(self.engine, part, self.recipe)
+        for part, stop in (each for batch in batches for each in batch.with_stops()):
+            rows = scorer(self.engine, part, stop, self.recipe)
             self.mismatch.note(part, trunk.logprobs(rows, head_options(self.recipe), with_entropy=True))
 
     @torch.no_grad()
@@ -68,8 +69,9 @@ class Policy:
         self.compare(batches[1:])
         if takes(self.recipe, "ref_logp"):
             with self._initial_model() as model:
-                for part in (part for batch in batches for part in batch.parts):
-                    part.ref_logp = trunk.logprobs(scorer(model, part, self.recipe), head_options(self.recipe)).logp
+                for part, stop in (each for batch in batches for each in batch.with_stops()):
+                    rows = scorer(model, part, stop, self.recipe)
+                    part.ref_logp = trunk.logprobs(rows, head_options(self.recipe)).logp
 
     @contextlib.contextmanager
     def _initial_model(self) -> Iterator[Any]:
@@ -88,9 +90,9 @@ class Policy:
 
     def update(self, batch: MiniBatch) -> Update:
         sums = torch.zeros(4, device=ranks.device())
-        for part in batch.parts:
+        for part, stop in batch.with_stops():
             with recompute.active(self.model):
-                rows = scorer(self.engine, part, self.recipe)
+                rows = scorer(self.engine, part, stop, self.recipe)
                 loss, clipped = loss_and_clipped(rows, part, batch, self.recipe, self.mismatch)
             # DeepSpeed averages the ranks' gradients, and skips a step if any is not finite. So must a loss be.
             self.engine.backward(loss * torch.where(loss.isfinite(), ranks.count(), math.nan))

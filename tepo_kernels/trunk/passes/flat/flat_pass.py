@@ -1,23 +1,16 @@
 """This is what our attention and our mixers know about the pass that calls them."""
 
-from ...plan.tree import Tree
 from .. import recomputation
 from ..base import Pass
 from .row import FlatRow
 
 
 class FlatPass(Pass):
-    """Runs `tree` as one row.
+    """Runs a prefix tree as one row."""
 
-    Args:
-        tree: The prefix tree.
-        isolate_nan: Use only kernels that read nothing beyond a sequence's own tokens.
-        image_blocks: Where the images are in the row, if token types tell the model so.
-    """
-
-    def __init__(self, tree: Tree, isolate_nan: bool, image_blocks: list[slice] | None) -> None:
+    def __init__(self, whole_row: FlatRow) -> None:
         super().__init__()
-        self.whole_row = FlatRow(tree, not isolate_nan, image_blocks)
+        self.whole_row = whole_row
         self._has_served = False
 
     @property

@@ -1,7 +1,5 @@
 """transformers calls our attention through its attention and mask interfaces, for as long as a config names it."""
 
-import copy
-import sys
 from typing import Any
 
 import torch
@@ -10,9 +8,9 @@ from transformers import AttentionInterface, AttentionMaskInterface
 from transformers.masking_utils import causal_mask_function
 
 from ...._compat.transformers_internals import ATTENTION_IMPLEMENTATION
-from ...patches import Patch, unpatched
+from ...patches import Patch
 from ..recomputation import running_pass
-from .attention import has_flash
+from . import own_attention
 from .flat_pass import FlatPass
 from .masks import local_reach, reach_with_images
 from .segments import Reach
@@ -26,10 +24,6 @@ _KNOWN_TENSORS = ("s_aux", "position_ids", "cache_position")
 def attention_patches(configs: list[Any]) -> list[Patch]:
     """Returns the patches under which the layers of these configs call our attention."""
     return [Patch(vars(config), ATTENTION_IMPLEMENTATION, NAME) for config in configs]
-
-
-def _own_attention(config: Any) -> str:
-    return str(unpatched(vars(config), ATTENTION_IMPLEMENTATION))
 
 
 class _Mask:
@@ -58,7 +52,7 @@ def is_about_our_mask(error: Exception) -> bool:
 def _make_mask(**options: Any) -> Any:
     owner = running_pass(FlatPass)
     if owner is None:
-        own_mask = AttentionMaskInterface().get(_own_attention(options["config"]))
+        own_mask = AttentionMaskInterface().get(own_attention.name_in(options["config"]))
         return own_mask and own_mask(**options)
 
     mask_function = options["mask_function"]
@@ -107,7 +101,7 @@ def _attend(
     """Takes [1,heads,tokens,size] and returns [1,tokens,heads,size], as every attention of transformers does."""
     owner = running_pass(FlatPass)
     if owner is None:
-        return _attend_as_before(module, query, key, value, attention_mask, **options)
+        return own_attention.attend(module, query, key, value, attention_mask, **options)
 
     owner.serve()
     row = owner.row
@@ -118,20 +112,20 @@ def _attend(
 
     device = value.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else value.dtype
-    query, key, value = (states.squeeze(0).transpose(0, 1).to(dtype) for states in (query, key, value))
+    query, key, value = (states if states.dtype == dtype else states.to(dtype) for states in (query, key, value))
     sinks = options.get("s_aux")
     scale = options.get("scaling")
     dropout = options.get("dropout", 0.0)
     reach = attention_mask.reach
-    if sinks is None and _is_an_ordinary_batch(owner, reach) and _own_attention_is_fast(module, query, key, value):
-        q, k, v = (states.unflatten(0, (row.equal_rows, -1)).transpose(1, 2) for states in (query, key, value))
-        output, _ = _attend_as_before(module, q, k, v, None, scaling=scale, dropout=dropout, is_causal=True)
-        return output.flatten(0, 1)[None], None
+    if sinks is None and own_attention.serves(module, row, reach, query, key, value):
+        if row.exchanges_tokens:
+            key, value = (_by_head(row.behind_earlier_tokens(_by_token(states), reach)) for states in (key, value))
+        return own_attention.on_equal_rows(module, row, query, key, value, scale, dropout), None
 
     output = row.kernels(reach).attend(
-        query,
-        row.behind_earlier_tokens(key, reach),
-        row.behind_earlier_tokens(value, reach),
+        _by_token(query),
+        row.behind_earlier_tokens(_by_token(key), reach),
+        row.behind_earlier_tokens(_by_token(value), reach),
         reach,
         scale=scale,
         dropout=dropout,
@@ -140,38 +134,13 @@ def _attend(
     return output[None], None
 
 
-def _is_an_ordinary_batch(owner: FlatPass, reach: Reach) -> bool:
-    """Says whether the running layer has rows of one length, with nothing shared and with a plainly causal mask."""
-    row = owner.row
-    if row is not owner.whole_row or not row.allow_varlen or row.equal_rows is None:
-        return False
-    return not reach.images_both_ways and reach.within(row.tree.node.shape[1]) == Reach()
+def _by_token(states: Tensor) -> Tensor:
+    """Turns [1,heads,tokens,size] into [tokens,heads,size]."""
+    return states.squeeze(0).transpose(0, 1)
 
 
-def _own_attention_is_fast(module: nn.Module, query: Tensor, key: Tensor, value: Tensor) -> bool:
-    """It may then be cuDNN's or FlashAttention 3, which are faster than torch's flash kernel on an H100."""
-    name = _own_attention(module.config) if hasattr(module, "config") else ""
-    needs_no_mask = name == "sdpa" or "flash" in name
-    return needs_no_mask and has_flash(query, key, value, dropout=0.0)
-
-
-class _WithItsOwnAttention:
-    """Answers for a layer, but has a config that names the layer's own attention. FlashAttention reads it."""
-
-    def __init__(self, module: Any) -> None:
-        self._module = module
-        self.config = copy.copy(module.config)
-        vars(self.config)[ATTENTION_IMPLEMENTATION] = _own_attention(module.config)
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self._module, name)
-
-
-def _attend_as_before(module: Any, *arguments: Any, **options: Any) -> Any:
-    """Calls the model's own attention. That serves an ordinary batch, and a call that belongs to no flat pass."""
-    eager = getattr(sys.modules[type(module).__module__], "eager_attention_forward", None)
-    attend = AttentionInterface().get(_own_attention(module.config), eager)
-    return attend(_WithItsOwnAttention(module), *arguments, **options)
+def _by_head(states: Tensor) -> Tensor:
+    return states.transpose(0, 1)[None]
 
 
 AttentionInterface.register(NAME, _attend)

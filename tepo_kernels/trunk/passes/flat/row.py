@@ -1,31 +1,27 @@
 """This is what attention and the other mixers know about the tokens that a layer gives them."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor
 
 from ...._compat import torch_internals
 from ...plan.tree import Tree
 from .attention import Kernels
-from .gathering import Index
 from .segments import Reach
 
 Plan = TypeVar("Plan")
 
 
-def _tokens_needed_later(tree: Tree, device: torch.device) -> Index | None:
-    return Index.of([tree.needed_later], device) if len(tree.needed_later) else None
-
-
 class FlatRow:
     """Stands for the whole flat row, and holds the plans that its layers and its backward pass share.
 
-    A subclass stands for one piece of the row. A mixer serves both if, for each of its calls, it first calls `receive`
-    and then `hand_on`. `behind_earlier_tokens` does both.
+    A subclass stands for tokens that exchange states with others, as a piece of the row does. A mixer serves both if,
+    for each of its calls, it first calls `receive` and then `hand_on`. `behind_earlier_tokens` does both.
     """
+
+    exchanges_tokens = False
 
     def __init__(self, tree: Tree, allow_varlen: bool, image_blocks: list[slice] | None) -> None:
         self.tree = tree
@@ -44,19 +40,17 @@ class FlatRow:
         """Returns the tree of these tokens, for a mixer that sees this far back."""
         return self.tree
 
-    def receive(self, reach: Reach) -> list[Tensor]:
-        """Returns what earlier pieces handed on. Laid end to end, the parts have an entry for each earlier token."""
+    def receive(self, reach: Reach, anchors: Sequence[Tensor]) -> list[Tensor]:
+        """Returns the states of the earlier tokens, in parts. `anchors` are what the mixer makes such states from."""
         return []
 
-    def hand_on(self, select: Callable[[], Tensor | None]) -> None:
-        """Keeps the result of `select` for later pieces. It has an entry for each token that they need."""
+    def hand_on(self, reach: Reach, select: Callable[[], Tensor], result: Tensor) -> Tensor:
+        """Calls `select` if later tokens need some states. The mixer must go on with the `result` that this returns."""
+        return result
 
     def behind_earlier_tokens(self, states: Tensor, reach: Reach) -> Tensor:
         """Puts the states of the earlier tokens in front of `states`, which is [tokens,...]."""
-        needed_later = self.plan(_tokens_needed_later, reach, states.device)
-        earlier = self.receive(reach)
-        self.hand_on(lambda: needed_later and needed_later.take(states))
-        return torch.cat([*earlier, states]) if earlier else states
+        return states
 
     def plan(self, make: Callable[..., Plan], reach: Reach, *arguments: Hashable) -> Plan:
         """Returns `make(tree, *arguments)`, which is computed only the first time."""

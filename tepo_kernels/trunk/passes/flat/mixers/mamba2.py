@@ -63,7 +63,7 @@ def chunk_scan(
     inputs = {"hidden_states": hidden_states, "time_step": time_step, "B": B, "C": C}
     if z is not None:
         inputs["z"] = z
-    return run_on_the_tree(row, kernel, inputs, gates=("time_step",))
+    return run_on_the_tree(row, kernel, inputs, gates=("time_step",), weights=(A,))
 
 
 def no_fused_layer(row: FlatRow, own_function: Callable[..., Any], *args: Any, **options: Any) -> None:

@@ -3,7 +3,7 @@
 The tree is cut at its forks into *stretches*. All stretches with equally many forks above them form a *level*, and run
 in one call, each from the final state of its parent. Gradients flow back through those states.
 
-In one piece of a longer row, the first level starts from the states that earlier pieces handed on.
+If the tree has earlier tokens, the first level starts from the states that those handed on.
 """
 
 import itertools
@@ -127,7 +127,12 @@ def _schedule(tree: Tree, end_to_end: bool, device: torch.device) -> _Schedule:
 
 
 def run_on_the_tree(
-    row: FlatRow, kernel: Kernel, inputs: dict[str, Tensor], gates: tuple[str, ...], end_to_end: bool = False
+    row: FlatRow,
+    kernel: Kernel,
+    inputs: dict[str, Tensor],
+    gates: tuple[str, ...],
+    end_to_end: bool = False,
+    weights: tuple[Tensor, ...] = (),
 ) -> Tensor:
     """Returns the recurrence's output for the flat row. That and the inputs are [1,tokens,...].
 
@@ -137,6 +142,7 @@ def run_on_the_tree(
         inputs: Every input that has an entry for each token.
         gates: The names of the inputs that make a token leave the state as it is, if they are all 0.
         end_to_end: The kernel takes sequences of different lengths in one row, so no padding is needed.
+        weights: The kernel's other inputs on which its states depend.
     """
     for tensor in inputs.values():
         check_shape(row, *tensor.shape[:2])
@@ -152,7 +158,7 @@ def run_on_the_tree(
         parts[name] = iter(gathered.split(sizes))
 
     outputs = []
-    earlier_states = row.receive(_PARENT)
+    earlier_states = row.receive(_PARENT, [*inputs.values(), *weights])
     states_above = torch.cat([*earlier_states, torch.zeros_like(earlier_states[0][:1])]) if earlier_states else None
     all_final_states = []
     for level in schedule.levels:
@@ -169,10 +175,7 @@ def run_on_the_tree(
         states_above = torch.cat(final_states) if final_states else None
         all_final_states += final_states if len(schedule.needed_later) else []
 
-    def states_needed_later() -> Tensor | None:
-        if not len(schedule.needed_later):
-            return None
+    def states_needed_later() -> Tensor:
         return copies(torch.cat(all_final_states), schedule.needed_later)
 
-    row.hand_on(states_needed_later)
-    return torch.cat(outputs).index_select(0, schedule.results)[None]
+    return row.hand_on(_PARENT, states_needed_later, torch.cat(outputs).index_select(0, schedule.results)[None])

@@ -1,31 +1,24 @@
-"""These functions take a transformers causal language model, and run it without padding, repeats or logits."""
+"""Each of these functions runs one batch through a causal language model."""
 
 from collections.abc import Mapping
 from typing import Any, Literal, overload
 
-import torch
 from torch import Tensor, nn
 from typing_extensions import Unpack
 
-from .. import trunk
-from .._head.options import DEFAULT_MAX_LOGITS_BYTES
-from .._op import keywords, shapes
-from .._op.stats import TepoStats
-from .._op.support import SupportLike
-
-__all__ = [
-    "causal_lm_logprobs",
-    "causal_lm_logprobs_at",
-    "causal_lm_microbatches",
-    "causal_lm_tepo_loss",
-    "model_inputs_of_rows",
-]
+from ... import trunk
+from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
+from ..._op import keywords
+from ..._op.stats import TepoStats
+from ..._op.support import SupportLike
 
 
-def _scorer(model: nn.Module, batch: trunk.Batch, pack: bool, max_layer_tokens: int | None) -> trunk.Scorer:
+def scorer_for(
+    model: nn.Module, batch: trunk.Batch, pack: bool, max_layer_tokens: int | None, stop: trunk.Stop | None = None
+) -> trunk.Scorer:
     prepared = trunk.prepare(model, batch.device, pack=pack)
     trunk.refuse_media_placeholders(prepared, batch)
-    return trunk.Scorer(prepared, batch, max_layer_tokens=max_layer_tokens)
+    return trunk.Scorer(prepared, batch, max_layer_tokens=max_layer_tokens, stop=stop)
 
 
 @overload
@@ -79,7 +72,7 @@ def causal_lm_logprobs(
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
-    logp, entropy = trunk.logprobs(_scorer(model, batch, pack, max_layer_tokens), options, return_entropy)
+    logp, entropy = trunk.logprobs(scorer_for(model, batch, pack, max_layer_tokens), options, return_entropy)
     return logp if entropy is None else (logp, entropy)
 
 
@@ -139,7 +132,7 @@ def causal_lm_logprobs_at(
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids)
     batch.read_media(trunk.config_of(model), model_inputs)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
-    logp, entropy = trunk.logprobs_at(_scorer(model, batch, pack, max_layer_tokens), options, ids, return_entropy)
+    logp, entropy = trunk.logprobs_at(scorer_for(model, batch, pack, max_layer_tokens), options, ids, return_entropy)
     return logp if entropy is None else (logp, entropy)
 
 
@@ -219,72 +212,9 @@ def causal_lm_tepo_loss(
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)
-    scorer = _scorer(model, batch, pack, max_layer_tokens)
+    scorer = scorer_for(model, batch, pack, max_layer_tokens)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
     inputs = trunk.TepoInputs(old_logp, adv, num_tokens, eps, eps_high)
     if return_stats:
         return trunk.tepo_loss_and_stats(scorer, options, inputs)
     return trunk.tepo_loss(scorer, options, inputs)
-
-
-def causal_lm_microbatches(
-    model: nn.Module,
-    input_ids: Tensor,
-    response_mask: Tensor,
-    *,
-    max_tokens: int,
-    attention_mask: Tensor | None = None,
-    adv: Tensor | None = None,
-    group: Any = None,
-    model_inputs: Mapping[str, Any] | None = None,
-) -> list[Tensor]:
-    """Cuts the rows of an optimiser step into micro-batches, and keeps rows with a common prefix together.
-
-    Args:
-        model: The model as you will pass it to the other functions. How it can be packed decides what a row costs.
-        input_ids: [B,L] prompts and responses. They and the masks may still be on the CPU.
-        response_mask: [B,L], or [B,T] for the last T tokens: 1 on the tokens to train.
-        max_tokens: A micro-batch runs at most this many tokens, unless it is one row that is longer. Padding does not
-            count, and a shared prefix counts once.
-        attention_mask: [B,L], 0 on padding.
-        adv: [B], [B,1] or [B,T] advantages. Rows whose advantage is zero are then left out. Do not pass them if your
-            loss has a KL or an entropy term, since those rows then have a gradient too.
-        group: A process group, such as `torch.distributed.group.WORLD`. All its ranks then get equally many
-            micro-batches. A rank that is short of rows gets empty ones, which the other functions accept.
-        model_inputs: As in `causal_lm_tepo_loss`. `model_inputs_of_rows` then gives those of each micro-batch.
-
-    Returns:
-        One tensor of row indices, on the CPU, for each micro-batch.
-    """
-    if shapes.number("max_tokens", max_tokens) < 1:
-        raise ValueError(f"max_tokens is {max_tokens}, but must be at least 1.")
-    batch = trunk.Batch(input_ids, response_mask, attention_mask)
-    batch.read_media(trunk.config_of(model), model_inputs)
-    _refuse_what_cannot_be_split(batch.media)
-    has_advantage = batch.all_rows if adv is None else batch.rows_with_an_advantage(adv)
-
-    device = next(model.parameters()).device if input_ids.is_cpu else input_ids.device
-    ranks = trunk.Ranks([] if group is None else [group], device)
-    parts = trunk.microbatches_of(model, batch, has_advantage, max_tokens, ranks)
-    return [torch.tensor(sorted(part), dtype=torch.long, device="cpu") for part in parts if part or group is not None]
-
-
-def model_inputs_of_rows(
-    model: nn.Module, input_ids: Tensor, model_inputs: Mapping[str, Any] | None, rows: Tensor
-) -> dict[str, Tensor]:
-    """Returns the `model_inputs` that go with `input_ids[rows]`, given those of the whole batch.
-
-    Indexing would not do, since `pixel_values` has an entry for each image or patch, and not for each row.
-    """
-    media = trunk.read_media_once(trunk.config_of(model), input_ids, model_inputs)
-    _refuse_what_cannot_be_split(media)
-    indices = torch.arange(len(input_ids), device="cpu")[torch.as_tensor(rows).cpu()].tolist()
-    return {} if media is None else media.take(indices).all_inputs(input_ids.device)
-
-
-def _refuse_what_cannot_be_split(media: trunk.Media | None) -> None:
-    if media is not None and media.reason:
-        raise ValueError(
-            f"model_inputs cannot be cut into micro-batches, since {media.reason}. Run the processor on each "
-            "micro-batch's rows instead."
-        )

@@ -1,6 +1,7 @@
 """This module gives each piece of a flat row a tree of its own, and says where its earlier tokens come from.
 
-A token's ancestors all lie before it in the flat row. So a piece needs only tokens of the pieces before it.
+A token's ancestors all lie before it in the flat row. So a piece needs only tokens of the pieces before it, and of the
+borrowed prefix, which comes before them all.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,10 @@ class Source(NamedTuple):
 
 class Route(NamedTuple):
     tree: Tree
-    sources: list[Source]  # Laid end to end, they are the tree's earlier tokens.
+    borrowed: np.ndarray  # the places of the tree's first earlier tokens, which are those of the borrowed prefix
+    sources: list[Source]  # Laid end to end, they are its other earlier tokens.
+    path: slice  # which of the places on the loan's path lie in this piece
+    path_entries: np.ndarray  # where those are among all that it hands on
 
 
 def _branches_in(tree: Tree, piece: slice) -> list[Branch]:
@@ -65,13 +69,13 @@ def _source(piece: int, wanted: np.ndarray, handed_on: np.ndarray) -> Source:
     return Source(piece, entries)
 
 
-def routes(tree: Tree, pieces: list[slice], reach: Reach) -> list[Route]:
-    """Returns the route of each piece, for a mixer that sees this far back."""
+def routes(tree: Tree, pieces: list[slice], reach: Reach, path: np.ndarray) -> list[Route]:
+    """Returns the route of each piece, for a mixer that sees this far back. A loan needs the places in `path`."""
     branches = [_branches_in(tree, piece) for piece in pieces]
     earlier = [_earlier_tokens(tree, piece, own, reach) for piece, own in zip(pieces, branches, strict=True)]
 
     is_needed = np.zeros(len(tree.first), bool)
-    for places in earlier:
+    for places in (*earlier, path):
         is_needed[places] = True
     handed_on = [piece.start + np.flatnonzero(is_needed[piece]) for piece in pieces]
 
@@ -79,5 +83,8 @@ def routes(tree: Tree, pieces: list[slice], reach: Reach) -> list[Route]:
     for number, piece in enumerate(pieces):
         wanted = [_within(before, earlier[number]) for before in pieces[:number]]
         sources = [_source(before, places, handed_on[before]) for before, places in enumerate(wanted) if len(places)]
-        found.append(Route(_tree_of(tree, piece, branches[number], earlier[number], handed_on[number]), sources))
+        own_tree = _tree_of(tree, piece, branches[number], earlier[number], handed_on[number])
+        borrowed = _within(slice(0, pieces[0].start), earlier[number])
+        on_the_path = slice(*path.searchsorted([piece.start, piece.stop]).tolist())
+        found.append(Route(own_tree, borrowed, sources, on_the_path, handed_on[number].searchsorted(path[on_the_path])))
     return found
