@@ -6,7 +6,6 @@ import copy
 import functools
 import itertools
 import runpy
-import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -15,18 +14,23 @@ import harness
 import numpy as np
 import torch
 import transformers
-from contenders import trainers
+from contenders import trainers, updates
 from harness import Case, Contender, Outcome, Result, Setup, models, workloads
 from harness.models import SMOLLM2
-from harness.workloads import GROUP, Rollout
+from harness.workloads import GROUP, VOCAB, Rollout
+from torch.utils.flop_counter import FlopCounterMode
 
 from tepo_kernels import trunk
 from tepo_kernels.trunk.passes.flat import buckets, prefixes, segments, varlen
 from tepo_kernels.trunk.plan import layout
-from tepo_trainer.models import byte_tokenizer
-from tepo_trainer.samplers import Truncation, decoding
 
 WHOLE_UPDATE = trainers.ROWS // trainers.UPDATES  # rows in one micro-batch
+WORKLOADS = {
+    "groups": "40% of the groups unanimous",
+    "prefix": "the same behind a prefix",
+    "prompts": "long prompts and short responses",
+    "paper": "the paper's workload",
+}
 OTHER_LOSSES = ("grpo", "dr_grpo", "bnpo", "cispo", "sapo", "luspo", "vespo")
 
 
@@ -54,20 +58,16 @@ def bare_row(model: Any, rollout: Rollout) -> Contender:
     return one_pass("one bare row", model, rollout.bare_row(), pack=False, compared=False)
 
 
-def llama(args: argparse.Namespace, setup: Setup) -> Any:
+def model_for(args: argparse.Namespace, setup: Setup) -> Any:
+    if args.model in models.REAL:
+        return models.real(args.model, setup)
     return models.pretrained(args.model, setup) if args.model else models.narrow("llama", setup)
 
 
-@contextlib.contextmanager
-def saved(kind: str, setup: Setup) -> Iterator[str]:
-    with tempfile.TemporaryDirectory() as folder:
-        models.narrow(kind, setup).save_pretrained(folder)
-        byte_tokenizer().save_pretrained(folder)
-        yield folder
-
-
-def llama_folder(args: argparse.Namespace, setup: Setup) -> contextlib.AbstractContextManager[str]:
-    return contextlib.nullcontext(args.model) if args.model else saved("llama", setup)
+def model_folder(args: argparse.Namespace, setup: Setup) -> contextlib.AbstractContextManager[str]:
+    if args.model and args.model not in models.REAL:
+        return contextlib.nullcontext(args.model)
+    return models.saved(model_for(args, setup))
 
 
 def in_trl(name: str, model: str, rows: int | None, **options: Any) -> dict[str, trainers.Trainer]:
@@ -81,34 +81,58 @@ def usual_groups(args: argparse.Namespace, prefix: int = 0) -> Rollout:
     return workloads.groups(5, args.prompt, args.median, unanimous=2, prefix=prefix)
 
 
-def updates(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
-    """Trains on one rollout of 5 groups of 8, in two updates. Finding the old log-probs is part of the time."""
-    with llama_folder(args, setup) as model:
+def in_trainers(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
+    """Trains on one rollout of 5 groups of 8, in two updates. Finding the old log-probs is part of the time.
+
+    The paper's prompts have 140 tokens, its responses have 707 on average, and it drops unanimous groups.
+    """
+    rollouts = {
+        "groups": usual_groups(args),
+        "prefix": usual_groups(args, args.prefix),
+        "prompts": workloads.groups(5, args.prefix + args.prompt, args.median // 4),
+        "paper": workloads.groups(5, 4, 8) if setup.quick else workloads.groups(5, 140, 590),
+    }
+    with model_folder(args, setup) as model:
         contenders = {}
-        for rows in (WHOLE_UPDATE, *args.packed_rows):
+        for rows in args.packed_rows:
             contenders |= in_trl("PackedGRPOTrainer", model, rows)
-        contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, log_entropy="trained")
-        contenders |= in_trl("TEPOTrainer", model, WHOLE_UPDATE)
-        contenders["tepo train"] = functools.partial(trainers.tepo_train, model=model, tokens=4096)
         for rows in args.rows:
             contenders |= in_trl("GRPOTrainer", model, rows)
 
         with trainers.started(contenders, setup) as race:
-            yield race("40% of the groups unanimous", usual_groups(args))
-            yield race("the same behind a prefix", usual_groups(args, args.prefix))
+            for name in args.workloads:
+                yield race(WORKLOADS[name], rollouts[name])
 
 
-def paper(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
-    """The paper's prompts have 140 tokens, its responses have 707 on average, and it drops unanimous groups."""
-    rollout = workloads.groups(5, 4, 8) if setup.quick else workloads.groups(5, 140, 590)
-    with llama_folder(args, setup) as model:
-        contenders = in_trl("PackedGRPOTrainer", model, 1) | in_trl("GRPOTrainer", model, 1)
+def other_trainers(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
+    with model_folder(args, setup) as model:
+        contenders = in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE)
+        contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, log_entropy="trained")
+        contenders |= in_trl("TEPOTrainer", model, WHOLE_UPDATE)
+        contenders["tepo train"] = functools.partial(trainers.tepo_train, model=model, tokens=4096)
         with trainers.started(contenders, setup) as race:
-            yield race("the paper's workload", rollout)
+            yield race("our other trainers, behind a prefix", usual_groups(args, args.prefix))
+
+
+def parts(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
+    """The model has 4 layers in Qwen2.5-7B's proportions. The products leave out attention's own."""
+    model = model_for(args, setup) if args.model else models.like_qwen(56 if setup.quick else 448, 4, setup, VOCAB)
+    for prompt, response in ((32 * args.prompt, args.median // 2), (16 * args.prompt, 2 * args.median)):
+        rollout = workloads.groups(1, prompt, response, size=16, sigma=0)
+        contenders = updates.beside_single_rows(model, rollout)
+        case = harness.race(f"16 rows of {prompt:,} + {response:,} tokens", contenders, setup)
+        for contender in contenders:
+            contender.reset()
+            with FlopCounterMode(display=False) as counter:
+                contender.run()
+            counts = counter.get_flop_counts()["Global"]
+            products = sum(counts.get(operator, 0) for operator in (torch.ops.aten.mm, torch.ops.aten.addmm))
+            case[contender.name].figures["GFLOP in products"] = products / 1e9
+        yield case
 
 
 def losses(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
-    with llama_folder(args, setup) as model:
+    with model_folder(args, setup) as model:
         contenders = {}
         for loss_type in ("dapo", *OTHER_LOSSES):
             contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, loss_type=loss_type)
@@ -119,13 +143,14 @@ def losses(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
 def agents(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
     """Runs the example's update, whose loss has a KL term, beside the same loss on one unpadded row at a time."""
     own_loop = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_loop.py"))
-    model = llama(args, setup)
-    reference = copy.deepcopy(model).requires_grad_(False)
+    model = model_for(args, setup).train()
+    model.gradient_checkpointing_enable({"use_reentrant": False})
+    reference = copy.deepcopy(model).requires_grad_(False).eval()
     rollout = workloads.agent_turns(scale=0.02 if setup.quick else 0.25)
     batch = rollout.padded(setup.device)
 
     def packed() -> Outcome:
-        own_loop["update"](model, reference, own_loop["Rollout"](*batch), max_tokens=2048)
+        own_loop["update"](model, reference, own_loop["Rollout"](*batch), max_tokens=batch.ids.shape[1])
         return Outcome(model.get_input_embeddings().weight.grad)
 
     def logprobs(network: Any, ids: torch.Tensor, count: int) -> torch.Tensor:
@@ -135,7 +160,8 @@ def agents(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
     def one_at_a_time() -> Outcome:
         for row, response, adv in zip(rollout.rows, rollout.responses, batch.adv, strict=True):
             ids = torch.tensor([row], device=setup.device)
-            reference_logp = logprobs(reference, ids, len(response))
+            with torch.no_grad():
+                reference_logp = logprobs(reference, ids, len(response))
             logp = logprobs(model, ids, len(response))
             token_losses = own_loop["token_losses"](logp, logp.detach(), reference_logp, adv[None])
             (token_losses.sum() / batch.mask.sum()).backward()
@@ -145,11 +171,11 @@ def agents(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
         Contender("the example's loop", packed, model.zero_grad),
         Contender("unpadded rows, one at a time", one_at_a_time, model.zero_grad),
     ]
-    yield harness.race("agent episodes", contenders, setup)
+    yield harness.race("agent episodes", [updates.counted(each, model, reference) for each in contenders], setup)
 
 
 def trees(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
-    model = llama(args, setup)
+    model = model_for(args, setup)
     beside_a_bare_row = {
         "a group": workloads.groups(1, args.prompt, args.median),
         "16 rows behind a long prompt": workloads.groups(1, 64 * args.prompt, args.median // 2, size=16),
@@ -228,7 +254,7 @@ def hybrids(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
 
 
 def experts(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
-    with saved("qwen3_moe", setup) as model:
+    with models.saved(models.narrow("qwen3_moe", setup)) as model:
         contenders = in_trl("PackedGRPOTrainer", model, None) | in_trl("GRPOTrainer", model, None)
         with trainers.started(contenders, setup) as race:
             yield race("a Qwen3 mixture of experts, TRL's defaults", usual_groups(args))
@@ -236,6 +262,8 @@ def experts(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
 
 def sampled_by_smollm2(median: int, setup: Setup) -> Rollout:
     """Returns the usual groups, with the model's own responses and their supports at a top_p of 0.9."""
+    from tepo_trainer.samplers import Truncation, decoding  # The other sections do not need the trainer's packages.
+
     model = models.pretrained(SMOLLM2, setup)
     tokenizer = transformers.AutoTokenizer.from_pretrained(SMOLLM2)
     questions = [f"Question: how would you add {17 + n} and {25 * n} in your head?\nAnswer:" for n in range(5)]
@@ -266,23 +294,25 @@ def top_p(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (updates, paper, losses, agents, trees, planning, hybrids, experts, top_p)}
+    others = (other_trainers, parts, losses, agents, trees, planning, hybrids, experts, top_p)
+    sections = {"updates": in_trainers} | {section.__name__: section for section in others}
     parser = harness.parser(__doc__)
-    parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--model", help="in place of the narrow Llama")
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--workloads", nargs="+", choices=WORKLOADS, default=list(WORKLOADS), help="for the updates")
+    parser.add_argument("--model", help=f"a name or a folder, or one of {list(models.REAL)} with random weights")
     parser.add_argument("--prompt", type=int, default=32, help="tokens")
     parser.add_argument("--median", type=int, default=128, help="tokens of a response")
     parser.add_argument("--prefix", type=int, default=384, help="tokens of the examples that all prompts share")
-    sizes = [1, 2, 4, 5, 10]
-    parser.add_argument("--rows", type=int, nargs="+", default=[1, 4], choices=[*sizes, 20], help="TRL's micro-batches")
-    parser.add_argument("--packed-rows", type=int, nargs="*", default=[10, 4], choices=sizes, help="ours")
+    sizes = [1, 2, 4, 5, 10, 20]
+    parser.add_argument("--rows", type=int, nargs="+", default=[1, 4], choices=sizes, help="TRL's micro-batches")
+    parser.add_argument("--packed-rows", type=int, nargs="+", default=[1, 20], choices=sizes, help="ours")
     args, setup = harness.arguments(parser)
     if setup.quick:
         vars(args).update(prompt=4, median=8, prefix=8)
         setup = setup._replace(repeats=1)
 
     harness.silence_transformers()
-    cases = itertools.chain.from_iterable(parts[name](args, setup) for name in args.only)
+    cases = itertools.chain.from_iterable(sections[name](args, setup) for name in args.only)
     harness.run(cases, args.output, setup, model=args.model, prompt=args.prompt, median=args.median, prefix=args.prefix)
 
 

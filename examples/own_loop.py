@@ -23,7 +23,7 @@ from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 from tepo_kernels import group_advantages
-from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_microbatches
+from tepo_kernels.integrations.transformers import causal_lm_parts
 
 PROMPT = "Guess my digit, and I will say higher or lower.\nGuess: 5\nLower.\nGuess: 2\nRight!\n\nA new digit.\nGuess:"
 GAMES_PER_RANK = 2
@@ -99,26 +99,22 @@ def update(model: nn.Module, reference: nn.Module, rollout: Rollout, max_tokens:
         num_tokens /= dist.get_world_size()
 
     # Without a KL term, also pass adv=rollout.adv. The rows whose advantage is zero are then left out.
-    microbatches = causal_lm_microbatches(
-        model,
-        rollout.ids,
-        rollout.response_mask,
-        attention_mask=rollout.attention_mask,
-        max_tokens=max_tokens,
-        group=group,
-    )
+    ids, attention_mask, response_mask, adv = rollout
+    options = {"attention_mask": attention_mask, "max_tokens": max_tokens, "group": group}
+
+    reference_logp = torch.zeros(ids.shape, device=ids.device)
+    with torch.no_grad():
+        for part in causal_lm_parts(reference, ids, response_mask, **options):
+            reference_logp[part.rows] = part.logprobs()
 
     total = 0.0
-    for rows in microbatches:
-        ids, attention_mask, response_mask, adv = (tensor[rows] for tensor in rollout)
-        with torch.no_grad():
-            reference_logp = causal_lm_logprobs(reference, ids, response_mask, attention_mask=attention_mask)
-
-        only_accumulates = isinstance(model, DistributedDataParallel) and rows is not microbatches[-1]
+    for part in causal_lm_parts(model, ids, response_mask, **options):
+        only_accumulates = isinstance(model, DistributedDataParallel) and not part.is_last
         with model.no_sync() if only_accumulates else contextlib.nullcontext():
-            logp = causal_lm_logprobs(model, ids, response_mask, attention_mask=attention_mask)
+            logp = part.logprobs()
             old_logp = logp.detach()  # Each rollout serves one step, so these are still the weights that sampled it.
-            loss = (token_losses(logp, old_logp, reference_logp, adv) * response_mask).sum() / num_tokens
+            losses = token_losses(logp, old_logp, reference_logp[part.rows], adv[part.rows])
+            loss = (losses * response_mask[part.rows]).sum() / num_tokens
             loss.backward()
         total += loss.item()
     return total
@@ -150,7 +146,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="distilbert/distilgpt2")
     parser.add_argument("--steps", type=int, default=3)
-    parser.add_argument("--max-tokens", type=int, default=128, help="in one micro-batch")
+    parser.add_argument("--max-tokens", type=int, default=128, help="in one part of a step")
     args = parser.parse_args()
 
     has_other_ranks = int(os.environ.get("WORLD_SIZE", 1)) > 1

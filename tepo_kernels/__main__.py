@@ -1,7 +1,7 @@
 """Checks every back end that can run on this machine against the reference.
 
 With --model, it says instead how that model will run and why, and compares one update with that of padded rows.
-With --data as well, it counts the tokens that it would save in your own rollouts, and times a sample of them.
+With --data as well, it predicts the tokens that the trainers will run of your own rollouts, and times a sample of them.
 """
 
 import argparse
@@ -99,6 +99,10 @@ def _arguments(argv: Sequence[str]) -> argparse.Namespace:
     own.add_argument("--data", type=Path, metavar="FILE", help="JSON or JSON Lines, with one object for each rollout")
     for kind in ("messages", "prompt", "completion", "group", "reward"):
         own.add_argument(f"--{kind}-field", metavar="NAME", help=f"by default {kind}")
+    own.add_argument("--step-groups", type=_count, default=1, help="in one rank's optimiser step; by default 1")
+    size = own.add_mutually_exclusive_group()
+    size.add_argument("--microbatch-rows", type=_count, default=1, help="as in TRL; by default 1")
+    size.add_argument("--microbatch-tokens", type=_count, help="as in verl and in tepo train")
     own.add_argument("--sample-tokens", type=_count, help="to time; by default 8192 on a GPU, and 1024 on a CPU")
 
     args = parser.parse_args(argv)

@@ -99,7 +99,9 @@ def on_the_gpu(gpu_device, monkeypatch):
     return REHEARSAL._replace(device=torch.device(gpu_device))
 
 
-@pytest.mark.parametrize("name", ["backends", "exact_trunk", "ceilings", "trunk", "trunk_settings", "head_settings"])
+@pytest.mark.parametrize(
+    "name", ["backends", "exact_trunk", "ceilings", "trunk", "parts", "trunk_settings", "head_settings"]
+)
 def test_a_section_runs_on_a_gpu(on_the_gpu, name, monkeypatch):
     """The other sections need torch.compile or the real Triton, or take the same branches as these."""
     monkeypatch.setattr(exact_ops.native, "build_if_missing", lambda setup: "the tests build nothing")

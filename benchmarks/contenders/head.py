@@ -137,9 +137,9 @@ def race(shape: Shape, setup: Setup, compiled: bool = True, only: tuple[str, ...
 
     peers_dtype = fastest_dtype(setup)
     contenders = Head(shape, setup).contenders(peers_dtype, compiled)
-    case = harness.race(
-        str(shape), [each for each in contenders if not each.is_a_peer or each.name.startswith(only)], setup
-    )
+    contenders = [each for each in contenders if not each.is_a_peer or each.name.startswith(only)]
+    case = harness.race(str(shape), contenders, setup)
+    harness.add_queued_times(case, contenders, setup)
     if peers_dtype != setup.dtype:
         case.notes.append("The peers and the bare products multiply in fp32, which is faster on this CPU.")
     return case

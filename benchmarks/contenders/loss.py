@@ -139,6 +139,7 @@ def race(shape: Shape, setup: Setup, with_peers: bool = True, compiled: bool = T
     if with_peers:
         contenders += (logits.compiled_peers() if compiled else []) + logits.peers()
     case = harness.race(shape.title(setup), contenders, setup)
+    harness.add_queued_times(case, contenders, setup)
 
     for result in case.timed:
         moved = logits.bytes_moved(one_pass=result.name.startswith(ONE_PASS))

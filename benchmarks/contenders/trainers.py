@@ -17,6 +17,8 @@ from harness.workloads import GROUP, Rollout, groups
 
 from tepo_kernels._check.memory import watch_memory
 
+from .updates import TokenCounter
+
 ROWS = 40  # of a rollout
 UPDATES = 2  # for each rollout
 LEARNING_RATE = 1e-7
@@ -28,15 +30,17 @@ class Turn:
     def __init__(self, pipe: Connection, setup: Setup) -> None:
         self.pipe = pipe
         self.setup = setup
+        self.tokens = TokenCounter()
 
     def begin(self) -> None:
         self.rollout: Rollout = self.pipe.recv()
+        self.tokens.reset()
         self.peak = watch_memory(self.setup.device)
         self.began = time.perf_counter()
 
     def end(self) -> None:
         torch.get_device_module(self.setup.device).synchronize()
-        measurement = Measurement(time.perf_counter() - self.began, self.peak())
+        measurement = Measurement(time.perf_counter() - self.began, self.peak(), self.tokens.figures)
 
         # The next contender needs the memory that this one has freed.
         watch_memory(torch.device("cpu"))
@@ -57,8 +61,10 @@ def tepo_train(turn: Turn, model: str, tokens: int) -> None:
 
     ranks.join()
     keys = {"microbatch_tokens": tokens, "learning_rate": LEARNING_RATE, "max_sampler_gap": 1e9}
+    keys["gradient_checkpointing"] = True  # as in TRL
     recipe = Recipe(model=model, data="-", bf16=turn.setup.dtype == torch.bfloat16, **keys)
     policy = Policy(recipe)
+    turn.tokens.watch(policy.model)
     while True:
         turn.begin()
         prompts, responses, rewards, _ = turn.rollout
@@ -122,11 +128,12 @@ class _ScriptedSampling:
 
 
 def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, **options: Any) -> None:
-    """Runs the trainer with this name and its own default loss, with `rows` in each micro-batch.
+    """Runs the trainer with this name and its own defaults, with `rows` in each micro-batch.
 
-    With None for `rows`, TRL's defaults give an update for each group, with checkpointing. Given `data`, the trainer
+    With None for `rows`, TRL's defaults give an update for each group. Given `data`, the trainer
     reads its prompts from there, and takes only the responses and the rewards from the rollout.
     """
+    import pyarrow
     from datasets import Dataset
     from transformers import PrinterCallback, TrainerCallback
 
@@ -146,14 +153,15 @@ def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, *
 
     if rows:
         options |= {"per_device_train_batch_size": rows, "steps_per_generation": ROWS // rows}
-        options |= {"gradient_accumulation_steps": ROWS // rows // UPDATES, "gradient_checkpointing": False}
+        options |= {"gradient_accumulation_steps": ROWS // rows // UPDATES}
     options |= {"disable_dropout": True, "learning_rate": LEARNING_RATE, "max_completion_length": 4096}
 
     with tempfile.TemporaryDirectory() as folder:
         config = config_class(folder, max_steps=10**6, **options, **trl_options(turn.setup))
-        dataset = data or Dataset.from_dict({"prompt": ["-"] * 500})
+        dataset = data or Dataset(pyarrow.table({"prompt": ["-"] * 500}), fingerprint="placeholders")
         trainer = trainer_class(model, sampling.rewards, config, dataset, callbacks=[EndOfATurn()])
         trainer.remove_callback(PrinterCallback)
+        turn.tokens.watch(trainer.model)
         trainer._tokenize_prompts = tokenize_prompts
         trainer._generate_single_turn = sampling.responses
         trainer.train()

@@ -3,6 +3,7 @@
 The model checkpoints its layers while it is in training mode, as those of `harness.models.real` do.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +11,41 @@ import torch
 from harness import Contender, Outcome
 from harness.workloads import Rollout
 from torch import Tensor
+from torch.utils.hooks import RemovableHandle
 
 from tepo_kernels import tepo_loss, trunk
-from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
+from tepo_kernels.integrations.transformers import causal_lm_parts, causal_lm_tepo_loss
+
+
+class TokenCounter:
+    """Counts the tokens that enter a model, padding included."""
+
+    def __init__(self) -> None:
+        self.figures: dict[str, int] = {}
+        self.reset()
+
+    def reset(self) -> None:
+        self.figures.update({"Tokens with a graph": 0, "Tokens without": 0})
+
+    def watch(self, model: Any) -> RemovableHandle:
+        def count(_: Any, inputs: tuple[Tensor, ...]) -> None:
+            self.figures["Tokens with a graph" if torch.is_grad_enabled() else "Tokens without"] += inputs[0].numel()
+
+        return model.get_input_embeddings().register_forward_pre_hook(count)
+
+
+def counted(contender: Contender, *models: Any) -> Contender:
+    """Returns the contender with the tokens that it really gives to these models, in the place of its own figure."""
+    counter = TokenCounter()
+
+    def run() -> Any:
+        counter.reset()
+        with contextlib.ExitStack() as hooks:
+            for model in models:
+                hooks.enter_context(counter.watch(model))
+            return contender.run()
+
+    return Contender(contender.name, run, contender.reset, figures=counter.figures)
 
 
 def _contender(name: str, model: Any, update: Callable[[], Tensor], checkpointing: bool, tokens: int) -> Contender:
@@ -48,6 +81,31 @@ def packed(model: Any, rollout: Rollout, checkpointing: bool, name: str = "packe
 
     contender.reset = reset_and_note_a_fallback
     return contender
+
+
+def in_parts(model: Any, rollout: Rollout, checkpointing: bool) -> Contender:
+    """Each part is as long as the longest row."""
+    ids, attended, mask, adv = rollout.padded(model.device)
+
+    def update() -> Tensor:
+        total = torch.zeros((), device=ids.device)
+        for part in causal_lm_parts(model, ids, mask, attention_mask=attended, max_tokens=ids.shape[1]):
+            loss = part.tepo_loss(None, adv)
+            loss.backward()
+            total += loss.detach()
+        return total
+
+    return _contender("in parts", model, update, checkpointing, rollout.distinct_tokens)
+
+
+def beside_single_rows(model: Any, rollout: Rollout) -> list[Contender]:
+    """Returns a checkpointed step in parts, one row at a time, and in one pass."""
+    contenders = (
+        in_parts(model, rollout, True),
+        stock(model, rollout, True, 1),
+        packed(model, rollout, True, "one pass"),
+    )
+    return [counted(contender, model) for contender in contenders]
 
 
 def stock(

@@ -7,10 +7,11 @@ shows what they measure. `workloads` and `models` make the batches and the model
 from .command import DTYPES, Setup, arguments, parser, run, silence_transformers
 from .memory import fits
 from .results import Case, Result, ResultsFile, as_markdown, markdown_table
-from .timing import Contender, Measurement, Outcome, measure, race, take_turns
+from .timing import QUEUED, Contender, Measurement, Outcome, add_queued_times, measure, race, take_turns
 
 __all__ = [
     "DTYPES",
+    "QUEUED",
     "Case",
     "Contender",
     "Measurement",
@@ -18,6 +19,7 @@ __all__ = [
     "Result",
     "ResultsFile",
     "Setup",
+    "add_queued_times",
     "arguments",
     "as_markdown",
     "fits",

@@ -1,8 +1,12 @@
 """This module builds models from their sizes, with random weights: narrow ones for a CPU, and real ones for a GPU."""
 
+import contextlib
 import gc
+import tempfile
+from collections.abc import Iterator
 from typing import Any
 
+import tokenizers
 import torch
 import transformers
 
@@ -86,6 +90,18 @@ def real(name: str, setup: Setup, layers: int | None = None) -> Any:
     model = build(kind, settings, setup)
     model.gradient_checkpointing_enable({"use_reentrant": False})
     return model
+
+
+@contextlib.contextmanager
+def saved(model: Any) -> Iterator[str]:
+    """Yields a folder with the model, and with a tokenizer whose only word is the end of a text."""
+    words = tokenizers.Tokenizer(tokenizers.models.WordLevel({"<end>": END}, unk_token="<end>"))
+    tokenizer = transformers.PreTrainedTokenizerFast(tokenizer_object=words, eos_token="<end>", pad_token="<end>")
+    with tempfile.TemporaryDirectory() as folder:
+        model.save_pretrained(folder)
+        tokenizer.save_pretrained(folder)
+        del model
+        yield folder
 
 
 def like_qwen(width: int, layers: int, setup: Setup, vocab: int | None = None) -> Any:

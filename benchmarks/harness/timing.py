@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import gc
 import random
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -19,6 +20,11 @@ from .results import Case, Result
 
 # This is several times the largest L2 cache of any GPU so far.
 _BYTES_THAT_FLUSH_A_CACHE = 512 << 20
+
+# Together these keep an H100 busy for about 15 milliseconds.
+_FLUSHES_AHEAD_OF_A_RUN = 40
+
+QUEUED = "Queued, ms"
 
 # A whole gradient would not fit beside the next contender's, so only about this many of its numbers are compared.
 _NUMBERS_COMPARED = 1 << 22
@@ -38,6 +44,7 @@ class Outcome(NamedTuple):
 class Measurement(NamedTuple):
     seconds: float
     peak_bytes: int | None
+    figures: dict[str, Any] | None = None
 
 
 @dataclasses.dataclass
@@ -71,6 +78,30 @@ def measure(run: Callable[[], Any], device: torch.device, with_memory: bool = Tr
     return Measurement(time.perf_counter() - began, peak())
 
 
+def _queued_milliseconds(contender: Contender, device: torch.device) -> float:
+    """Times a run behind other work, as in a training step. The host's time then counts only after a wait."""
+    contender.reset()
+    start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
+    for _ in range(_FLUSHES_AHEAD_OF_A_RUN):
+        flush_the_cache(device)
+    start.record()
+    contender.run()
+    end.record()
+    end.synchronize()
+    return start.elapsed_time(end)
+
+
+def add_queued_times(case: Case, contenders: list[Contender], setup: Setup) -> None:
+    """Gives each contender that was timed on a GPU one more figure."""
+    names = {result.name for result in case.timed}
+    times: dict[str, list[float]] = {}
+    for contender in contenders * setup.repeats if setup.device.type == "cuda" else ():
+        if contender.name in names:
+            times.setdefault(contender.name, []).append(_queued_milliseconds(contender, setup.device))
+    for name, own in times.items():
+        case[name].figures[QUEUED] = statistics.median(own)
+
+
 def _in_one_line(error: Exception) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:120]}"
 
@@ -78,12 +109,13 @@ def _in_one_line(error: Exception) -> str:
 def _record_a_turn(result: Result, take_a_turn: Callable[[int], Measurement], turn: int) -> None:
     """A contender that only just fitted in its first run may not fit again. The others then go on without it."""
     try:
-        seconds, peak_bytes = take_a_turn(turn)
+        seconds, peak_bytes, figures = take_a_turn(turn)
     except torch.OutOfMemoryError as error:
         result.absence = _in_one_line(error)
         result.seconds.clear()
         return
     result.seconds.append(seconds)
+    result.figures.update(figures or {})
     if peak_bytes is not None:
         result.peak_bytes = max(peak_bytes, result.peak_bytes or 0)
 

@@ -10,14 +10,15 @@ SECTIONS = {
     section.name: section
     for section in (
         Section("backends", "report.exact_ops:backends", 65, "Every back end against the reference"),
-        Section("exact_trunk", "report.exact_trunk:models_against_fp32", 40, "The packed trunk against the reference"),
-        Section("ceilings", "report.ops:ceilings", 15, "The device's two ceilings"),
-        Section("op", "report.ops:loss_from_logits", 45, "The loss from logits"),
-        Section("head", "report.ops:fused_head", 45, "The fused head"),
-        Section("trunk", "report.trunk:groups", 120, "The trunk"),
-        Section("long_rows", "report.trunk:long_rows", 65, "Long rows"),
+        Section("exact_trunk", "report.exact_trunk:models_against_fp32", 25, "The packed trunk against the reference"),
+        Section("ceilings", "report.ops:ceilings", 10, "The device's two ceilings"),
+        Section("op", "report.ops:loss_from_logits", 42, "The loss from logits"),
+        Section("head", "report.ops:fused_head", 40, "The fused head"),
+        Section("trunk", "report.trunk:groups", 90, "The trunk"),
+        Section("parts", "report.trunk:parts", 50, "A step in parts"),
+        Section("long_rows", "report.trunk:long_rows", 78, "Long rows"),
         Section("trunk_settings", "report.trunk_settings:sweeps", 35, "The trunk's settings"),
         Section("head_settings", "report.op_settings:head", 20, "The head's settings"),
-        Section("kernel_settings", "report.op_settings:kernels", 30, "The row kernels' settings"),
+        Section("kernel_settings", "report.op_settings:kernels", 25, "The row kernels' settings"),
     )
 }

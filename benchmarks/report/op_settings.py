@@ -31,7 +31,7 @@ def _windows(shape: Shape, setup: Setup) -> Iterator[Case]:
     }
     for kind, default in kinds.items():
         contenders = [default]
-        for rows in (2, 4) if setup.quick else (512, 1024, 4096, 8192):
+        for rows in (2, 4) if setup.quick else (1024, 2048, 8192):
             settings = {"_EFFICIENT_ROWS_ON_A_GPU": rows, "_EFFICIENT_ROWS_ON_A_CPU": rows, "_EFFICIENT_BYTES": 0}
             contenders.append(_with(default, f"efficient from {rows:,} rows", options, **settings))
         yield harness.race(f"The window, {kind}, on {shape}", contenders, setup)
@@ -63,7 +63,7 @@ def kernels(setup: Setup) -> Iterator[Case]:
     for kind, (constant, lane_counts) in sweeps.items():
         default = logits.contender(f"{OURS}, the default", tepo_loss, backend="triton", one_pass=kind == "one pass")
         contenders = [default]
-        for lanes, unroll in itertools.product(lane_counts, (2, 4, 8)):
+        for lanes, unroll in itertools.product(lane_counts, (2, 4)):
             settings = {constant: lanes, "UNROLL": unroll}
             contenders.append(_with(default, f"{lanes:,} lanes, unrolled {unroll} times", triton, **settings))
         yield harness.race(f"Lanes and unrolling for {kind}, on {shape.title(setup)}", contenders, many_turns)

@@ -69,6 +69,7 @@ def loss_from_logits(setup: Setup) -> Iterator[Case]:
     logits = loss.Logits(dense, setup)
     contenders = logits.ours()[:1] + logits.compiled_peers()
     case = harness.race(f"{dense.title(setup)}, beside torch.compile", contenders, many_turns)
+    harness.add_queued_times(case, contenders, many_turns)
     _note_the_peers(case, setup)
     yield case
 

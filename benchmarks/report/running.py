@@ -8,6 +8,7 @@ import multiprocessing
 import os
 import pkgutil
 import signal
+import threading
 import time
 import traceback
 from pathlib import Path
@@ -15,6 +16,7 @@ from pathlib import Path
 import harness
 import torch
 from harness import Case, ResultsFile, Setup
+from tqdm import tqdm
 
 from . import page
 from .section import Section
@@ -34,6 +36,7 @@ def _add(output: Path, section: Section, case: Case) -> None:
 def _in_its_own_process(section: Section, setup: Setup, output: Path) -> None:
     os.setpgid(0, 0)  # The compilers that it starts are then ended with it.
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # It may still write to the terminal.
+    tqdm.set_lock(threading.RLock())  # Its own lock is a semaphore, which this process would leave behind.
     if setup.on_a_cpu:
         os.environ["TRITON_INTERPRET"] = "1"
     try:
@@ -47,6 +50,7 @@ def _in_its_own_process(section: Section, setup: Setup, output: Path) -> None:
         message = " ".join(str(error).split())[:500].replace("`", "'")
         problem = f"It failed in {Path(where.filename).name}, line {where.lineno}: `{type(error).__name__}: {message}`"
         _add(output, section, Case(_UNFINISHED, problem=problem))
+    os._exit(0)  # An orderly exit would wait for seconds, to free the device and to end torch.compile's workers.
 
 
 def _run_section(section: Section, setup: Setup, output: Path, seconds: float) -> None:

@@ -71,6 +71,23 @@ def groups(setup: Setup) -> Iterator[Case]:
     yield _one_group(_HYBRID, models.real(_HYBRID, setup), rollout, setup)
 
 
+def parts(setup: Setup) -> Iterator[Case]:
+    harness.silence_transformers()
+    lengths = {"Qwen3-1.7B": (4096, 256), "Qwen2.5-7B": (1024, 64)}
+    for name, (prompt, response) in lengths.items():
+        model = models.real(name, setup)
+        rollout = workloads.groups(1, *(32, 2) if setup.quick else (prompt, response), size=16, sigma=0)
+        case = _race(f"{name} on {_shape_of(rollout)}", updates.beside_single_rows(model, rollout), setup)
+        if len(case.timed) == len(case.results):
+            ours, single_rows, _ = case.results
+            speed_up = single_rows.median / ours.median
+            memory = (ours.peak_bytes or 0) / (single_rows.peak_bytes or 1)
+            target = "5 times one row at a time, in at most 1.15 times its memory"
+            note_target(case, setup, target, f"{speed_up:.2f} times, in {memory:.2f}", speed_up >= 5 and memory <= 1.15)
+        yield case
+        del model
+
+
 def long_rows(setup: Setup) -> Iterator[Case]:
     """Only the row's last tokens are trained, so that the stock model's logits do not decide the memory."""
     harness.silence_transformers()

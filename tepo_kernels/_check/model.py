@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import trunk
 from .._compat import transformers_internals
-from . import samples, savings
+from . import prediction, samples, savings
 from .memory import watch_memory
 from .rollouts import Fields, read_rollouts
 from .samples import Sample
@@ -44,6 +44,14 @@ def report(args: argparse.Namespace) -> bool:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The (head|trunk) cannot")  # The report says so itself.
         agrees = _report_on_the_gradient(model, sample)
+        if groups is not None:
+            size = (
+                trunk.MaxTokens(args.microbatch_tokens)
+                if args.microbatch_tokens
+                else trunk.LikeRows(args.microbatch_rows)
+            )
+            step = prediction.Step(args.step_groups, size)
+            prediction.print_predictions(trunk.prepare(model, sample.ids.device), groups, step)
         _report_on_the_speed(model, sample, args.repeats)
     return agrees
 

@@ -25,6 +25,19 @@ class Group(NamedTuple):
         mean = math.fsum(reward / len(rewards) for reward in rewards)
         return [not math.isclose(reward, mean, rel_tol=1e-12) for reward in rewards]
 
+    def rows(self, row_for_each_turn: bool) -> list[tuple[Row, bool]]:
+        """Returns each row, and whether it has an advantage."""
+        episodes = zip(self.episodes, self.has_advantage(), strict=True)
+        return [
+            (row, has_one) for each, has_one in episodes for row in (each.turns if row_for_each_turn else [each.whole])
+        ]
+
+
+def layouts_of(groups: list[Group]) -> dict[str, bool]:
+    """Returns a title for each value of `row_for_each_turn` that makes a difference."""
+    has_turns = any(len(episode.turns) > 1 for group in groups for episode in group.episodes)
+    return {"A row for each rollout": False} | ({"A row for each turn": True} if has_turns else {})
+
 
 class Counts(NamedTuple):
     """Each field is the number of tokens that run once its saving is added to those before it."""
@@ -44,15 +57,12 @@ def groups_of(rollouts: list[Rollout], encoder: Encoder) -> list[Group]:
 
 
 def count(groups: list[Group], row_for_each_turn: bool) -> Counts:
-    """Takes each group as one micro-batch. A prefix that several groups share therefore counts once for each."""
+    """Takes each group on its own. A prefix that several groups share therefore counts once for each."""
     of_each_group = []
     for group in groups:
-        rows: list[Row] = []
-        with_an_advantage: list[Row] = []
-        for episode, has_advantage in zip(group.episodes, group.has_advantage(), strict=True):
-            own_rows = episode.turns if row_for_each_turn else [episode.whole]
-            rows += own_rows
-            with_an_advantage += own_rows if has_advantage else []
+        judged = group.rows(row_for_each_turn)
+        rows = [row for row, _ in judged]
+        with_an_advantage = [row for row, has_advantage in judged if has_advantage]
         lengths = [len(row.ids) for row in rows]
         padded = len(lengths) * max(lengths)
         of_each_group.append(Counts(padded, sum(lengths), _distinct(rows), _distinct(with_an_advantage)))
@@ -66,7 +76,7 @@ def _distinct(rows: list[Row]) -> int:
 
 def print_savings(groups: list[Group], notes: set[str]) -> None:
     episodes = [episode for group in groups for episode in group.episodes]
-    print(f"{len(episodes):,} rollouts in {len(groups):,} groups. Each group is counted as one micro-batch.")
+    print(f"{len(episodes):,} rollouts in {len(groups):,} groups. Each group is first counted on its own.")
     judged = [group for group in groups if group.can_be_judged]
     if judged:
         unanimous = sum(not any(group.has_advantage()) for group in judged)
@@ -79,9 +89,8 @@ def print_savings(groups: list[Group], notes: set[str]) -> None:
     for note in sorted(notes):
         print(note)
 
-    _print_table("A row for each rollout", count(groups, row_for_each_turn=False))
-    if any(len(episode.turns) > 1 for episode in episodes):
-        _print_table("A row for each turn", count(groups, row_for_each_turn=True))
+    for title, row_for_each_turn in layouts_of(groups).items():
+        _print_table(title, count(groups, row_for_each_turn))
     print(flush=True)
 
 

@@ -14,7 +14,7 @@ DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 1
 
 # A larger window does not make the products faster. It has this many rows, or this many bytes if that is more.
 _EFFICIENT_ROWS_ON_A_CPU = 1024
-_EFFICIENT_ROWS_ON_A_GPU = 2048
+_EFFICIENT_ROWS_ON_A_GPU = 4096
 _EFFICIENT_BYTES = 64 << 20
 
 
@@ -26,7 +26,6 @@ class Options(NamedTuple):
     max_rows: int  # how many rows of logits fit the budget
     efficient_rows: int  # how many rows the products need to run at full speed
     rows_of_a_sum: int  # how many rows take as much memory as summing the weight's gradient over windows does
-    rows_of_a_chunk: int  # how many rows of whole sequences may share a window
     temperature: float
     softcap: float  # 0 for none
     with_entropy: bool
@@ -47,14 +46,7 @@ class Options(NamedTuple):
             return self._replace(restriction=restriction)
         wide = stats_dtype(self.dtype)
         max_rows = self.max_rows * self.logits_dtype.itemsize // (2 * wide.itemsize)
-        max_rows = max(max_rows, 1)
-        return self._replace(
-            restriction=restriction,
-            softcap=0.0,
-            logits_dtype=wide,
-            max_rows=max_rows,
-            rows_of_a_chunk=min(self.rows_of_a_chunk, max_rows),
-        )
+        return self._replace(restriction=restriction, softcap=0.0, logits_dtype=wide, max_rows=max(max_rows, 1))
 
 
 def _check_head(hidden: Tensor, weight: Tensor, bias: Tensor | None) -> None:
@@ -106,9 +98,6 @@ def checked_options(
     efficient_rows = _EFFICIENT_ROWS_ON_A_CPU if hidden.is_cpu else _EFFICIENT_ROWS_ON_A_GPU
     max_rows = int(max_logits_bytes // row_bytes)
 
-    # Whole sequences may fill as little as half of a window. On a GPU, the products would then be too short to hide
-    # the memory traffic of the weight's fp32 sum.
-    rows_of_a_chunk = efficient_rows if hidden.is_cpu else 2 * efficient_rows
     needs_an_fp32_sum = torch.is_grad_enabled() and weight.requires_grad and weight.itemsize < 4
 
     # The kernels never see the scale s, since c tanh(s x / c) / T = (c/s) tanh(x / (c/s)) / (T/s).
@@ -118,7 +107,6 @@ def checked_options(
         max_rows=max_rows,
         efficient_rows=max(efficient_rows, _EFFICIENT_BYTES // row_bytes),
         rows_of_a_sum=4 * weight.numel() // row_bytes if needs_an_fp32_sum else 0,
-        rows_of_a_chunk=min(rows_of_a_chunk, max_rows),
         temperature=temperature / scale,
         softcap=softcap / scale,
         with_entropy=bool(with_entropy),

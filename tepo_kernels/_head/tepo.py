@@ -125,7 +125,7 @@ class LinearTepoLoss(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor, Tensor]:
         is_on_policy = objective.old_logp is None
         rows = options.window_rows(len(hidden))
-        chunks = list(_chunks(on_the_host.bounds, max(rows, options.rows_of_a_chunk)))
+        chunks = list(_chunks(on_the_host.bounds, rows))
         longest_chunk = max((chunk.tokens.stop - chunk.tokens.start for chunk in chunks), default=0)
         window = Window(hidden, weight, bias, labels, options, rows if is_on_policy else longest_chunk)
 

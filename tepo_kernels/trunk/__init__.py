@@ -25,7 +25,7 @@ from .parts.walk import Stop, Walk
 from .passes.flat import without_cudnn
 from .patches import replaced
 from .pieces.counting import checked_limit as checked_max_layer_tokens
-from .plan.borrowing import Keeping
+from .plan.borrowing import COST_WITHOUT_A_GRAPH, Keeping
 from .plan.mode import Mode, most_cautious
 from .plan.shares import Itinerary, LikeRows, MaxTokens
 from .plan.step import RowToPlan, StepPlan, ZeroAdvantage, plan_step
@@ -39,6 +39,7 @@ from .trials.comparison import gap_beyond_rounding
 from .trials.rounding import RoundingNoise
 
 __all__ = [
+    "COST_WITHOUT_A_GRAPH",
     "IMAGE_INPUTS",
     "Batch",
     "EntropyOver",

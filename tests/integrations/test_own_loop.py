@@ -1,4 +1,4 @@
-"""`causal_lm_microbatches`, and the example loop that is built on it."""
+"""`causal_lm_microbatches`, and the example of a loop of one's own."""
 
 import copy
 import re

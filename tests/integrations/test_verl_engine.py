@@ -229,6 +229,38 @@ def test_the_gradient_is_the_stock_engines_from_fewer_tokens(models, ranks, name
         assert not faults, "\n".join(f"{name}: {fault}" for name, fault in faults.items())
 
 
+def with_a_budget_of_one_row(models):
+    """The ranks' trees differ, since only some prompts start with the system prompt."""
+    rows = make_rows()
+    for row in rows:
+        system = torch.arange(40, 70) if row["prompts"][0] < 3 else row["prompts"][:0]
+        row["prompts"] = torch.cat([system, row["prompts"].repeat(4)])
+    longest = max(len(row["prompts"]) + len(row["responses"]) for row in rows)
+    by_tokens = {"max_token_len_per_gpu": longest, "infer_max_token_len_per_gpu": longest}
+    by_rows = STATIC | {"micro_batch_size_per_gpu": 1, "infer_micro_batch_size_per_gpu": 1}
+    kl = {"use_kl_loss": True, "kl_loss_coef": 0.3}
+    cases = [
+        Case(engine=by_tokens, actor=kl),
+        Case({"lora_rank": 4}, FSDP1 | by_rows, kl),
+        Case({"enable_activation_offload": True, "use_remove_padding": False}, by_tokens, kl, kind="lfm2"),
+    ]
+    own = rows[dist.get_rank() :: 2]
+    found = []
+    for case in cases:
+        ours, stock = (run(vendor, case, models, own) for vendor in ("tepo", ""))
+        errors = (
+            relative_error(ours.gradient, stock.gradient),
+            relative_error(*(torch.cat(each.logp, 1) for each in (ours, stock))),
+        )
+        found.append((max(errors), ours.tokens[0] / prefixes(rows), ours.old_tokens / prefixes(rows)))
+    return found
+
+
+def test_a_budget_of_one_row_still_runs_each_prefix_once(models):
+    for found in verl_worker.on_ranks(2, with_a_budget_of_one_row, models):
+        assert all(error < 2e-5 and 1 <= trained < 1.1 and 1 <= scored < 1.1 for error, trained, scored in found), found
+
+
 def with_few_advantages(models):
     rows, found = make_rows(), []
     for live in (1, 0):

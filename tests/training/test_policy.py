@@ -9,7 +9,7 @@ import torch
 from support import forked
 from support.batches import relative_error
 from support.models import own_logprobs, save_tiny_model, tiny_model
-from support.rollouts import observer
+from support.rollouts import observer, trunk_passes
 from torch.nn.utils import parameters_to_vector
 from torch.nn.utils.rnn import pad_sequence
 from transformers import AutoModelForCausalLM
@@ -43,10 +43,10 @@ def logprobs(model, group, tokens):
 
 
 @torch.no_grad()
-def make_groups(folder, work, gap=0.0):
+def make_groups(folder, work, gap=0.0, system=()):
     model, generator, groups = AutoModelForCausalLM.from_pretrained(folder), torch.Generator().manual_seed(0), []
     for number, members in enumerate(work):
-        prompt, responses = [5, 6, 7][: 1 + 2 * number], []
+        prompt, responses = [*system, *[5, 6, 7][: 1 + 2 * number]], []
         for length, score in members:
             tokens = torch.randint(257, (length,), generator=generator).tolist()
             responses.append(
@@ -119,6 +119,24 @@ def test_every_stage_gives_the_update_of_plain_autograd(request, stage, head, wo
     groups = make_groups(model := request.getfixturevalue(head), work)
     settings = recipe(model, zero_stage=stage, gradient_checkpointing=head == "tiny")
     assert_same(forked.call(our_updates, settings, groups, ranks=count), plain_updates(model, groups, plain_tepo))
+
+
+def updates_and_passes(settings, groups):
+    policy, batch = start(settings, groups)
+    before = flat(policy)
+    updates = [policy.update(batch)]
+    with trunk_passes(policy.model) as passes:
+        updates.append(policy.update(batch))
+    return (flat(policy) - before, updates), sum(tokens for tokens, has_a_graph in passes if has_a_graph)
+
+
+@pytest.mark.parametrize("stage", [1, 3])
+def test_so_do_micro_batches_that_borrow_a_long_prompt(tiny, stage):
+    groups = make_groups(tiny, [[(9, 1), (9, 0), (8, 0.5)], [(5, 0), (12, 1), (7, 1)]], system=range(10, 70))
+    settings = recipe(tiny, zero_stage=stage, gradient_checkpointing=True)
+    found, tokens = zip(*forked.call(updates_and_passes, settings, groups, ranks=2), strict=True)
+    assert_same(list(found), plain_updates(tiny, groups, plain_tepo))
+    assert max(tokens) < 100  # Each rank has about three rows of 70 tokens.
 
 
 def updates_and_rows_of_logits(settings, groups):

@@ -64,6 +64,17 @@ def test_it_counts_each_saving_and_times_a_group(report):
     assert "| pack=True | 11 |" in output and "| pack=False | 22 |" in output and "gradient:  ok" in output
 
 
+@pytest.mark.parametrize(
+    ("options", "tokens"),
+    [([], ["63", "49"]), (["--microbatch-rows=4"], ["62", "0"]), (["--microbatch-tokens=5"], ["65", "49"])],
+)
+def test_it_predicts_the_tokens_at_the_users_size_of_micro_batch(report, options, tokens):
+    """Each row has 50 tokens of prompt and 3 that run of its response. The prompt's last runs in each part."""
+    group = [{"prompt": "x" * 50, "completion": 3 * letter, "reward": letter == "a"} for letter in "abcd"]
+    output = report(as_lines(group), *options)
+    assert re.findall(r"Zero advantages are skipped \| (\d+) \| (\d+)", output) == [tuple(tokens)]
+
+
 def test_without_rewards_no_row_counts_as_skipped(report):
     output = report(as_lines({"prompt": row["prompt"], "completion": row["completion"]} for row in TEXTS))
     assert tokens_run(output)[2:] == [17, 17] and "--reward-field" in output

@@ -143,9 +143,9 @@ class PackedTrainerMixin(TrunkForwardMixin):
         batches = list(range(first, stop))
         if self._step_state.old_logp is not None:
             self._step_state.old_logp.unscored_batches.difference_update(batches)
-        return Schedule(rollout, batches, self._cut(rollout, batches, traits))
+        return Schedule(rollout, batches, self._cut(rollout, batches, traits, self._zero_advantage(traits)))
 
-    def _cut(self, rollout: Rollout, batches: list[int], traits: LossTraits) -> Cut:
+    def _cut(self, rollout: Rollout, batches: list[int], traits: LossTraits, zero_advantage: ZeroAdvantage) -> Cut:
         """Returns the rows of these micro-batches of TRL's, regrouped if that is exact and can help."""
         as_in_trl = Cut([rollout.rows_of([batch]) for batch in batches])
         if len(batches) < 2 or not self._packing.pack:
@@ -170,7 +170,6 @@ class PackedTrainerMixin(TrunkForwardMixin):
             return as_in_trl
 
         rows_to_plan = trunk.rows_to_plan(model, batch, has_advantage.tolist())
-        zero_advantage = self._zero_advantage(traits)
         cut = regroup(rows_to_plan, model.mode, keeping, rollout.rows_per_batch, zero_advantage, agree_on_count)
         return cut._replace(microbatches=[[rows[index] for index in part] for part in cut.microbatches])
 
@@ -184,7 +183,8 @@ class PackedTrainerMixin(TrunkForwardMixin):
         logs_every_ratio = traits.logs_every_ratio and zero_advantage is ZeroAdvantage.SCORE
         needs_every_row = zero_advantage is ZeroAdvantage.TRAIN or logs_every_ratio
 
-        for rows, stop in self._cut(rollout, sorted(deferred.unscored_batches), traits).with_stops():
+        planned_as = ZeroAdvantage.TRAIN if needs_every_row else ZeroAdvantage.SKIP
+        for rows, stop in self._cut(rollout, sorted(deferred.unscored_batches), traits, planned_as).with_stops():
             inputs = rollout.take(rows)
             batch = as_a_batch(inputs)
             needed = batch.all_rows if needs_every_row else batch.rows_with_an_advantage(inputs["advantages"])

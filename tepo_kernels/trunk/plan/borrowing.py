@@ -15,7 +15,7 @@ from .cutter import Cutter
 _TOO_SHORT = 16
 
 # A token costs this much without a graph, if it costs 1 with one.
-_COST_WITHOUT_A_GRAPH = 1 / 3
+COST_WITHOUT_A_GRAPH = 1 / 3
 
 # To make room for a kept prefix, a budget may shrink to this share, but not below the tokens that keep a GPU busy.
 _SMALLEST_SHARE_OF_A_BUDGET = 1 / 4
@@ -52,7 +52,7 @@ class BorrowingCutter(Cutter):
 
         kept_before = np.minimum.accumulate(self._links_before[start : stop + 1])[1:]
         newly_kept = np.maximum(borrowed - kept_before, 0)
-        cost_of_keeping = _COST_WITHOUT_A_GRAPH * (newly_kept + self._cost_of_a_pass * (newly_kept > 0))
+        cost_of_keeping = COST_WITHOUT_A_GRAPH * (newly_kept + self._cost_of_a_pass * (newly_kept > 0))
 
         smallest = max(_SMALLEST_SHARE_OF_A_BUDGET * self.max_tokens, min(self.max_tokens, _SMALLEST_SHRUNK_BUDGET))
         budget = np.maximum(self.max_tokens - self._keeping.memory_of_a_token * borrowed, smallest)

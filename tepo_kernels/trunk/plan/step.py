@@ -46,7 +46,7 @@ class StepPlan(NamedTuple):
         return self.tokens_with_a_graph + self.tokens_without_a_graph
 
     def backwards(self) -> "StepPlan":
-        """Turns a plan in which every row has a graph into one in which none has."""
+        """Returns the plan for running the rows that have a graph without one."""
         itineraries = [each.backwards(len(self.microbatches[0])) for each in self.itineraries]
         return StepPlan([parts[::-1] for parts in self.microbatches], itineraries, 0, self.tokens_with_a_graph)
 
@@ -80,9 +80,8 @@ def plan_step(
     graph_shares = balance.assign_to_ranks(
         sorted_rows, sorted_rows.places(with_a_graph), world_size, _IMBALANCE_WITH_A_GRAPH
     )
-    other_shares = balance.assign_to_ranks(
-        sorted_rows, sorted_rows.places(without_a_graph), world_size, _IMBALANCE_WITHOUT_A_GRAPH
-    )
+    imbalance = _IMBALANCE_WITHOUT_A_GRAPH if with_a_graph else _IMBALANCE_WITH_A_GRAPH
+    other_shares = balance.assign_to_ranks(sorted_rows, sorted_rows.places(without_a_graph), world_size, imbalance)
 
     # The heaviest share of the one pass meets the lightest share of the other.
     pairs = zip(graph_shares, reversed(other_shares), strict=True)
@@ -107,6 +106,6 @@ def _rows_of_each_pass(
     with_an_advantage = [index for index, row in enumerate(rows) if row.has_advantage]
     if zero_advantage is ZeroAdvantage.SKIP:
         return with_an_advantage, []
-    if zero_advantage is ZeroAdvantage.TRAIN or mode is Mode.WHOLE or not with_an_advantage:
+    if zero_advantage is ZeroAdvantage.TRAIN or mode is Mode.WHOLE:
         return list(range(len(rows))), []
     return with_an_advantage, [index for index, row in enumerate(rows) if not row.has_advantage]
