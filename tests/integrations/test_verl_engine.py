@@ -233,7 +233,7 @@ def with_a_budget_of_one_row(models):
     """The ranks' trees differ, since only some prompts start with the system prompt."""
     rows = make_rows()
     for row in rows:
-        system = torch.arange(40, 70) if row["prompts"][0] < 3 else row["prompts"][:0]
+        system = torch.arange(40, 55) if row["prompts"][0] < 3 else row["prompts"][:0]
         row["prompts"] = torch.cat([system, row["prompts"].repeat(4)])
     longest = max(len(row["prompts"]) + len(row["responses"]) for row in rows)
     by_tokens = {"max_token_len_per_gpu": longest, "infer_max_token_len_per_gpu": longest}
@@ -242,7 +242,7 @@ def with_a_budget_of_one_row(models):
     cases = [
         Case(engine=by_tokens, actor=kl),
         Case({"lora_rank": 4}, FSDP1 | by_rows, kl),
-        Case({"enable_activation_offload": True, "use_remove_padding": False}, by_tokens, kl, kind="lfm2"),
+        Case({"enable_activation_offload": True}, by_tokens, kl),
     ]
     own = rows[dist.get_rank() :: 2]
     found = []

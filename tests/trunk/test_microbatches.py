@@ -99,6 +99,14 @@ def test_ranks_are_level_and_groups_stay_together(world_size, each, system, unan
     assert together >= 7 and max(loads) <= 1.1 * fmean(loads)
 
 
+@pytest.mark.parametrize("responses", [(2, 1), (1, 2)])
+def test_groups_stay_whole_if_a_cut_would_only_repeat_their_prompts(responses):
+    rows = [
+        RowToPlan([prompt] * prompt + [row] * length) for prompt in (12, 15) for row, length in enumerate(responses)
+    ]
+    assert plan_step(rows, Mode.FLAT, MaxTokens(100), world_size=2).tokens == distinct(rows)
+
+
 def test_one_group_is_cut_rather_than_leave_a_rank_idle():
     rows, _ = groups(1)
     assert all(share for (share,) in plan_step(rows, Mode.FLAT, MaxTokens(10**6), world_size=4).microbatches)

@@ -173,7 +173,7 @@ def test_a_rank_with_no_image_can_run_the_sample_that_is_kept_on_the_host(gpu_de
     batch.read_media(model.config, beside(model, images.model_inputs))
     no_token = batch.scored(~batch.all_rows)
     for mode in (trunk.Mode.FLAT, trunk.Mode.WHOLE):
-        request = arrange.request_with_an_image(prepared(model), batch, no_token, None, mode)
+        request = arrange.request_with_an_image(prepared(model), batch, no_token, None, mode, loan=None)
         assert {value.device for value in request.inputs.values() if torch.is_tensor(value)} == {ids.device}
         assert request.has_pixels
 

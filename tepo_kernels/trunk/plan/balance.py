@@ -23,7 +23,8 @@ def assign_to_ranks(rows: SortedRows, places: np.ndarray, world_size: int, toler
     common = rows.common_prefix_length(places)
     even_load = (rows.distinct_tokens(places) - common) / world_size
     attempts = []
-    for piece_size in (tolerance * even_load, even_load / 2, even_load / 4):
+    # The last size is for groups that are a little too large, and whose cuts would only repeat their prompts.
+    for piece_size in (tolerance * even_load, even_load / 2, even_load / 4, 2 * even_load):
         # Every rank runs what all rows have in common, so a cut that repeats no more than that is free.
         pieces, _ = Cutter(rows, places, common + piece_size).cheapest_runs(cost_of_a_run=-common - 0.5)
         shares = _largest_piece_first(rows, pieces, world_size, common)
