@@ -70,10 +70,13 @@ def model_folder(args: argparse.Namespace, setup: Setup) -> contextlib.AbstractC
     return models.saved(model_for(args, setup))
 
 
-def in_trl(name: str, model: str, rows: int | None, **options: Any) -> dict[str, trainers.Trainer]:
-    """Returns one contender of a race, under a title that gives all its settings."""
+def in_trl(
+    name: str, model: str, rows: int | None, checkpointing: bool = True, **options: Any
+) -> dict[str, trainers.Trainer]:
+    """Returns one contender of a race, under a title that gives its rows and its options."""
     settings = [f"{rows} rows"] if rows else []
     settings += [f"{key}={value!r}" for key, value in options.items()]
+    options["gradient_checkpointing"] = checkpointing
     return {", ".join([name, *settings]): functools.partial(trainers.trl, name=name, model=model, rows=rows, **options)}
 
 
@@ -135,7 +138,7 @@ def losses(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
     with model_folder(args, setup) as model:
         contenders = {}
         for loss_type in ("dapo", *OTHER_LOSSES):
-            contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, loss_type=loss_type)
+            contenders |= in_trl("PackedGRPOTrainer", model, WHOLE_UPDATE, checkpointing=False, loss_type=loss_type)
         with trainers.started(contenders, setup) as race:
             yield race("every loss_type", usual_groups(args))
 
@@ -286,9 +289,9 @@ def top_p(args: argparse.Namespace, setup: Setup) -> Iterator[Case]:
     """The responses are short enough for a CPU."""
     rollout = sampled_by_smollm2(args.median // 5, setup)
     sizes = list(map(len, itertools.chain(*rollout.supports)))
-    contenders = in_trl("PackedGRPOTrainer", SMOLLM2, WHOLE_UPDATE)
-    contenders |= in_trl("PackedGRPOTrainer", SMOLLM2, WHOLE_UPDATE, log_entropy="trained")
-    contenders |= in_trl("GRPOTrainer", SMOLLM2, 4)
+    contenders = in_trl("PackedGRPOTrainer", SMOLLM2, WHOLE_UPDATE, checkpointing=False)
+    contenders |= in_trl("PackedGRPOTrainer", SMOLLM2, WHOLE_UPDATE, checkpointing=False, log_entropy="trained")
+    contenders |= in_trl("GRPOTrainer", SMOLLM2, 4, checkpointing=False)
     with trainers.started(contenders, setup) as race:
         yield race(f"SmolLM2 at top_p=0.9, {sum(sizes) / len(sizes):.0f} candidates a token", rollout)
 

@@ -128,9 +128,9 @@ class _ScriptedSampling:
 
 
 def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, **options: Any) -> None:
-    """Runs the trainer with this name and its own defaults, with `rows` in each micro-batch.
+    """Runs the trainer with this name and its own default loss, with `rows` in each micro-batch.
 
-    With None for `rows`, TRL's defaults give an update for each group. Given `data`, the trainer
+    With None for `rows`, TRL's defaults give an update for each group, with checkpointing. Given `data`, the trainer
     reads its prompts from there, and takes only the responses and the rewards from the rollout.
     """
     import pyarrow
@@ -154,6 +154,7 @@ def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, *
     if rows:
         options |= {"per_device_train_batch_size": rows, "steps_per_generation": ROWS // rows}
         options |= {"gradient_accumulation_steps": ROWS // rows // UPDATES}
+        options.setdefault("gradient_checkpointing", False)
     options |= {"disable_dropout": True, "learning_rate": LEARNING_RATE, "max_completion_length": 4096}
 
     with tempfile.TemporaryDirectory() as folder:

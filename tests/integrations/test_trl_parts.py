@@ -11,7 +11,7 @@ from support.rollouts import prepared
 from support.trl_runs import GRPO, RLOO, TEPO, assert_same_training, train
 from transformers import AutoModelForCausalLM
 
-from tepo_kernels import trunk
+from tepo_kernels import FallbackWarning, trunk
 from tepo_kernels._check import prediction, savings, tokens
 from tepo_kernels.integrations.trl import TEPOConfig
 
@@ -77,6 +77,13 @@ def test_under_a_routers_loss_each_micro_batch_runs_its_own_prompt(tmp_path):
     with pytest.warns(match="keeps TRL's micro-batches"):
         run = assert_same_training(GRPO, tmp_path, model, router_aux_loss_coef=0.1, **ONE_ROW | {"max_steps": 1})
     assert len(run.trained_tokens) == 12 and min(run.trained_tokens) > len(PROMPTS[2])
+
+
+def test_under_dropout_they_do_so_too_and_the_user_hears_how_to_change_that(tmp_path):
+    model = save_tiny_model(tmp_path / "model", "granite", attention_dropout=0.1)
+    with pytest.warns(FallbackWarning, match="since the model has dropout"):
+        run = train(GRPO.ours, GRPO.config, tmp_path, model, disable_dropout=False, **ONE_ROW | {"max_steps": 1})
+    assert sum(run.trained_tokens) > 2 * (DISTINCT + 12 * 5)
 
 
 def test_the_report_on_a_users_data_predicts_the_tokens_that_run(tmp_path, tiny):

@@ -148,6 +148,7 @@ def test_parts_keep_their_budget_and_borrow_one_path_that_the_next_part_holds(ro
     assert sorted(itertools.chain(*parts)) == list(range(len(rows)))
     bundle_of = [index if row.bundle is None else row.bundle for index, row in enumerate(rows)]
     assert sum(len({bundle_of[row] for row in part}) for part in parts) == len(set(bundle_of))
+    assert sum(map(bool, parts)) == min(len(parts), len(set(bundle_of)))  # TRL cannot run an empty one under ZeRO.
 
     for borrowings in (itinerary.with_a_graph, dict(reversed(itinerary.without_a_graph.items()))):
         path = []

@@ -168,6 +168,11 @@ class PackedTrainerMixin(TrunkForwardMixin):
         if reason or not model.mode.shares_prefixes:
             agree_on_count(len(batches))  # Another rank may be regrouping.
             return as_in_trl
+        if model.is_random and rollout.rows_per_batch < self.num_generations:
+            self._notices.warn(
+                "Each micro-batch runs its own prompts, since the model has dropout. Without it, each prompt "
+                "would run once. disable_dropout=True switches off most kinds, LoRA's included."
+            )
 
         rows_to_plan = trunk.rows_to_plan(model, batch, has_advantage.tolist())
         cut = regroup(rows_to_plan, model.mode, keeping, rollout.rows_per_batch, zero_advantage, agree_on_count)
