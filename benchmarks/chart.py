@@ -1,4 +1,4 @@
-"""Draws the README's chart from the stored results of bench_train.py and bench_images.py."""
+"""Draws the README's chart from the stored results of bench_train.py."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -8,20 +8,14 @@ from matplotlib.figure import Figure
 
 RESULTS = Path(__file__).parent / "results"
 
-
-class Workload(NamedTuple):
-    label: str
-    file: str
-    case: str
-    ours: str  # the contender that stands for us
-
-
-WORKLOADS = [
-    Workload("Groups of 8, 40% unanimous", "train.json", "40% of the groups unanimous", "PackedGRPOTrainer, 4 rows"),
-    Workload("The same behind a long prefix", "train.json", "the same behind a prefix", "PackedGRPOTrainer, 4 rows"),
-    Workload("An image in each prompt", "images.json", "LLaVA in TRL", "PackedGRPOTrainer, 4 rows"),
-    Workload("The paper's long responses", "train.json", "the paper's workload", "PackedGRPOTrainer, 1 rows"),
-]
+OURS = "PackedGRPOTrainer, 1 rows"
+THEIRS = "GRPOTrainer, 1 rows"
+LABELS = {
+    "40% of the groups unanimous": "Groups of 8, 40% unanimous",
+    "the same behind a prefix": "The same behind a long prefix",
+    "long prompts and short responses": "Long prompts, short responses",
+    "the paper's workload": "The paper's long responses",
+}
 
 
 class Bar(NamedTuple):
@@ -29,20 +23,18 @@ class Bar(NamedTuple):
     peak_mib: float
 
 
-def ours_and_trls(workload: Workload) -> tuple[Bar, Bar]:
-    """TRL is shown at its fastest micro-batch size."""
-    case = ResultsFile.read(RESULTS / workload.file)[workload.case]
-    results = {result.name: Bar(result.median, result.peak_bytes / 2**20) for result in case.results}
-    return results[workload.ours], min(result for name, result in results.items() if name.startswith("GRPOTrainer"))
+def ours_and_trls(title: str) -> list[Bar]:
+    case = ResultsFile.read(RESULTS / "updates.json")[title]
+    return [Bar(case[name].median, case[name].peak_bytes / 2**20) for name in (OURS, THEIRS)]
 
 
 def main() -> None:
-    ours, trls = zip(*map(ours_and_trls, WORKLOADS), strict=True)
+    ours, trls = zip(*map(ours_and_trls, LABELS), strict=True)
     figure = Figure(figsize=(8, 3), layout="constrained")
     time_axes, memory_axes = figure.subplots(1, 2, sharey=True)
 
     for name, results, shift, colour in (("GRPOTrainer", trls, -0.2, "silver"), ("PackedGRPOTrainer", ours, 0.2, "C0")):
-        places = [row + shift for row in range(len(WORKLOADS))]
+        places = [row + shift for row in range(len(LABELS))]
         bars = time_axes.barh(places, [result.seconds for result in results], 0.4, color=colour, label=name)
         time_axes.bar_label(bars, fmt="%.1f", padding=2)
         bars = memory_axes.barh(places, [result.peak_mib for result in results], 0.4, color=colour)
@@ -53,7 +45,7 @@ def main() -> None:
         axes.set_xticks([])
         axes.margins(x=0.18)
         axes.spines[["top", "right", "bottom"]].set_visible(False)
-    time_axes.set_yticks(range(len(WORKLOADS)), [workload.label for workload in WORKLOADS])
+    time_axes.set_yticks(range(len(LABELS)), LABELS.values())
     time_axes.invert_yaxis()
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     figure.savefig(RESULTS / "updates.png", dpi=100)

@@ -1,5 +1,6 @@
 """At one row a micro-batch, TRL's trainers still run each prompt once, and keep TRL's weights and logs."""
 
+import os
 from unittest import mock
 
 import numpy as np
@@ -8,6 +9,7 @@ from peft import LoraConfig
 from support import forked
 from support.models import save_tiny_model
 from support.rollouts import prepared
+from support.sharding import needs_deepspeed
 from support.trl_runs import GRPO, RLOO, TEPO, assert_same_training, train
 from transformers import AutoModelForCausalLM
 
@@ -116,3 +118,24 @@ def on_a_rank(folder, model):
 
 def test_on_two_ranks(tmp_path, tiny):
     assert sum(forked.call(on_a_rank, tmp_path, tiny, ranks=2)) < 2 * (2 * DISTINCT + 12 * 5)
+
+
+def under_zero_3(folder, model):
+    from tepo_kernels._compat import deepspeed_internals
+
+    os.environ["ACCELERATE_USE_DEEPSPEED"] = "true"
+    deepspeed_internals.skip_shared_memory_collectives()
+    sizes = dict.fromkeys(
+        ["train_micro_batch_size_per_gpu", "gradient_accumulation_steps", "gradient_clipping"], "auto"
+    )
+    config = sizes | {"zero_allow_untested_optimizer": True, "zero_optimization": {"stage": 3, "overlap_comm": False}}
+    options = ONE_ROW | {"gradient_accumulation_steps": 6, "steps_per_generation": 6, "deepspeed": config}
+    runs = [train(trainer, GRPO.config, folder, model, **options) for trainer in (GRPO.ours, GRPO.theirs)]
+    return [([row[key] for row in run.log for key in ("grad_norm", "loss")], sum(run.trained_tokens)) for run in runs]
+
+
+@pytest.mark.slow
+@needs_deepspeed
+def test_under_zero_3_every_micro_batch_runs_and_still_borrows(tmp_path, tiny):
+    for (our_log, our_tokens), (their_log, their_tokens) in forked.call(under_zero_3, tmp_path, tiny, ranks=2):
+        assert our_log == pytest.approx(their_log, abs=1e-5) and our_tokens < their_tokens / 3

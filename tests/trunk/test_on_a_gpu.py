@@ -20,7 +20,7 @@ from tepo_kernels import trunk
 from tepo_kernels._compat import torch_internals
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_microbatches
 from tepo_kernels.trunk import arrange
-from tepo_kernels.trunk.passes.flat import prefixes
+from tepo_kernels.trunk.passes.flat import own_attention, prefixes
 from tepo_kernels.trunk.pieces.cutting import default_max_layer_tokens
 from tepo_kernels.trunk.trials.rounding import RoundingNoise
 
@@ -123,6 +123,24 @@ def test_rows_with_nothing_to_share_or_to_drop_keep_the_models_attention(gpu_dev
     calls = assert_rounds_no_worse_than_padded_rows(model, expected, functools.partial(loss_of, model, batch))
     assert (not calls) == keeps_its_own
     assert model.config._attn_implementation == attention
+
+
+@pytest.mark.parametrize("rows", [1, 2])
+def test_cudnn_sees_few_lengths(gpu_device, monkeypatch, rows):
+    monkeypatch.setattr(own_attention, "_prefers_cudnn", lambda device: True)
+    model = calm_model("qwen2").bfloat16().float()
+    batch = rollout([([11 + row] * 3, list(range(30, 39)), 1.0 + row) for row in range(rows)])
+    expected = gradient(model, true_loss(model, batch))
+    model.to(gpu_device, torch.bfloat16).train().gradient_checkpointing_enable({"use_reentrant": False})
+
+    with mock.patch.object(own_attention, "attend", wraps=own_attention.attend) as attend:
+        assert_rounds_no_worse_than_padded_rows(model, expected, functools.partial(loss_of, model, batch))
+    assert attend.call_args.args[1].shape == (rows, 4, 128, 8)
+
+    padded = {length: length + own_attention._padding_for_cudnn(length) for length in range(1, 32_769)}
+    assert len(set(padded.values())) == 128 and all(
+        to - length < max(128, length / 32) for length, to in padded.items()
+    )
 
 
 def with_a_term_that_knows_the_column(model):
