@@ -12,7 +12,7 @@ import transformers
 from transformers.models.auto.modeling_auto import MODEL_FOR_CAUSAL_LM_MAPPING_NAMES
 
 from tepo_kernels import trunk
-from tepo_kernels.integrations.transformers import causal_lm_tepo_loss
+from tepo_kernels.integrations.transformers import causal_lm_parts, causal_lm_tepo_loss
 
 KINDS = list(MODEL_FOR_CAUSAL_LM_MAPPING_NAMES)
 MAX_PARAMETERS = 20_000_000
@@ -85,6 +85,15 @@ def gradient(model: Any, loss: torch.Tensor) -> torch.Tensor:
     return torch.cat([grad.flatten() for grad in torch.autograd.grad(loss, trained, materialize_grads=True)])
 
 
+def is_exact_in_parts(
+    model: Any, expected: torch.Tensor, adv: torch.Tensor, *batch: torch.Tensor, **options: Any
+) -> bool:
+    """Gives each row a part of its own, so that all but one row of a group borrow their prompt."""
+    parts = causal_lm_parts(model, *batch, max_tokens=1, **options)
+    found = sum(gradient(model, part.tepo_loss(None, adv, num_tokens=1)) for part in parts)
+    return bool((found - expected).norm() < TOLERANCE * expected.norm())
+
+
 def is_causal(model: Any) -> bool:
     with torch.no_grad():
         short, long = (_own_logprobs(model, [5, 6], response)[:2] for response in ([7, 8], [7, 8, 9, 10, 11]))
@@ -105,7 +114,11 @@ def check_loss(model: Any) -> str:
         return "warned; not causal" if said and not is_causal(model) else "WRONG"
     prepared = trunk.prepare(model, ids.device)
     mode = prepared.mode
+    if mode is trunk.Mode.FLAT and not is_exact_in_parts(model, expected, adv, ids, mask, attention_mask=ids > 0):
+        return "WRONG"
     reason = "" if mode.shares_prefixes else f" ({prepared.reason})"
+    if mode is trunk.Mode.FLAT and prepared.keeping is None:
+        reason = " (it keeps no prefix)"
     return f"exact; {'own' if 'head' in said else 'fused'} head, {mode.name.lower()} trunk{reason}"
 
 

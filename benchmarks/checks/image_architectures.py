@@ -94,6 +94,9 @@ def check_loss(model: Any, images: list[MadeUpImage]) -> str:
     mode = trunk.prepare(model, ids.device).mode_for(has_images=True)
     if any("for this batch" in str(warning.message) for warning in caught):
         mode = trunk.Mode.WHOLE
+    options = {"attention_mask": ids > 0, "model_inputs": inputs}
+    if mode is trunk.Mode.FLAT and not architectures.is_exact_in_parts(model, expected, adv, ids, mask, **options):
+        return "WRONG"
     if (found - expected).norm() < architectures.TOLERANCE * expected.norm():
         return f"exact; {mode.name.lower()} trunk"
     return "warned; its own padded pass differs" if mode is trunk.Mode.WHOLE else "WRONG"
