@@ -63,19 +63,16 @@ def tile_of_vectors(UNROLL: tl.constexpr, LANES: tl.constexpr):
 
 
 @triton.jit
-def load_vectors(
-    ptr, tile, wanted, ALIGNED: tl.constexpr, FILL: tl.constexpr, VECTOR: tl.constexpr, EVICT: tl.constexpr
-):
+def load_vectors(ptr, tile, wanted, ALIGNED: tl.constexpr, FILL: tl.constexpr, VECTOR: tl.constexpr):
     """[UNROLL, LANES, VECTOR] logits in fp32, and with FILL, -inf for the vectors that are not wanted."""
     if ALIGNED and ptr.dtype.element_ty == tl.bfloat16:
         # Widening whole words by hand takes one instruction a logit, where the compiler's conversion takes 1.5.
         words_ptr = tl.multiple_of(ptr.to(tl.pointer_type(tl.uint32)), 16) + tile * 4 + tl.arange(0, 4)[None, None, :]
-        words = tl.load(words_ptr, mask=wanted, other=0xFF80FF80 if FILL else None, eviction_policy=EVICT)
+        words = tl.load(words_ptr, mask=wanted, other=0xFF80FF80 if FILL else None)
         pairs = tl.join(words << 16, words & 0xFFFF0000).to(tl.float32, bitcast=True)
         x = tl.reshape(pairs, [tile.shape[0], tile.shape[1], VECTOR])
     else:
-        columns = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
-        x = tl.load(ptr + columns, mask=wanted, other=float("-inf"), eviction_policy=EVICT)
+        x = tl.load(ptr + tile * VECTOR + tl.arange(0, VECTOR)[None, None, :], mask=wanted, other=float("-inf"))
     return x.to(tl.float32)
 
 

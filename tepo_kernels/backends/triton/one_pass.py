@@ -40,10 +40,8 @@ def one_pass_kernel(
         return
 
     row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)
-    _, _, top, log_total, miss = read_row(
-        row_ptr, vocab, label, scale, softcap, SOFTCAP, False, LANES, UNROLL, VECTOR, READ_AGAIN=True
-    )
+    _, _, top, log_total, miss = read_row(row_ptr, vocab, label, scale, softcap, SOFTCAP, False, LANES, UNROLL, VECTOR)
     write_row(
         row_ptr, out_ptr, vocab, label, scale, softcap, top, log_total, dlogp, 0.0, dlogp * miss,
-        SOFTCAP, False, ALIGNED_ALIKE, LANES, UNROLL, VECTOR, JUST_READ=True,
+        SOFTCAP, False, ALIGNED_ALIKE, LANES, UNROLL, VECTOR,
     )  # fmt: skip

@@ -47,13 +47,9 @@ def zero_row(out_ptr, vocab, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: 
 def write_row(
     row_ptr, out_ptr, vocab, label, scale, softcap, top, log_total, constant, linear, at_label,
     SOFTCAP: tl.constexpr, WITH_ENTROPY: tl.constexpr, ALIGNED_ALIKE: tl.constexpr,
-    LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr, JUST_READ: tl.constexpr = False,
+    LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr,
 ):  # fmt: skip
-    """dloss/dz_v is -p_v (constant + linear * t), with p_v = 2^t / total, and `at_label` for the label.
-
-    With JUST_READ it goes backwards, since the row's end is the likeliest to be in a cache, and frees the caches.
-    """
-    EVICT: tl.constexpr = "evict_first" if JUST_READ else ""
+    """dloss/dz_v is -p_v (constant + linear * t), with p_v = 2^t / total, and `at_label` for the label."""
     per_temperature = scale * LN2
     per_total = -tl.exp(-log_total) * per_temperature
     constant *= per_total
@@ -65,20 +61,14 @@ def write_row(
     body_ptr, out_body_ptr = row_ptr + head, aligned(out_ptr + head)
     if ALIGNED_ALIKE:
         body_ptr = aligned(body_ptr)
-    step: tl.constexpr = -LANES * UNROLL if JUST_READ else LANES * UNROLL
-    last = (vectors - 1) // (LANES * UNROLL) * (LANES * UNROLL)
-    if JUST_READ:
-        body_ptr += last * VECTOR
-        out_body_ptr += last * VECTOR
-    for done in range(0, vectors, LANES * UNROLL):
-        first = last - done if JUST_READ else done
+    for first in range(0, vectors, LANES * UNROLL):
         wanted = (tile < vectors - first) & (tile != label_vector - first)
-        logits = load_vectors(body_ptr, tile, wanted, ALIGNED_ALIKE, False, VECTOR, EVICT)
+        logits = load_vectors(body_ptr, tile, wanted, ALIGNED_ALIKE, False, VECTOR)
         x, slope = capped_and_slope(logits, softcap, SOFTCAP)
         grad = _off_label(x, top, scale, constant, linear, WITH_ENTROPY) * slope
-        tl.store(out_body_ptr + offsets, grad, mask=wanted, eviction_policy=EVICT)
-        body_ptr += step * VECTOR
-        out_body_ptr += step * VECTOR
+        tl.store(out_body_ptr + offsets, grad, mask=wanted)
+        body_ptr += LANES * UNROLL * VECTOR
+        out_body_ptr += LANES * UNROLL * VECTOR
 
     columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
     edges, edge_slope = capped_and_slope(tl.load(row_ptr + columns, mask=exists), softcap, SOFTCAP)

@@ -41,10 +41,8 @@ def _log1p(x):
 def read_row(
     row_ptr, vocab, label, scale, softcap,
     SOFTCAP: tl.constexpr, WITH_ENTROPY: tl.constexpr, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr,
-    READ_AGAIN: tl.constexpr = False,
 ):  # fmt: skip
-    """The row's five statistics, in their order. With READ_AGAIN, the caches are asked to hold on to the row."""
-    EVICT: tl.constexpr = "evict_last" if READ_AGAIN else ""
+    """The row's five statistics, in their order."""
     head, vectors, label_vector = split_row(row_ptr, vocab, label.to(tl.int32), VECTOR)
     body_ptr = aligned(row_ptr + head)
 
@@ -56,7 +54,7 @@ def read_row(
     tile = tile_of_vectors(UNROLL, LANES)
     for first in range(0, vectors, LANES * UNROLL):
         wanted = (tile < vectors - first) & (tile != label_vector - first)
-        x, _ = capped_and_slope(load_vectors(body_ptr, tile, wanted, True, True, VECTOR, EVICT), softcap, SOFTCAP)
+        x, _ = capped_and_slope(load_vectors(body_ptr, tile, wanted, True, True, VECTOR), softcap, SOFTCAP)
         body_ptr += LANES * UNROLL * VECTOR
         if SOFTCAP:  # which made the padding finite
             x = tl.where(wanted, x, float("-inf"))

@@ -127,24 +127,15 @@ def _parameter(block: Block, kind: str, out: str, name: str) -> None:
     block.put(out, block.get(name.strip("[]"), kind))
 
 
-# Caches are not modelled, so a hint and its policy change nothing.
-_CACHE_HINT = r"(?:\.L1::evict_(?:first|last))?(?:\.L2::cache_hint)?"
-
-
-@_opcode(r"createpolicy\.fractional\.L2::evict_(?:first|last)\.b64")
-def _create_policy(block: Block, out: str, fraction: str) -> None:
-    block.put(out, block.get("0", "b64"))
-
-
-@_opcode(rf"ld\.(global|shared){_CACHE_HINT}(?:\.v[24])?\.([bsu]\d+|f32)")
-def _load(block: Block, space: str, kind: str, out: str | tuple[str, ...], address: str, *policy: str) -> None:
+@_opcode(r"ld\.(global|shared)(?:\.v[24])?\.([bsu]\d+|f32)")
+def _load(block: Block, space: str, kind: str, out: str | tuple[str, ...], address: str) -> None:
     region, where = block.locate(space, address, len(_vector(out)) * DTYPES[kind].itemsize)
     for register, value in zip(_vector(out), region[where].view(DTYPES[kind]).T, strict=True):
         block.put(register, value)
 
 
-@_opcode(rf"st\.(global|shared){_CACHE_HINT}(?:\.v[24])?\.([bsu]\d+|f32)")
-def _store(block: Block, space: str, kind: str, address: str, source: str | tuple[str, ...], *policy: str) -> None:
+@_opcode(r"st\.(global|shared)(?:\.v[24])?\.([bsu]\d+|f32)")
+def _store(block: Block, space: str, kind: str, address: str, source: str | tuple[str, ...]) -> None:
     data = np.stack([block.get(register, kind) for register in _vector(source)], 1).view(np.uint8)
     region, where = block.locate(space, address, data.shape[1])
     region[where] = data
