@@ -7,11 +7,10 @@ shows what they measure. `workloads` and `models` make the batches and the model
 from .command import DTYPES, Setup, arguments, parser, run, silence_transformers
 from .memory import fits
 from .results import Case, Result, ResultsFile, as_markdown, markdown_table
-from .timing import QUEUED, Contender, Measurement, Outcome, add_queued_times, measure, race, take_turns
+from .timing import Contender, Measurement, Outcome, add_queued_times, measure, race, take_turns
 
 __all__ = [
     "DTYPES",
-    "QUEUED",
     "Case",
     "Contender",
     "Measurement",

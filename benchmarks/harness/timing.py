@@ -21,10 +21,8 @@ from .results import Case, Result
 # This is several times the largest L2 cache of any GPU so far.
 _BYTES_THAT_FLUSH_A_CACHE = 512 << 20
 
-# Together these keep an H100 busy for about 15 milliseconds.
+# Together these move 40 GiB, which should outlast the host's work for one run.
 _FLUSHES_AHEAD_OF_A_RUN = 40
-
-QUEUED = "Queued, ms"
 
 # A whole gradient would not fit beside the next contender's, so only about this many of its numbers are compared.
 _NUMBERS_COMPARED = 1 << 22
@@ -99,7 +97,7 @@ def add_queued_times(case: Case, contenders: list[Contender], setup: Setup) -> N
         if contender.name in names:
             times.setdefault(contender.name, []).append(_queued_milliseconds(contender, setup.device))
     for name, own in times.items():
-        case[name].figures[QUEUED] = statistics.median(own)
+        case[name].figures["Queued, ms"] = statistics.median(own)
 
 
 def _in_one_line(error: Exception) -> str:

@@ -37,9 +37,8 @@ def _rows_to_plan(model: trunk.PreparedModel, groups: list[Group], row_for_each_
     rows = []
     for group in groups:
         for row, has_advantage in group.rows(row_for_each_turn):
-            needed = row.ids if model.mode is trunk.Mode.WHOLE else row.ids[:-1]  # The last token predicts nothing.
-            borrowable = trunk.borrowable_tokens(int(row.trained.argmax()))
-            rows.append(trunk.RowToPlan(needed, has_advantage, model.rotary.group_of(len(row.ids)), borrowable))
+            planned = trunk.row_of_text(row.ids, int(row.trained.argmax()), model.mode, model.rotary.group_of)
+            rows.append(planned._replace(has_advantage=has_advantage))
     return rows
 
 

@@ -20,8 +20,8 @@ from .microbatches import plan_for, with_a_row_for_the_tower
 from .model.cache import prepare
 from .model.language_model import LanguageModel, config_of
 from .model.prepared import PreparedModel
-from .parts.planning import borrowable_tokens, keeping_for, rows_to_plan
-from .parts.walk import Stop, Walk
+from .parts.planning import borrowable_tokens, keeping_for, row_of_text, rows_to_plan
+from .parts.walk import Stop, with_stops
 from .passes.flat import without_cudnn
 from .patches import replaced
 from .pieces.counting import checked_limit as checked_max_layer_tokens
@@ -61,7 +61,6 @@ __all__ = [
     "StepPlan",
     "Stop",
     "TepoInputs",
-    "Walk",
     "ZeroAdvantage",
     "borrowable_tokens",
     "checked_max_layer_tokens",
@@ -81,9 +80,11 @@ __all__ = [
     "read_media_once",
     "refuse_media_placeholders",
     "replaced",
+    "row_of_text",
     "rows_to_plan",
     "tepo_loss",
     "tepo_loss_and_stats",
     "with_a_row_for_the_tower",
+    "with_stops",
     "without_cudnn",
 ]

@@ -32,7 +32,7 @@ def request_for(
     loan: Loan | None = None,
 ) -> Request:
     """`scored` is a [B,L] mask on the CPU. A router loss needs all attended tokens to run, scored or not."""
-    also_needed = _needed_for(loan, batch) if router_loss is None else batch.attended
+    also_needed = _also_needed(batch, router_loss, loan)
     needs_nothing = not scored.any() and (also_needed is None or not also_needed.any())
     # Another rank may be encoding a video or a sound, and would wait for this one in that encoder.
     has_other_media = batch.media is not None and batch.media.reason is not None
@@ -41,8 +41,10 @@ def request_for(
     return _request(model, batch, scored, also_needed, router_loss, mode, loan)
 
 
-def _needed_for(loan: Loan | None, batch: Batch) -> Tensor | None:
-    """Returns a [B,L] mask of the tokens up to the end of the loan's path, if it has one."""
+def _also_needed(batch: Batch, router_loss: RouterLoss | None, loan: Loan | None) -> Tensor | None:
+    """Returns a [B,L] mask of the tokens that must run for a router loss, or to reach the end of the loan's path."""
+    if router_loss is not None:
+        return batch.attended
     if loan is None or loan.path is None:
         return None
     attended = batch.attended[loan.path.row]
@@ -85,7 +87,7 @@ def request_with_an_image(
         media,
     )
 
-    also_needed = _needed_for(loan, batch) if router_loss is None else batch.attended
+    also_needed = _also_needed(batch, router_loss, loan)
     also_needed = extended(torch.zeros_like(batch.attended) if also_needed is None else also_needed, ones)
     request = _request(model, larger, scored, also_needed, router_loss, mode, loan)
     without_the_sample = request.layout._replace(places=request.layout.places[:-length])  # for a router loss

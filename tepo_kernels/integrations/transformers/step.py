@@ -80,12 +80,12 @@ def causal_lm_parts(
     (microbatches,), (itinerary,) = plan.microbatches, plan.itineraries
     if not any(microbatches) and group is None and not ranks.groups:
         microbatches = []
-    return _parts(Step(model, batch, device), microbatches, trunk.Walk(itinerary, len(microbatches)))
+    return _parts(Step(model, batch, device), microbatches, itinerary)
 
 
-def _parts(step: Step, microbatches: list[list[int]], walk: trunk.Walk) -> Iterator[Part]:
-    for number, stop in enumerate(walk):
-        yield Part(step, _as_indices(microbatches[number]), number == len(microbatches) - 1, stop)
+def _parts(step: Step, microbatches: list[list[int]], itinerary: trunk.Itinerary) -> Iterator[Part]:
+    for number, (rows, stop) in enumerate(trunk.with_stops(microbatches, itinerary)):
+        yield Part(step, _as_indices(rows), number == len(microbatches) - 1, stop)
 
 
 def _device_for(model: nn.Module, input_ids: Tensor) -> torch.device:

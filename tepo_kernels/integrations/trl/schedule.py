@@ -31,7 +31,7 @@ class Cut(NamedTuple):
     itinerary: trunk.Itinerary = trunk.Itinerary()
 
     def with_stops(self) -> Iterator[tuple[list[int], trunk.Stop | None]]:
-        return zip(self.microbatches, trunk.Walk(self.itinerary, len(self.microbatches)), strict=True)
+        return trunk.with_stops(self.microbatches, self.itinerary)
 
 
 def regroup(

@@ -127,7 +127,7 @@ class TEPOEngine(FSDPEngineWithLMHead):
         output: dict[str, Any] = {"model_output": {}, "loss": [], "metrics": {}}
         row_outputs: _RowOutputs = {}
         tokens_run = 0
-        for part, stop in zip(plan.microbatches, trunk.Walk(plan.itinerary, len(plan.microbatches)), strict=True):
+        for part, stop in trunk.with_stops(plan.microbatches, plan.itinerary):
             result = self._run_microbatch(part, stop, call, is_last=part is plan.microbatches[-1])
             output["loss"].append(result.loss)
             append_to_dict(output["metrics"], result.metrics)

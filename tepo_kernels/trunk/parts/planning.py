@@ -1,6 +1,6 @@
 """This module describes a model and its rows to the planner, so that micro-batches borrow only where that is exact."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 import torch
@@ -34,6 +34,14 @@ def borrowable_tokens(first_trained: int, image_columns: Iterable[np.ndarray] = 
         if columns[0] <= length <= columns[-1]:
             length = max(int(columns[0]) - 1, 0)  # That is inside the image before it if the two touch.
     return length
+
+
+def row_of_text(
+    ids: Sequence[int] | np.ndarray, first_trained: int, mode: Mode, rotary_group: Callable[[int], int]
+) -> RowToPlan:
+    """Describes a row that has no padding and no image, and whose last token is trained."""
+    needed = ids if mode is Mode.WHOLE else ids[:-1]  # The last token predicts nothing.
+    return RowToPlan(needed, rotary_group=rotary_group(len(ids)), borrowable=borrowable_tokens(first_trained))
 
 
 def rows_to_plan(

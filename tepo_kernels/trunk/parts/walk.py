@@ -5,8 +5,8 @@ of turn borrows nothing.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -20,6 +20,8 @@ from ..plan import visits
 from ..plan.shares import Itinerary
 from ..plan.visits import Visit
 from .watch import INCOMPLETE, Watch
+
+MicroBatch = TypeVar("MicroBatch")
 
 
 class _Track:
@@ -207,3 +209,8 @@ class Stop(NamedTuple):
 
     walk: Walk
     number: int
+
+
+def with_stops(microbatches: Sequence[MicroBatch], itinerary: Itinerary) -> Iterator[tuple[MicroBatch, Stop | None]]:
+    """Starts a walk over these micro-batches."""
+    return zip(microbatches, Walk(itinerary, len(microbatches)), strict=True)

@@ -66,7 +66,7 @@ def plan_step(
     the rows of all ranks and `world_size`, and computes the same plan. Or each rank passes its own rows and
     `agree_on_count`, which takes the number of micro-batches that this rank needs and returns the number that all run.
 
-    With `keeping`, micro-batches may borrow prefixes that do not count in their size. They must then run in a `Walk`.
+    With `keeping`, micro-batches may borrow prefixes that do not count in their size. They must then run `with_stops`.
     """
     tokens_of_rows: Sequence[Sequence[int] | np.ndarray] = [row.tokens for row in rows]
     groups = [row.rotary_group for row in rows]

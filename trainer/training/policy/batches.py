@@ -53,7 +53,7 @@ class MiniBatch(NamedTuple):
         parts, itinerary = self.parts, self.itinerary
         if not torch.is_grad_enabled():
             parts, itinerary = parts[::-1], itinerary.backwards(len(parts))
-        return zip(parts, trunk.Walk(itinerary, len(parts)), strict=True)
+        return trunk.with_stops(parts, itinerary)
 
 
 def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
@@ -84,9 +84,8 @@ def plan(sequences: list[Sequence], max_tokens: int, world_size: int, packing: P
     rows = []
     for sequence in sequences:
         tokens = sequence.prompt + sequence.response
-        needed = tokens if packing.mode is trunk.Mode.WHOLE else tokens[:-1]  # The last one predicts nothing.
-        borrowable = trunk.borrowable_tokens(len(sequence.prompt)) if sequence.response else 0
-        rows.append(trunk.RowToPlan(needed, rotary_group=packing.rotary_group(len(tokens)), borrowable=borrowable))
+        first_trained = len(sequence.prompt) if sequence.response else 0
+        rows.append(trunk.row_of_text(tokens, first_trained, packing.mode, packing.rotary_group))
     size = trunk.MaxTokens(max_tokens)
     return trunk.plan_step(rows, packing.mode, size, world_size=world_size, keeping=packing.keeping)
 
