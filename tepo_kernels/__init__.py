@@ -5,7 +5,8 @@ from ._head.linear import linear_tepo_loss, linear_token_logprobs
 from ._notices import FallbackWarning
 from ._op.advantages import group_advantages
 from ._op.chosen.logits import logprobs_at
-from ._op.loss import tepo_loss, token_logprobs
+from ._op.logprobs import token_logprobs
+from ._op.loss import tepo_loss
 from ._op.stats import TepoStats
 
 __version__ = "0.1.0"

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._op import inputs, shapes
+from ._op import shapes
 from ._op.loss import tepo_loss
+from ._op.objective import adv_is_per_token, clip_range, divisor_or_count
 from ._op.primitives import stats_dtype
 from ._op.values import boolean_mask
 
@@ -62,12 +63,6 @@ class _Tokens(NamedTuple):
         return (rank.view_as(among) < (self.mask.sum().double() * share).floor().clamp(min=1)) & among & self.mask
 
 
-def _divisor(given: Count, mask: Tensor, dtype: torch.dtype) -> Tensor | float:
-    shapes.check_num_tokens(given)
-    found = inputs.divisor(given, mask, dtype)
-    return mask.sum().to(dtype).clamp(min=1) if found is None else found
-
-
 def _tokens(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, num_tokens: Count) -> _Tokens:
     shapes.check_floats("logp", logp)
     shapes.check_like("mask", mask, "logp", logp)
@@ -75,16 +70,16 @@ def _tokens(logp: Tensor, old_logp: Tensor | None, adv: Tensor, mask: Tensor, nu
         raise ValueError(f"logp is {shapes.shape(logp)}, but must be [B,T]: the output of token_logprobs.")
     if old_logp is not None:
         shapes.check_like("old_logp", old_logp, "mask", mask)
-    adv = adv if shapes.adv_is_per_token(adv, mask, len(mask)) else adv.reshape(-1, 1)
+    adv = adv if adv_is_per_token(adv, mask, len(mask)) else adv.reshape(-1, 1)
     mask = boolean_mask(mask.detach())
     logp = logp.to(stats_dtype(logp.dtype)).where(mask, 0)
     d = (logp - (logp if old_logp is None else old_logp).detach().to(logp.dtype)).where(mask, 0)
     adv = adv.detach().to(logp.dtype).where(mask, 0)
-    return _Tokens(logp, d, adv, mask, _divisor(num_tokens, mask, logp.dtype))
+    return _Tokens(logp, d, adv, mask, divisor_or_count(num_tokens, mask, logp.dtype))
 
 
 def _clip_bites(ratio: Tensor, adv: Tensor, eps: float, eps_high: float | None) -> Tensor:
-    low, high = shapes.clip_range(eps, eps_high)
+    low, high = clip_range(eps, eps_high)
     return ((adv >= 0) & (ratio > high)) | ((adv < 0) & (ratio < low))
 
 
@@ -92,7 +87,7 @@ def _clipped(log_ratio: Tensor, adv: Tensor, eps: float, eps_high: float | None)
     """min(ratio A, clip(ratio) A), written so that a clipped ratio may overflow without harm to the gradient."""
     ratio = log_ratio.detach().exp()
     bites = _clip_bites(ratio, adv, eps, eps_high)
-    return adv * torch.where(bites, ratio.clamp(*shapes.clip_range(eps, eps_high)), log_ratio.where(~bites, 0).exp())
+    return adv * torch.where(bites, ratio.clamp(*clip_range(eps, eps_high)), log_ratio.where(~bites, 0).exp())
 
 
 def tepo(
@@ -195,7 +190,7 @@ def gspo(
     """min(s A, clip(s) A), averaged over non-empty sequences: `num_sequences` is its divisor, never `num_tokens`."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
     lengths = t.mask.sum(1, keepdim=True)
-    count = _divisor(num_sequences, lengths > 0, t.logp.dtype)
+    count = divisor_or_count(num_sequences, lengths > 0, t.logp.dtype)
     return tepo(logp, old_logp, t.adv / lengths.clamp(min=1), mask, num_tokens=count, eps=eps, eps_high=eps_high)
 
 
@@ -205,4 +200,4 @@ def cispo(
 ) -> Tensor:  # fmt: skip
     """sg(min(r, 1 + eps_high)) A logp."""
     t = _tokens(logp, old_logp, adv, mask, num_tokens)
-    return -t.mean(t.d.detach().exp().clamp(max=shapes.clip_range(0, eps_high)[1]) * t.adv * t.logp)
+    return -t.mean(t.d.detach().exp().clamp(max=clip_range(0, eps_high)[1]) * t.adv * t.logp)

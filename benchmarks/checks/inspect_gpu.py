@@ -16,7 +16,7 @@ import torch
 import triton
 
 from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Chosen, ChosenGradient, Rows, Segments, Sequences
-from tepo_kernels.backends.triton import TritonBackend
+from tepo_kernels.backends.triton.launcher import TritonBackend
 
 from .assembly import Code, Loop, read_amd, read_nvidia
 from .offline_compile import TARGETS, Launched, cuda_cubin, triton_launches

@@ -53,7 +53,7 @@ def head(setup: Setup) -> Iterator[Case]:
 
 
 def kernels(setup: Setup) -> Iterator[Case]:
-    from tepo_kernels.backends import triton  # The other sweeps do not need Triton.
+    from tepo_kernels.backends.triton import settings  # The other sweeps do not need Triton.
 
     shape = LogitsShape(2, 1, 300, on_policy=True) if setup.quick else LogitsShape(8, 1024, 152_064, on_policy=True)
     many_turns = setup if setup.quick else setup._replace(repeats=3 * setup.repeats)
@@ -64,6 +64,6 @@ def kernels(setup: Setup) -> Iterator[Case]:
         default = logits.contender(f"{OURS}, the default", tepo_loss, backend="triton", one_pass=kind == "one pass")
         contenders = [default]
         for lanes, unroll in itertools.product(lane_counts, (2, 4)):
-            settings = {constant: lanes, "UNROLL": unroll}
-            contenders.append(_with(default, f"{lanes:,} lanes, unrolled {unroll} times", triton, **settings))
+            changes = {constant: lanes, "UNROLL": unroll}
+            contenders.append(_with(default, f"{lanes:,} lanes, unrolled {unroll} times", settings, **changes))
         yield harness.race(f"Lanes and unrolling for {kind}, on {shape.title(setup)}", contenders, many_turns)

@@ -1,6 +1,8 @@
-"""The fused head goes from hidden states to log-probs or to the loss, and never holds more than a window of logits.
+"""The fused head goes from hidden states to log-probs or to a loss, and never holds more than a window of logits.
 
-`linear` has the public functions, and `options` checks their arguments. `tepo` and `logprobs` are their autograd
-functions. Both slide a `window` over the tokens, which calls the row kernels and the matrix `products`. `sharded`
-serves a vocabulary that is split among ranks, and `support` serves a sampler's few candidates.
+`linear` and `chosen` have the public functions, and `call` checks their arguments. A `window` slides over the tokens
+and runs the matrix `products`. It does not know what is computed on its rows: that is a `RowWork`, such as `labels`.
+
+There are two ways back. A value for each token must wait for its upstream gradient (`per_token`). A loss knows its
+gradient at once (`early`, which `tepo` uses). `support` serves a sampler's few candidates, and needs no window.
 """

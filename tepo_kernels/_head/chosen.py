@@ -1,84 +1,63 @@
 """`linear_logprobs_at` is the fused head for the log-probs of several chosen ids at each position."""
 
+from collections.abc import Sequence
 from typing import Any, Literal, overload
 
-import torch
-import torch.distributed as dist
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._op import keywords, shapes
+from .. import backends
+from .._op import keywords
 from .._op.autograd import column
 from .._op.chosen import inputs, rows
+from .._op.layout import spread_both
 from .._op.primitives import eager_only, stats_dtype
-from .._op.sharded.vocabulary import Shard
-from .._op.support.logits import spread
-from ..backends.base import ENTROPY, NO_ID, Chosen, Rows
-from .logprobs import backward_through, keep_the_last_window
-from .options import DEFAULT_MAX_LOGITS_BYTES, Options, checked_options
-from .sharded import local_operands
-from .tokens import unmasked_tokens
-from .window import Window
+from ..backends.base import ENTROPY, IGNORE, NO_ID, NUM_STATS, Chosen, Rows
+from .call import HeadCall, checked_call
+from .options import DEFAULT_MAX_LOGITS_BYTES
+from .per_token import per_token
+from .unmasked import hidden_rows, unmasked_places
+from .work import RowWork
 
 
-class _ChosenWindow(Window):
-    """Is a window whose tokens each have K log-probs. It finds its own labels, which are the anchors."""
+class ChosenWork(RowWork):
+    """Gives K log-probs for each token. It finds its own labels for the row kernels, which are the anchors."""
 
-    chosen: Chosen
-    logp: Tensor  # This is set between forward and backward.
+    logp: Tensor  # `finish` sets this.
 
-    def _chosen_at(self, tokens: slice | Tensor) -> Chosen:
-        return self.chosen._replace(ids=self.chosen.ids[tokens][None], logits=self.chosen.logits[tokens][None])
+    def __init__(self, call: HeadCall, ids: Tensor) -> None:
+        dtype = call.window.logits_dtype
+        super().__init__(backends.select(call.softmax.backend, ids.device, dtype), call.softmax, call.shard)
+        self.ids = ids
+        self.first_id = call.shard.start if call.shard else 0
+        self.anchors = ids.new_zeros(len(ids))
+        self.picked = ids.new_empty(ids.shape, dtype=stats_dtype(dtype))
+        self.stats = self.picked.new_empty(len(ids), NUM_STATS)
 
-    def read_rows(self, window_rows: Rows, tokens: slice) -> None:
-        self.backend.pick(window_rows, self._chosen_at(tokens))
-        super().read_rows(window_rows, tokens)
+    def _rows(self, logits: Sequence[Tensor], tokens: slice | Tensor) -> Rows:
+        return Rows(logits[0][None], self.anchors[tokens][None], self.softmax.temperature, self.softmax.softcap)
 
-    def write_rows(self, window_rows: Rows, tokens: Tensor, dlogp: Tensor, dentropy: Tensor | None) -> None:
-        grad = rows.Upstream(self.stats[None, tokens], self.logp[None, tokens], dlogp, dentropy)
-        rows.write_gradient(self.backend, window_rows, self._chosen_at(tokens), grad, out=window_rows.logits)
+    def _chosen(self, tokens: slice | Tensor) -> Chosen:
+        return Chosen(self.ids[tokens][None], self.picked[tokens][None], self.first_id)
 
+    def read(self, logits: Sequence[Tensor], tokens: slice) -> None:
+        window_rows = self._rows(logits, tokens)
+        self.backend.pick(window_rows, self._chosen(tokens))
+        self.backend.row_stats(window_rows, self.softmax.with_entropy, self.stats[None, tokens])
 
-class LinearChosenLogprobs(torch.autograd.Function):
-    """Takes unmasked tokens, laid end to end. Returns their [tokens,K] log-probs, and perhaps their entropy."""
+    def finish(self) -> tuple[Tensor, Tensor | None]:
+        chosen = Chosen(self.ids, self.picked, self.first_id)
+        self.logp, self.stats = rows.finish(chosen, self.anchors, self.stats, self.softmax, self.shard)
+        entropy = column(self.stats, ENTROPY) if self.softmax.with_entropy else None
+        return self.logp.where(self.ids != NO_ID, 0), entropy
 
-    @staticmethod
-    def forward(
-        ctx: Any,
-        hidden: Tensor,
-        weight: Tensor,
-        bias: Tensor | None,
-        ids: Tensor,
-        options: Options,
-        shard: Shard | None,
-    ) -> tuple[Tensor, Tensor | None]:
-        anchors = ids.new_zeros(len(ids))
-        picked = ids.new_empty(ids.shape, dtype=stats_dtype(options.dtype))
-        window = _ChosenWindow(hidden, weight, bias, anchors, options, options.window_rows(len(hidden)))
-        window.chosen = Chosen(ids, picked, shard.start if shard else 0)
-        window.forward(0, len(hidden))
-        logp, stats = rows.finish(window.chosen, anchors, window.stats, options.temperature, options.softcap, shard)
+    def upstream(self, dvalue: Tensor) -> Tensor:
+        return rows.upstream(self.ids, self.logp, dvalue)
 
-        ctx.save_for_backward(hidden, weight, bias, anchors, stats, ids, picked, logp)
-        ctx.first_id = window.chosen.first_id
-        ctx.vocab_group = shard.group if shard else None
-        keep_the_last_window(ctx, window)
-        return logp.where(ids != NO_ID, 0), column(stats, ENTROPY) if options.with_entropy else None
-
-    @staticmethod
-    def backward(ctx: Any, dlogp: Tensor | None, dentropy: Tensor | None) -> tuple[Tensor | None, ...]:
-        hidden, weight, bias, anchors, stats, ids, picked, logp = ctx.saved_tensors
-        with torch.no_grad():
-            window = _ChosenWindow(hidden, weight, bias, anchors, ctx.options, ctx.options.window_rows(len(hidden)))
-        window.stats = stats
-        window.chosen = Chosen(ids, picked, ctx.first_id)
-        window.logp = logp
-
-        upstream = rows.upstream(ids, logp, dlogp)
-        dhidden, dweight, dbias = backward_through(ctx, window, (hidden, weight, bias), upstream, dentropy)
-        if dhidden is not None and ctx.vocab_group is not None:
-            dist.all_reduce(dhidden.detach(), group=ctx.vocab_group)  # It is still in fp32.
-        return dhidden, dweight, dbias, None, None, None
+    def write_gradient(self, logits: Sequence[Tensor], tokens: Tensor, dvalue: Tensor, dentropy: Tensor | None) -> None:
+        window_rows = self._rows(logits, tokens)
+        grad = rows.Upstream(self.stats[None, tokens], self.logp[None, tokens], dvalue, dentropy)
+        rows.write_gradient(self.backend, window_rows, self._chosen(tokens), grad, out=window_rows.logits)
 
 
 @overload
@@ -133,12 +112,10 @@ def linear_logprobs_at(
 
     It holds at most `max_logits_bytes` of logits at once. The other arguments are those of `linear_tepo_loss`.
     """
-    hidden, weight, bias, shard = local_operands(hidden, weight, bias, vocab_group, vocab_start)
-    shapes.check_floats("hidden", hidden)
-    options = checked_options(
+    call = checked_call(
         hidden,
         weight,
-        bias,
+        bias=bias,
         max_logits_bytes=max_logits_bytes,
         logit_scale=logit_scale,
         temperature=temperature,
@@ -146,13 +123,14 @@ def linear_logprobs_at(
         with_entropy=return_entropy,
         backend=backend,
         fp32_logits=fp32_logits,
+        vocab_group=vocab_group,
+        vocab_start=vocab_start,
     )
-    ids, labels = inputs.read("hidden", hidden, ids, mask, len(weight), shard)
-    tokens = unmasked_tokens(hidden, labels, labels.numel() if mask is None else None)
+    operands = call.operands
+    ids, labels = inputs.read("hidden", operands.hidden, ids, mask, len(operands.weight), call.shard)
+    places = unmasked_places(labels != IGNORE, labels.numel() if mask is None else None)
 
-    with torch.autocast(hidden.device.type, enabled=False):
-        hidden = hidden.flatten(0, -2).index_select(0, tokens.hidden_rows)
-        ids = ids.flatten(0, -2)[tokens.places]
-        logp, entropy = LinearChosenLogprobs.apply(hidden, weight, bias, ids, options, shard)
-    logp = spread(logp, tokens.places, labels)
-    return (logp, spread(entropy, tokens.places, labels)) if return_entropy else logp
+    work = ChosenWork(call, ids.flatten(0, -2)[places])
+    logp, entropy = per_token(operands.of_rows(hidden_rows(places, labels, operands.hidden)), work, call.window)
+    logp, entropy = spread_both(logp, entropy, places, labels)
+    return logp if entropy is None else (logp, entropy)

@@ -5,14 +5,17 @@ from typing import Any, Literal, overload
 from torch import Tensor
 from typing_extensions import Unpack
 
-from .._op import inputs, keywords, shapes
+from .._op import keywords, shapes
+from .._op.labels import checked_labels
 from .._op.loss import from_logprobs
+from .._op.objective import checked_objective
 from .._op.primitives import eager_only, stats_dtype
 from .._op.stats import TepoStats
-from .._op.support import Support, SupportLike, read
+from .._op.support import Support, SupportLike, checked_support
+from ..backends.base import IGNORE
 from . import tokens
-from .options import DEFAULT_MAX_LOGITS_BYTES, checked_options
-from .sharded import local_operands
+from .call import checked_call
+from .options import DEFAULT_MAX_LOGITS_BYTES
 
 
 @overload
@@ -68,12 +71,10 @@ def linear_token_logprobs(
 
     It holds at most `max_logits_bytes` of logits at once. The arguments are those of `linear_tepo_loss`.
     """
-    operands = local_operands(hidden, weight, bias, vocab_group, vocab_start)
-    shapes.check_positions("hidden", operands.hidden, "labels", labels)
-    options = checked_options(
-        operands.hidden,
-        operands.weight,
-        operands.bias,
+    call = checked_call(
+        hidden,
+        weight,
+        bias=bias,
         max_logits_bytes=max_logits_bytes,
         logit_scale=logit_scale,
         temperature=temperature,
@@ -81,10 +82,12 @@ def linear_token_logprobs(
         with_entropy=return_entropy,
         backend=backend,
         fp32_logits=fp32_logits,
+        vocab_group=vocab_group,
+        vocab_start=vocab_start,
     )
-    labels = inputs.token_ids(labels, mask, operands.vocab_to_check)
-    checked_support = None if support is None else read(support, "labels", labels)
-    logp, entropy = tokens.logprobs(operands, labels, options, checked_support)
+    shapes.check_positions("hidden", call.operands.hidden, "labels", labels)
+    labels = checked_labels(labels, mask, call.vocab_to_check)
+    logp, entropy = tokens.logprobs(call, labels, checked_support(support, "labels", labels))
     return logp if entropy is None else (logp, entropy)
 
 
@@ -94,16 +97,14 @@ def logprobs_without_a_mask(
     weight: Tensor,
     labels: Tensor,
     *,
-    bias: Tensor | None,
     return_entropy: bool = False,
     support: Support | None = None,
     **settings: Any,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Is `linear_token_logprobs` for [tokens] labels with no mask, so the host need not wait to count them."""
-    operands = local_operands(hidden, weight, bias, None, None)
-    options = checked_options(operands.hidden, operands.weight, operands.bias, with_entropy=return_entropy, **settings)
-    labels = inputs.token_ids(labels, None, operands.vocab_to_check)
-    logp, entropy = tokens.logprobs(operands, labels, options, support, token_count=len(labels))
+    call = checked_call(hidden, weight, with_entropy=return_entropy, **settings)
+    labels = checked_labels(labels, None, call.vocab_to_check)
+    logp, entropy = tokens.logprobs(call, labels, support, token_count=len(labels))
     return logp if entropy is None else (logp, entropy)
 
 
@@ -187,12 +188,10 @@ def linear_tepo_loss(
 
     The other arguments and the result are those of `tepo_loss`.
     """
-    operands = local_operands(hidden, weight, bias, vocab_group, vocab_start)
-    shapes.check_positions("hidden", operands.hidden, "mask", mask)
-    options = checked_options(
-        operands.hidden,
-        operands.weight,
-        operands.bias,
+    call = checked_call(
+        hidden,
+        weight,
+        bias=bias,
         max_logits_bytes=max_logits_bytes,
         logit_scale=logit_scale,
         temperature=temperature,
@@ -200,23 +199,25 @@ def linear_tepo_loss(
         with_entropy=return_stats,
         backend=backend,
         fp32_logits=fp32_logits,
+        vocab_group=vocab_group,
+        vocab_start=vocab_start,
     )
-    labels, objective = inputs.for_loss(
-        operands.vocab_to_check,
+    shapes.check_positions("hidden", call.operands.hidden, "mask", mask)
+    labels = checked_labels(labels, mask, call.vocab_to_check)
+    objective = checked_objective(
         old_logp,
         adv,
-        mask,
-        labels,
-        eps,
-        eps_high,
-        num_tokens,
-        cu_seqlens,
-        stats_dtype(options.dtype),
+        labels != IGNORE,
+        eps=eps,
+        eps_high=eps_high,
+        num_tokens=num_tokens,
+        cu_seqlens=cu_seqlens,
+        dtype=stats_dtype(call.operands.dtype),
     )
-    checked_support = None if support is None else read(support, "mask", labels)
-    if operands.shard is None and sequence_group is None:
-        return tokens.tepo_loss(operands, labels, objective, options, checked_support)
+    support = checked_support(support, "mask", labels)
+    if call.shard is None and sequence_group is None:
+        return tokens.tepo_loss(call, labels, objective, support)
 
     # A sequence's ratio needs the other ranks, so the gradient cannot be written while the logits are at hand.
-    logp, entropy = tokens.logprobs(operands, labels, options, checked_support)
+    logp, entropy = tokens.logprobs(call, labels, support)
     return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)

@@ -4,13 +4,32 @@ import functools
 from typing import NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .. import backends
 from .._compat import torch_internals
 from .._op.primitives import stats_dtype
+from .._op.sharded.vocabulary import Shard
 
 TILE_COLUMNS = 2048
+
+
+class Operands(NamedTuple):
+    """Holds the arguments of `F.linear`."""
+
+    hidden: Tensor
+    weight: Tensor
+    bias: Tensor | None
+    dtype: torch.dtype  # in which `F.linear` would multiply them
+
+    def converted(self) -> "Operands":
+        bias = None if self.bias is None else self.bias.to(self.dtype)
+        return Operands(self.hidden.to(self.dtype), self.weight.to(self.dtype), bias, self.dtype)
+
+    def of_rows(self, rows: Tensor) -> "Operands":
+        """Keeps these rows of the flattened hidden states."""
+        return self._replace(hidden=self.hidden.flatten(0, -2).index_select(0, rows))
 
 
 class LogitsGradient(NamedTuple):
@@ -147,8 +166,10 @@ class Gradients:
             self.dhidden.index_copy_(0, tokens, dhidden)
         self.dweight_is_written = True
 
-    def result(self) -> list[Tensor | None]:
+    def result(self, shard: Shard | None = None) -> list[Tensor | None]:
         """Returns the gradients of the hidden states, the weight and the bias, with None where one is not wanted."""
         if self.dweight is not None and not self.dweight_is_written:
             self.dweight.zero_()
+        if self.dhidden is not None and shard is not None:
+            dist.all_reduce(self.dhidden, group=shard.group)  # It is still in fp32.
         return [self.dhidden, self.dweight, self.dbias]

@@ -12,8 +12,7 @@ from .._op.autograd import final
 from .._op.primitives import stats_dtype
 from .._op.support.candidates import Candidates, reduced
 from ..backends.base import Backend, Segments
-from .options import Options
-from .sharded import Operands
+from .call import HeadCall
 
 # A few frequent ids own most candidates, and a rare token has thousands. A sum of more terms than this is cut into
 # pieces, which run in parallel and are then summed in turn.
@@ -119,17 +118,20 @@ class _CandidateLogits(torch.autograd.Function):
         return *grads, None, None, None, None
 
 
-def logprobs_among(candidates: Candidates, operands: Operands, hidden_rows: Tensor, options: Options) -> list[Any]:
+def logprobs_among(candidates: Candidates, call: HeadCall, hidden_rows: Tensor) -> tuple[Tensor, Tensor | None]:
     """Returns each token's log-prob and entropy. Token i has row `hidden_rows[i]` of the flattened hidden states.
 
     Under autocast, fp32 weights stay as they are, since only a few of their rows are read.
     """
-    hidden, weight, bias, shard = operands
+    hidden, weight, bias, _ = call.operands
+    shard = call.shard
     on_this_rank, ids = shard.own(candidates.ids) if shard else (slice(None), candidates.ids)
     tokens = hidden_rows[candidates.tokens][candidates.owners[on_this_rank]]
     hidden = hidden.flatten(0, -2).to(weight.dtype)
 
-    logits = _CandidateLogits.apply(hidden, weight, bias, tokens, ids, options.backend, shard.group if shard else None)
-    if shard:
-        logits = shard.joined(logits, on_this_rank, len(candidates.ids))
-    return candidates.logprobs(logits, options.temperature, options.softcap, options.with_entropy)
+    vocab_group = shard.group if shard else None
+    with torch.autocast(hidden.device.type, enabled=False):
+        logits = _CandidateLogits.apply(hidden, weight, bias, tokens, ids, call.softmax.backend, vocab_group)
+        if shard:
+            logits = shard.joined(logits, on_this_rank, len(candidates.ids))
+        return candidates.logprobs(logits, call.softmax)

@@ -1,27 +1,20 @@
-"""This is the fused head's autograd function for the TEPO loss, over unmasked tokens laid end to end.
-
-The loss is a scalar, so its gradient is known in the forward pass up to one factor. Each window of logits is therefore
-turned into its gradient at once, and no logit is computed a second time.
-"""
+"""This is the fused head's autograd function for the TEPO loss, over unmasked tokens laid end to end."""
 
 import bisect
-import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .. import backends
-from .._op.autograd import final
-from .._op.terms import Objective, loss_and_divisor, sequence_terms
+from .._op.objective import Objective
+from .._op.terms import loss_and_divisor, sequence_terms
 from ..backends.base import LOGP, NUM_TERMS
-from .options import Options
-from .products import Gradients, LogitsGradient, Wanted
-from .window import Consumer, Window, read_magnitude
-
-# A CPU converts between dtypes through a temporary, so it converts this many elements at a time.
-_ELEMENTS_CONVERTED_AT_ONCE = 1 << 20
+from .early import EarlyGradient, gradients_of_the_operands
+from .labels import LabelWork
+from .options import WindowOptions
+from .products import Operands
+from .window import Consumer, Window
 
 
 class OnTheHost(NamedTuple):
@@ -59,57 +52,58 @@ def _objective_of(chunk: _Chunk, objective: Objective) -> Objective:
 
 
 def _off_policy_terms(
-    window: Window, objective: Objective, on_the_host: OnTheHost, chunks: list[_Chunk], consume: Consumer | None
+    window: Window,
+    work: LabelWork,
+    objective: Objective,
+    on_the_host: OnTheHost,
+    chunks: list[_Chunk],
+    consume: Consumer | None,
 ) -> Tensor:
     """Returns the terms of each sequence. A token's gradient depends on its sequence's ratio, so chunks stay whole."""
     assert objective.divisor is not None, "A chunk cannot count the tokens of the whole batch."
 
     # Only the device knows which sequences are clipped. Asking it after every chunk would stall a GPU each time, so
-    # there their rows of zeros are multiplied out instead. fp16 must ask, since it scales the gradient by its size.
-    asks_the_device = window.hidden.is_cpu or len(chunks) == 1 or window.options.dtype == torch.float16
+    # there their rows of zeros are multiplied out instead.
+    asks_the_device = work.stats.is_cpu or len(chunks) == 1 or window.scales_the_gradient
 
-    terms = window.stats.new_empty((NUM_TERMS, len(objective.offsets) - 1))
+    terms = work.stats.new_empty((NUM_TERMS, len(objective.offsets) - 1))
     for chunk in chunks:
         tokens = chunk.tokens
-        window.forward(tokens.start, tokens.stop)
-        logp = window.stats[tokens, LOGP]
-        coefficients, chunk_terms = sequence_terms(logp, _objective_of(chunk, objective), window.options.backend)
+        window.forward(tokens)
+        logp = work.stats[tokens, LOGP]
+        coefficients, chunk_terms = sequence_terms(logp, _objective_of(chunk, objective), work.softmax.backend)
         terms[:, chunk.sequences] = chunk_terms
         if consume:
             dlogp = coefficients / objective.divisor
-            magnitude = read_magnitude(dlogp, None) if asks_the_device else on_the_host.magnitude[tokens]
-            window.backward(tokens.start, tokens.stop, dlogp, None, magnitude, consume)
+            magnitude = work.magnitude(dlogp, None) if asks_the_device else on_the_host.magnitude[tokens]
+            window.backward(tokens, dlogp, None, magnitude, consume)
     return terms
 
 
-def _on_policy_terms(window: Window, objective: Objective, on_the_host: OnTheHost, consume: Consumer | None) -> Tensor:
+def _on_policy_terms(
+    window: Window, work: LabelWork, objective: Objective, on_the_host: OnTheHost, consume: Consumer | None
+) -> Tensor:
     """Returns the terms of each sequence. Every ratio is 1, so a window may end in the middle of a sequence."""
     assert objective.divisor is not None, "A window cannot count the tokens of the whole batch."
-    token_count = len(window.stats)
-    backend = window.options.backend
-    coefficients, _ = sequence_terms(window.stats.new_zeros(token_count), objective, backend)
+    backend = work.softmax.backend
+    coefficients, _ = sequence_terms(work.stats.new_zeros(window.token_count), objective, backend)
     dlogp = coefficients / objective.divisor
 
-    for begin in range(0, token_count, window.size):
-        end = min(begin + window.size, token_count)
-        magnitude = on_the_host.magnitude[begin:end]
-        if consume and not window.options.with_entropy:
-            window.one_pass(begin, end, dlogp[begin:end], magnitude, consume)
+    for tokens in window.pieces():
+        magnitude = on_the_host.magnitude[tokens]
+        if consume and not work.softmax.with_entropy:
+            window.one_pass(tokens, work.read_and_write_gradient, dlogp[tokens], magnitude, consume)
             continue
-        window.forward(begin, end)
+        window.forward(tokens)
         if consume:
-            window.backward(begin, end, dlogp[begin:end], None, magnitude, consume)
+            window.backward(tokens, dlogp[tokens], None, magnitude, consume)
 
-    _, terms = sequence_terms(window.stats[:, LOGP], objective, backend)
+    _, terms = sequence_terms(work.stats[:, LOGP], objective, backend)
     return terms
 
 
 class LinearTepoLoss(torch.autograd.Function):
-    """Returns the loss, each token's row statistics, and each sequence's terms.
-
-    If the batch takes several windows, forward multiplies out each window's gradient and sums the products, and
-    backward only scales those sums. If one window holds the batch, forward keeps its gradient, and backward multiplies.
-    """
+    """Returns the loss and each sequence's terms. It leaves each token's statistics in `work`."""
 
     @staticmethod
     def forward(
@@ -117,79 +111,30 @@ class LinearTepoLoss(torch.autograd.Function):
         hidden: Tensor,
         weight: Tensor,
         bias: Tensor | None,
-        labels: Tensor,
+        dtype: torch.dtype,
+        work: LabelWork,
+        options: WindowOptions,
         objective: Objective,
         on_the_host: OnTheHost,
-        options: Options,
         grad_enabled: bool,
-    ) -> tuple[Tensor, Tensor, Tensor]:
+    ) -> tuple[Tensor, Tensor]:
+        operands = Operands(hidden, weight, bias, dtype)
         is_on_policy = objective.old_logp is None
-        rows = options.window_rows(len(hidden))
+        rows = options.rows_for(len(hidden))
         chunks = list(_chunks(on_the_host.bounds, rows))
         longest_chunk = max((chunk.tokens.stop - chunk.tokens.start for chunk in chunks), default=0)
-        window = Window(hidden, weight, bias, labels, options, rows if is_on_policy else longest_chunk)
+        window = Window(operands, work, options, rows if is_on_policy else longest_chunk)
 
-        wanted = Wanted(*(grad_enabled and needed for needed in ctx.needs_input_grad[:3]))
-        fits_one_window = len(hidden) <= window.size
-        kept: list[LogitsGradient] = []  # at most one
-        sums = None
-        consume: Consumer = kept.append
-        if not fits_one_window:
-            sums = Gradients(window.hidden, window.weight, wanted, options.dtype, single_window=False)
-            consume = sums.add
-
+        gradient = EarlyGradient(ctx, operands, window, grad_enabled)
         if is_on_policy:
-            terms = _on_policy_terms(window, objective, on_the_host, consume if any(wanted) else None)
+            terms = _on_policy_terms(window, work, objective, on_the_host, gradient.consume)
         else:
-            terms = _off_policy_terms(window, objective, on_the_host, chunks, consume if any(wanted) else None)
-
-        # `terms` is saved to tie each gradient to this node, which then refuses a second derivative.
-        if sums is not None:
-            ctx.save_for_backward(terms, *sums.result())
-        elif kept:
-            ctx.save_for_backward(terms, hidden, weight, kept[0].values, kept[0].tokens)
-            ctx.factor = kept[0].factor
-        else:
-            ctx.save_for_backward(terms, hidden, weight)
-        ctx.options = options
-        ctx.fits_one_window = fits_one_window
-        ctx.input_dtypes = [None if tensor is None else tensor.dtype for tensor in (hidden, weight, bias)]
-        ctx.mark_non_differentiable(window.stats)
+            terms = _off_policy_terms(window, work, objective, on_the_host, chunks, gradient.consume)
+        gradient.save_for_backward(terms)
 
         loss, _ = loss_and_divisor(terms, objective)
-        return loss, window.stats, terms
+        return loss, terms
 
     @staticmethod
-    def backward(ctx: Any, dloss: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        terms, *saved = ctx.saved_tensors
-        with torch.no_grad(), torch.autocast(terms.device.type, enabled=False):
-            if ctx.fits_one_window:
-                grads = _multiplied_out(ctx, dloss, *saved)
-            else:
-                sums = zip(saved, ctx.input_dtypes, strict=True)
-                grads = [None if total is None else _scaled(total, dloss, dtype) for total, dtype in sums]
-        grads = [None if grad is None else final(grad, terms, dloss) for grad in grads]
-        return *grads, None, None, None, None, None
-
-
-def _multiplied_out(
-    ctx: Any, dloss: Tensor, hidden: Tensor, weight: Tensor, dlogits: Tensor | None = None, tokens: Tensor | None = None
-) -> list[Tensor | None]:
-    """Returns the gradients that follow from the one window that was kept. If no token needed one, none was kept."""
-    gradients = Gradients(hidden, weight, Wanted(*ctx.needs_input_grad[:3]), ctx.options.dtype, single_window=True)
-    if dlogits is not None and tokens is not None:
-        upstream = float(dloss)
-        if math.isfinite(upstream):  # BLAS may ignore a factor that is NaN.
-            gradients.add(LogitsGradient(dlogits, tokens, ctx.factor * upstream))
-            return gradients.result()
-    return [None if zeros is None else zeros.mul_(dloss) for zeros in gradients.result()]
-
-
-def _scaled(total: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
-    """Returns `total * factor` in this dtype, rounded once."""
-    backend = backends.select(None, total.device, total.dtype)
-    result = backend.prepare(torch.empty_like(total, dtype=dtype))
-    step = _ELEMENTS_CONVERTED_AT_ONCE if total.is_cpu else total.numel() + 1
-    for source, target in zip(total.view(-1).split(step), result.view(-1).split(step), strict=True):
-        torch.mul(source, factor, out=target)
-    return result
+    def backward(ctx: Any, dloss: Tensor, _: Tensor) -> tuple[Tensor | None, ...]:
+        return *gradients_of_the_operands(ctx, dloss), None, None, None, None, None, None

@@ -1,79 +1,56 @@
 """These functions lay the unmasked tokens of a batch end to end, and choose the autograd function that takes them."""
 
-from typing import NamedTuple
-
 import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from .._op.layout import spread, spread_both
 from .._op.loss import from_logprobs
+from .._op.objective import Objective
 from .._op.stats import TepoStats, collect_stats
 from .._op.support import Candidates, Support
 from .._op.support.forms import Restriction
-from .._op.support.logits import spread
-from .._op.terms import Objective, sequence_terms
+from .._op.terms import sequence_terms
 from .._op.transfers import read_together
 from ..backends.base import ENTROPY, IGNORE, LOGP
-from .logprobs import LinearTokenLogprobs
-from .options import Options
-from .sharded import Operands, ShardedLogprobs
+from .call import HeadCall
+from .labels import LabelWork
+from .options import WindowOptions
+from .per_token import per_token
 from .support import logprobs_among
 from .tepo import LinearTepoLoss, OnTheHost
+from .unmasked import hidden_rows, unmasked_places
 
 
-class _Unmasked(NamedTuple):
-    """Each field has one entry for each unmasked token."""
-
-    places: Tensor  # into the flattened labels
-    hidden_rows: Tensor  # into the flattened hidden states
-    labels: Tensor
-
-
-def unmasked_tokens(hidden: Tensor, labels: Tensor, count: int | None) -> _Unmasked:
-    """Finds the labels that are not IGNORE. If the caller knows their `count`, a sort does that without a wait."""
-    if count is None:
-        count = int((labels != IGNORE).sum())
-    index = torch.argsort((labels == IGNORE).flatten(), stable=True)[:count]
-    hidden_rows = index
-    if labels.dim() > 1:
-        unused_in_each_sequence = hidden.shape[1] - labels.shape[1]  # 1 if the hidden states are [B,T+1,H]
-        sequence = index // max(labels.shape[1], 1)
-        hidden_rows = index + unused_in_each_sequence * sequence
-    return _Unmasked(index, hidden_rows, labels.flatten()[index])
-
-
-def _dense_options(options: Options, support: Support, tokens: _Unmasked, vocab: int, first_id: int = 0) -> Options:
-    return options.restricted(Restriction(support, tokens.labels, vocab, first_id, options.softcap))
+def _dense_work(call: HeadCall, labels: Tensor, support: Support | None, vocab: int) -> tuple[LabelWork, WindowOptions]:
+    """A support then masks the dense logits."""
+    if support is None:
+        return LabelWork(call, labels), call.window
+    if call.softmax.softcap:
+        call = call._replace(window=call.window.with_room_for_slopes())
+    first_id = call.shard.start if call.shard else 0
+    return LabelWork(call, labels, Restriction(support, labels, vocab, first_id, call.softmax.softcap)), call.window
 
 
 def logprobs(
-    operands: Operands, labels: Tensor, options: Options, support: Support | None, token_count: int | None = None
+    call: HeadCall, labels: Tensor, support: Support | None, token_count: int | None = None
 ) -> tuple[Tensor, Tensor | None]:
-    """Returns the log-probs and, if the options ask for it, the entropy. Both are shaped like `labels`."""
-    hidden, weight, bias, shard = operands
-    tokens = unmasked_tokens(hidden, labels, token_count)
+    """Returns the log-probs and, if the call asks for it, the entropy. Both are shaped like `labels`."""
+    places = unmasked_places(labels != IGNORE, token_count)
+    rows = hidden_rows(places, labels, call.operands.hidden)
+    drawn = labels.flatten()[places]
 
-    candidates = None
+    vocab = len(call.operands.weight)
     if support is not None:
-        support = support.take(tokens.places)
-        vocab = shard.whole_size(tokens.labels, support.size()) if shard else len(weight)
-        if support.is_sparse(tokens.labels, vocab):
-            candidates = Candidates.of(support, tokens.labels, vocab)
-        else:
-            options = _dense_options(options, support, tokens, vocab, shard.start if shard else 0)
+        support = support.take(places)
+        if call.shard:
+            vocab = call.shard.whole_size(drawn, support.size())
 
-    with torch.autocast(hidden.device.type, enabled=False):
-        if candidates is not None:
-            logp, entropy = logprobs_among(candidates, operands, tokens.hidden_rows, options)
-        else:
-            hidden = hidden.flatten(0, -2).index_select(0, tokens.hidden_rows)
-            if shard:
-                logp, entropy = ShardedLogprobs.apply(hidden, weight, bias, tokens.labels, options, shard)
-            else:
-                logp, entropy = LinearTokenLogprobs.apply(hidden, weight, bias, tokens.labels, options)
-
-    logp = spread(logp, tokens.places, labels)
-    return logp, spread(entropy, tokens.places, labels) if options.with_entropy else None
+    if support is not None and support.is_sparse(drawn, vocab):
+        logp, entropy = logprobs_among(Candidates.of(support, drawn, vocab), call, rows)
+    else:
+        logp, entropy = per_token(call.operands.of_rows(rows), *_dense_work(call, drawn, support, vocab))
+    return spread_both(logp, entropy, places, labels)
 
 
 def _largest_coefficients(objective: Objective, backend: str | None) -> Tensor:
@@ -84,14 +61,14 @@ def _largest_coefficients(objective: Objective, backend: str | None) -> Tensor:
 
 
 def tepo_loss(
-    operands: Operands, labels: Tensor, objective: Objective, options: Options, support: Support | None
+    call: HeadCall, labels: Tensor, objective: Objective, support: Support | None
 ) -> Tensor | tuple[Tensor, TepoStats]:
-    """Returns the loss of a batch that lies on one rank, with its statistics if the options ask for the entropy."""
-    hidden, weight, bias, _ = operands
-    with_stats = options.with_entropy
+    """Returns the loss of a batch that lies on one rank, with its statistics if the call asks for the entropy."""
+    backend = call.softmax.backend
+    with_stats = call.softmax.with_entropy
     divisor = objective.mask.sum().clamp(min=1) if objective.divisor is None else objective.divisor
     objective = objective._replace(divisor=divisor)
-    largest_coefficients = _largest_coefficients(objective, options.backend)
+    largest_coefficients = _largest_coefficients(objective, backend)
     if not with_stats:
         objective = objective._replace(mask=largest_coefficients != 0)
         labels = labels.where(objective.mask.view(labels.shape), IGNORE)
@@ -99,30 +76,28 @@ def tepo_loss(
     offsets = F.pad(objective.mask.cumsum(0), (1, 0))[objective.offsets]
     bounds, magnitude, mask = read_together([offsets, largest_coefficients / divisor, objective.mask])
     on_the_host = OnTheHost(bounds.tolist(), magnitude[mask])
-    tokens = unmasked_tokens(hidden, labels, on_the_host.bounds[-1])
+    places = unmasked_places(objective.mask, on_the_host.bounds[-1])
+    drawn = labels.flatten()[places]
 
-    if support is not None:
-        support_of_tokens = support.take(tokens.places)
-        if support_of_tokens.is_sparse(tokens.labels, len(weight)):
-            logp, entropy = logprobs(operands, labels, options, support, len(tokens.places))
-            return from_logprobs(logp, entropy, objective, options.backend, None, with_stats)
-        options = _dense_options(options, support_of_tokens, tokens, len(weight))
+    vocab = len(call.operands.weight)
+    support_of_tokens = None if support is None else support.take(places)
+    if support_of_tokens is not None and support_of_tokens.is_sparse(drawn, vocab):
+        logp, entropy = logprobs(call, labels, support, len(places))
+        return from_logprobs(logp, entropy, objective, backend, None, with_stats)
 
-    hidden = hidden.flatten(0, -2).index_select(0, tokens.hidden_rows)
+    operands = call.operands.of_rows(hidden_rows(places, labels, call.operands.hidden))
+    work, window = _dense_work(call, drawn, support_of_tokens, vocab)
     packed = objective._replace(
-        old_logp=None if objective.old_logp is None else objective.old_logp[tokens.places],
-        adv=objective.adv[tokens.places] if objective.adv_per_token else objective.adv,
-        mask=objective.mask[tokens.places],
+        old_logp=None if objective.old_logp is None else objective.old_logp[places],
+        adv=objective.adv[places] if objective.adv_per_token else objective.adv,
+        mask=objective.mask[places],
         offsets=offsets,
     )
-    grad_enabled = torch.is_grad_enabled()
-    with torch.autocast(hidden.device.type, enabled=False):
-        loss, stats, terms = LinearTepoLoss.apply(
-            hidden, weight, bias, tokens.labels, packed, on_the_host, options, grad_enabled
-        )
+    with torch.autocast(labels.device.type, enabled=False):
+        loss, terms = LinearTepoLoss.apply(*operands, work, window, packed, on_the_host, torch.is_grad_enabled())
     if not with_stats:
         return loss
 
-    logp = spread(stats[:, LOGP], tokens.places, labels)
-    entropy = spread(stats[:, ENTROPY], tokens.places, labels)
+    logp = spread(work.stats[:, LOGP], places, labels)
+    entropy = spread(work.stats[:, ENTROPY], places, labels)
     return loss, collect_stats(logp, entropy, terms.detach(), objective)

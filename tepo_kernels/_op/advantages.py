@@ -1,4 +1,4 @@
-"""Group-relative advantages."""
+"""`group_advantages` turns the rewards of each group into advantages."""
 
 import torch
 from torch import Tensor
@@ -8,7 +8,7 @@ from .shapes import check_tensor, shape
 
 
 def group_advantages(rewards: Tensor) -> Tensor:
-    """Standardise each prompt's rewards: [prompts, G] -> (r - mean) / (unbiased std + 1e-6), in fp32 or fp64.
+    """Returns (r - mean) / (unbiased std + 1e-6) for each row of [prompts, G] rewards, in fp32 or fp64.
 
     A group whose rewards are all equal gets exactly 0, where the formula would blow its rounding up into a signal.
     """

@@ -1,6 +1,6 @@
-"""The hand-derived backward, in two links: loss to log-probs (the paper's Algorithm 1), and log-probs to logits."""
+"""The hand-derived backward goes from the loss to the log-probs (the paper's Algorithm 1), and then to the logits."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,15 +8,9 @@ from torch import Tensor
 from .._compat import torch_internals
 from ..backends.base import ENTROPY, LOGP, Rows
 from . import primitives
-from .terms import Objective, loss_and_divisor, sequence_terms
-
-
-class Options(NamedTuple):
-    temperature: float
-    softcap: float
-    entropy: bool
-    inplace: bool
-    backend: str | None
+from .objective import Objective
+from .softmax import Softmax
+from .terms import loss_and_divisor, sequence_terms
 
 
 class _NoSecondDerivative(torch.autograd.Function):
@@ -32,7 +26,7 @@ class _NoSecondDerivative(torch.autograd.Function):
 
 
 def final(grad: Tensor, *sources: Tensor | None) -> Tensor:
-    """Under create_graph=True, tie a gradient to what it came from, so that differentiating it raises.
+    """Under create_graph=True, this ties a gradient to what it came from, so that differentiating it raises.
 
     torch's once_differentiable would let it pass as a constant whenever the upstream gradient is one.
     """
@@ -40,44 +34,56 @@ def final(grad: Tensor, *sources: Tensor | None) -> Tensor:
 
 
 def saved_tensors_are_hooked() -> bool:
-    """True under activation checkpointing or offloading, where autograd stops noticing writes to saved tensors."""
+    """They are under activation checkpointing or offloading, where autograd stops noticing writes to them."""
     return torch_internals.saved_tensor_hooks() is not None
+
+
+def skip_unused_gradients(ctx: Any) -> None:
+    """An output that is not used, such as the entropy, then costs backward nothing. torch.compile cannot trace this."""
+    if not torch.compiler.is_compiling():
+        ctx.set_materialize_grads(False)
 
 
 def column(stats: Tensor, index: int) -> Tensor:
     return torch.select_copy(stats, -1, index)
 
 
+def logp_and_entropy(stats: Tensor, softmax: Softmax) -> tuple[Tensor, Tensor | None]:
+    return column(stats, LOGP), column(stats, ENTROPY) if softmax.with_entropy else None
+
+
 class TokenLogprobs(torch.autograd.Function):
-    """Logits [B,T,V] to log-probs and, if asked, entropy, both [B,T]."""
+    """Takes [B,T,V] logits to their [B,T] log-probs, and to the entropy if that is asked for."""
 
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, labels: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
-        temperature, softcap, entropy, _, backend = ctx.options = options
-        stats = primitives.row_stats(logits, labels, temperature, softcap, entropy, backend)
+    def forward(
+        ctx: Any, logits: Tensor, labels: Tensor, softmax: Softmax, inplace: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        stats = primitives.row_stats(logits, labels, *softmax)
+        ctx.softmax = softmax
+        ctx.inplace = inplace
         ctx.save_for_backward(logits, labels, stats)
-        if not torch.compiler.is_compiling():
-            ctx.set_materialize_grads(False)  # an unused entropy then costs backward nothing
-        return column(stats, LOGP), column(stats, ENTROPY) if entropy else None
+        skip_unused_gradients(ctx)
+        return logp_and_entropy(stats, softmax)
 
     @staticmethod
     def backward(ctx: Any, dlogp: Tensor | None, dentropy: Tensor | None) -> tuple[Tensor | None, ...]:
         logits, labels, stats = ctx.saved_tensors
-        temperature, softcap, _, inplace, backend = ctx.options
+        temperature, softcap, _, backend = ctx.softmax
         if dlogp is None:
             dlogp = stats.new_zeros(labels.shape)
         with torch.no_grad():
-            if inplace:
+            if ctx.inplace:
                 torch.autograd.graph.increment_version(logits)
                 rows = Rows(logits.detach(), labels, temperature, softcap)
                 grad = primitives.write_row_gradient(rows, stats, dlogp, dentropy, backend, inplace=True)
             else:
                 grad = primitives.row_gradient(logits, labels, temperature, softcap, stats, dlogp, dentropy, backend)
-        return final(grad, logits, dlogp, dentropy), None, None
+        return final(grad, logits, dlogp, dentropy), None, None, None
 
 
 class TepoLoss(torch.autograd.Function):
-    """Log-probs, shaped like the mask, to the loss and the per-sequence terms."""
+    """Takes log-probs, shaped like the mask, to the loss and the terms of each sequence."""
 
     @staticmethod
     def forward(ctx: Any, logp: Tensor, objective: Objective, backend: str | None) -> tuple[Tensor, Tensor]:
@@ -85,8 +91,7 @@ class TepoLoss(torch.autograd.Function):
         loss, ctx.divisor = loss_and_divisor(terms, objective)
         ctx.save_for_backward(logp, coef)
         ctx.mark_non_differentiable(terms)
-        if not torch.compiler.is_compiling():
-            ctx.set_materialize_grads(False)
+        skip_unused_gradients(ctx)
         return loss, terms
 
     @staticmethod

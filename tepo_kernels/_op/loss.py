@@ -1,110 +1,23 @@
-"""`tepo_loss` and `token_logprobs`: the entry points that start from logits."""
+"""`tepo_loss` takes logits, or log-probs that are already gathered, to the loss."""
 
-from collections.abc import Callable
 from typing import Any, Literal, overload
 
-import torch
 from torch import Tensor
 from typing_extensions import Unpack
 
 from ..backends.base import IGNORE
-from . import inputs, keywords, shapes
-from .autograd import Options, TepoLoss, TokenLogprobs, saved_tensors_are_hooked
-from .one_pass import OnePassLogprobs, check_on_policy
-from .primitives import eager_only, stats_dtype
+from . import keywords, shapes
+from .autograd import TepoLoss
+from .inplace import may_overwrite
+from .labels import checked_labels, mask_of_logprobs
+from .logprobs import LogitsCall, logprobs_of
+from .objective import Objective, checked_objective
+from .one_pass import check_on_policy
+from .primitives import stats_dtype
 from .sharded import sequences, vocabulary
+from .softmax import checked_softmax
 from .stats import TepoStats, collect_stats
-from .support import SupportLike, read
-from .support import logits as restricted
-from .terms import Objective
-
-
-def _on_a_support(
-    support: SupportLike, name: str, labels: Tensor, shard: vocabulary.Shard | None
-) -> Callable[..., Any]:
-    given = eager_only(read)(support, name, labels)
-
-    def link(logits: Tensor, padded: Tensor, options: Options) -> Any:
-        width = labels.shape[-1]  # less the spare position's label, if there is one
-        found = restricted.logprobs(given, shard, logits, padded[:, :width], options)
-        return [x if x is None else torch.nn.functional.pad(x, (0, padded.shape[1] - width)) for x in found]
-
-    return link
-
-
-def _gather(link: Callable[..., Any], logits: Tensor, labels: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
-    """Brings each layout of logits to [B,T,V], and the results back to the labels' shape."""
-    if labels.dim() == 1:
-        logp, entropy = link(logits.unsqueeze(0), labels.unsqueeze(0), options)
-        return logp.squeeze(0), entropy.squeeze(0) if options.entropy else None
-    if logits.shape[1] == labels.shape[1]:
-        return link(logits, labels, options)
-    # Mask the spare position: slicing the logits would make autograd copy their whole gradient.
-    logp, entropy = link(logits, torch.nn.functional.pad(labels, (0, 1), value=IGNORE), options)
-    return logp[:, :-1].contiguous(), entropy[:, :-1].contiguous() if options.entropy else None
-
-
-def from_logprobs(
-    logp: Tensor, entropy: Tensor | None, objective: Objective, backend: str | None, group: Any, return_stats: bool
-) -> Any:
-    loss, terms = TepoLoss.apply(logp, objective, backend) if group is None else sequences.loss(logp, objective, group)
-    return (loss, collect_stats(logp, entropy, terms, objective)) if return_stats else loss
-
-
-@overload
-def token_logprobs(
-    logits: Tensor,
-    labels: Tensor,
-    mask: Tensor | None = None,
-    *,
-    return_entropy: Literal[False] = False,
-    **options: Unpack[keywords.TokenLogprobs],
-) -> Tensor: ...
-@overload
-def token_logprobs(
-    logits: Tensor,
-    labels: Tensor,
-    mask: Tensor | None = None,
-    *,
-    return_entropy: Literal[True],
-    **options: Unpack[keywords.TokenLogprobs],
-) -> tuple[Tensor, Tensor]: ...
-@overload
-def token_logprobs(
-    logits: Tensor,
-    labels: Tensor,
-    mask: Tensor | None = None,
-    *,
-    return_entropy: bool,
-    **options: Unpack[keywords.TokenLogprobs],
-) -> Tensor | tuple[Tensor, Tensor]: ...
-def token_logprobs(
-    logits: Tensor,
-    labels: Tensor,
-    mask: Tensor | None = None,
-    *,
-    temperature: float = 1.0,
-    softcap: float | None = None,
-    return_entropy: bool = False,
-    backend: str | None = None,
-    vocab_group: Any = None,
-    vocab_start: int | None = None,
-    support: SupportLike | None = None,
-) -> Tensor | tuple[Tensor, Tensor]:
-    """The log-prob of each label, or `(logp, entropy)`, from one read of the logits. Both are differentiable.
-
-    Results have the labels' shape, are fp32 (fp64 for fp64 logits), and are 0 where masked. The arguments are those of
-    `tepo_loss`.
-    """
-    options = Options(*shapes.softmax_options(temperature, softcap, backend), bool(return_entropy), False, backend)
-    logits, shard = vocabulary.local("logits", logits, -1, vocab_group, vocab_start)
-    shapes.check_positions("logits", logits, "labels", labels)
-    labels = inputs.token_ids(labels, mask, vocabulary.ANY if shard else logits.shape[-1])
-    link = shard.logprobs if shard else TokenLogprobs.apply
-    if support is not None:
-        link = _on_a_support(support, "labels", labels, shard)
-    logp, entropy = _gather(link, logits, labels, options)
-    return logp if entropy is None else (logp, entropy)
+from .support import SupportLike, checked_support
 
 
 @overload
@@ -162,7 +75,7 @@ def tepo_loss(
     sequence_group: Any = None,
     support: SupportLike | None = None,
 ) -> Tensor | tuple[Tensor, TepoStats]:
-    """The TEPO loss: each sequence's clipped geometric-mean ratio times its advantage, averaged over tokens.
+    """Returns the TEPO loss: each sequence's clipped geometric-mean ratio times its advantage, averaged over tokens.
 
     Args:
         logits: [B,T,V], where `logits[b,t]` scores `labels[b,t]`; [B,T+1,V], whose last position is ignored; or
@@ -192,33 +105,54 @@ def tepo_loss(
     Returns:
         An fp32 scalar (fp64 for fp64 input).
     """
-    temperature, softcap = shapes.softmax_options(temperature, softcap, backend)
+    softmax = checked_softmax(temperature, softcap, return_stats, backend)
     logits, shard = vocabulary.local("logits", logits, -1, vocab_group, vocab_start)
     shapes.check_floats("logits", logits)
     shapes.check_tensor("mask", mask, logits.device)
     if one_pass:
         check_on_policy(old_logp, return_stats)
+
+    call = None
+    axes_of_the_tokens = 2 if cu_seqlens is None else 1
+    if logits.dim() == mask.dim() == axes_of_the_tokens:
+        needs_the_logits = softmax.temperature != 1 or softmax.softcap != 0 or shard is not None or support is not None
+        _check_logprobs(logits, mask, needs_the_logits)
+        unmasked = mask_of_logprobs(mask, labels)
+    else:
+        shapes.check_positions("logits", logits, "mask", mask)
+        labels = checked_labels(labels, mask, vocabulary.size_to_check(logits.shape[-1], shard))
+        inplace = bool(inplace) and may_overwrite(logits)
+        call = LogitsCall(logits, labels, softmax, shard, checked_support(support, "mask", labels), inplace, one_pass)
+        unmasked = labels != IGNORE
+
     dtype = stats_dtype(logits.dtype)
-    batch = (old_logp, adv, mask, labels, eps, eps_high, num_tokens, cu_seqlens, dtype)
-
-    if logits.dim() == mask.dim() == (2 if cu_seqlens is None else 1):
-        if temperature != 1 or softcap or shard or support is not None:
-            raise ValueError(
-                f"logits is {shapes.shape(logits)}, which means log-probs, so temperature, softcap, support and "
-                "vocab_group cannot be applied here; pass them to token_logprobs, or pass the full logits."
-            )
-        shapes.check_like("mask", mask, "logits", logits)
-        _, objective = inputs.for_loss(None, *batch)
-        return from_logprobs(logits.to(dtype), None, objective, backend, sequence_group, return_stats)
-
-    shapes.check_positions("logits", logits, "mask", mask)
-    labels, objective = inputs.for_loss(vocabulary.ANY if shard else logits.shape[-1], *batch)
-    # Overwrite only where autograd can tell a second user of the logits about it.
-    inplace = bool(inplace) and not torch.compiler.is_compiling() and not saved_tensors_are_hooked()
-    if inplace:
-        shapes.check_no_overlap(logits)
-    link = shard.logprobs if shard else OnePassLogprobs.apply if one_pass else TokenLogprobs.apply
-    if support is not None:
-        link = _on_a_support(support, "mask", labels, shard)
-    logp, entropy = _gather(link, logits, labels, Options(temperature, softcap, bool(return_stats), inplace, backend))
+    objective = checked_objective(
+        old_logp, adv, unmasked, eps=eps, eps_high=eps_high, num_tokens=num_tokens, cu_seqlens=cu_seqlens, dtype=dtype
+    )
+    logp, entropy = (logits.to(dtype), None) if call is None else logprobs_of(call)
     return from_logprobs(logp, entropy, objective, backend, sequence_group, return_stats)
+
+
+def _check_logprobs(logp: Tensor, mask: Tensor, needs_the_logits: bool) -> None:
+    if needs_the_logits:
+        raise ValueError(
+            f"logits is {shapes.shape(logp)}, which means log-probs, so temperature, softcap, support and "
+            "vocab_group cannot be applied here; pass them to token_logprobs, or pass the full logits."
+        )
+    shapes.check_like("mask", mask, "logits", logp)
+
+
+def from_logprobs(
+    logp: Tensor,
+    entropy: Tensor | None,
+    objective: Objective,
+    backend: str | None,
+    sequence_group: Any,
+    return_stats: bool,
+) -> Tensor | tuple[Tensor, TepoStats]:
+    """Returns what `tepo_loss` does, given the log-probs."""
+    if sequence_group is None:
+        loss, terms = TepoLoss.apply(logp, objective, backend)
+    else:
+        loss, terms = sequences.loss(logp, objective, sequence_group)
+    return (loss, collect_stats(logp, entropy, terms, objective)) if return_stats else loss

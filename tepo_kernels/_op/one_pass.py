@@ -6,15 +6,18 @@ import torch
 from torch import Tensor
 
 from . import primitives
-from .autograd import Options, TokenLogprobs
+from .autograd import TokenLogprobs
+from .softmax import Softmax
 
 
 def check_on_policy(old_logp: Tensor | None, return_stats: bool) -> None:
-    if old_logp is not None or return_stats:
-        raise ValueError(
-            f"one_pass=True reads no logits in forward, so it cannot {'give stats' if return_stats else 'find a ratio'}"
-            "; it is for an on-policy step, with old_logp=None and return_stats=False."
-        )
+    if old_logp is None and not return_stats:
+        return
+    impossible = "give stats" if return_stats else "find a ratio"
+    raise ValueError(
+        f"one_pass=True reads no logits in forward, so it cannot {impossible}; it is for an on-policy step, with "
+        "old_logp=None and return_stats=False."
+    )
 
 
 def stand_ins(labels: Tensor, vocab: int, dtype: torch.dtype) -> Tensor:
@@ -27,7 +30,10 @@ class OnePassLogprobs(TokenLogprobs):
     """Has the gradient of the log-probs, and not their values. With no statistics, backward takes one pass."""
 
     @staticmethod
-    def forward(ctx: Any, logits: Tensor, labels: Tensor, options: Options) -> tuple[Tensor, Tensor | None]:
-        ctx.options = options
+    def forward(
+        ctx: Any, logits: Tensor, labels: Tensor, softmax: Softmax, inplace: bool
+    ) -> tuple[Tensor, Tensor | None]:
+        ctx.softmax = softmax
+        ctx.inplace = inplace
         ctx.save_for_backward(logits, labels, None)
         return stand_ins(labels, logits.shape[-1], primitives.stats_dtype(logits.dtype)), None

@@ -1,4 +1,4 @@
-"""The primitives as functions of tensors: each allocates its results and hands them to a back end."""
+"""These are the primitives as functions of tensors. Each allocates its results, and has a back end fill them."""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +15,7 @@ R = TypeVar("R")
 
 
 def opaque(outputs: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """Register a function as a custom op for torch.compile; `outputs` gives its results' shapes.
+    """Registers a function as a custom op for torch.compile. `outputs` gives its results' shapes.
 
     Eager calls go straight to the function, since the dispatcher would cost a small batch more than its kernels do.
     """
@@ -34,7 +34,7 @@ def opaque(outputs: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P
 
 
 def eager_only(function: Callable[P, R]) -> Callable[P, R]:
-    """torch.compiler.disable, put off until something compiles: it would import the whole compiler, and Triton."""
+    """Is `torch.compiler.disable`, but put off until something compiles, since it imports the compiler and Triton."""
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -45,6 +45,10 @@ def eager_only(function: Callable[P, R]) -> Callable[P, R]:
 
 def stats_dtype(dtype: torch.dtype) -> torch.dtype:
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def contiguous_or_none(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else tensor.contiguous()
 
 
 def unit_stride(logits: Tensor) -> Tensor:
@@ -82,30 +86,37 @@ def sequence_terms(
     backend: str | None,
 ) -> tuple[Tensor, Tensor]:
     coef, terms = _new_terms(logp, old_logp, adv, mask, offsets)
-    logp, old_logp, adv, mask, offsets = (tensor.contiguous() for tensor in (logp, old_logp, adv, mask, offsets))
-    sequences = Sequences(logp, old_logp, adv, mask, offsets, adv_per_token, low, high)
+    sequences = Sequences(
+        logp.contiguous(),
+        old_logp.contiguous(),
+        adv.contiguous(),
+        mask.contiguous(),
+        offsets.contiguous(),
+        adv_per_token,
+        low,
+        high,
+    )
     backends.select(backend, logp.device, logp.dtype).sequence_terms(sequences, coef, terms)
     return coef, terms
 
 
 def new_gradient(logits: Tensor, *_: object) -> Tensor:
-    # The logits' own layout where they are dense, so that a GPU finds both rows aligned alike.
+    """It has the logits' own layout where they are dense, so that a GPU finds both rows aligned alike."""
     return torch.empty_like(logits) if logits.stride(2) == 1 else logits.new_empty(logits.shape)
 
 
 def write_row_gradient(
     rows: Rows, stats: Tensor | None, dlogp: Tensor, dentropy: Tensor | None, backend: str | None, *, inplace: bool
 ) -> Tensor:
-    """Without `stats`, in one pass."""
-    chosen = backends.select(backend, rows.logits.device, rows.logits.dtype)
+    """Returns the gradient of the logits. Without `stats`, it takes one pass."""
+    kernels = backends.select(backend, rows.logits.device, rows.logits.dtype)
     logits = unit_stride(rows.logits)
-    out = logits if inplace else chosen.prepare(new_gradient(rows.logits))
+    out = logits if inplace else kernels.prepare(new_gradient(rows.logits))
     rows = Rows(logits, rows.labels.contiguous(), rows.temperature, rows.softcap)
-    dentropy = None if dentropy is None else dentropy.contiguous()
     if stats is None:
-        chosen.one_pass(rows, dlogp.contiguous(), out)
+        kernels.one_pass(rows, dlogp.contiguous(), out)
     else:
-        chosen.row_gradient(rows, stats.contiguous(), dlogp.contiguous(), dentropy, out)
+        kernels.row_gradient(rows, stats.contiguous(), dlogp.contiguous(), contiguous_or_none(dentropy), out)
     return out
 
 

@@ -1,11 +1,12 @@
-"""What `return_stats=True` returns."""
+"""This module collects what `return_stats=True` returns."""
 
 from typing import NamedTuple
 
 from torch import Tensor
 
 from ..backends.base import CLIPPED, RATIO, TOKENS
-from .terms import Objective, totals
+from .objective import Objective
+from .terms import totals
 
 
 class TepoStats(NamedTuple):
@@ -19,10 +20,18 @@ class TepoStats(NamedTuple):
 
 
 def collect_stats(logp: Tensor, entropy: Tensor | None, terms: Tensor, objective: Objective) -> TepoStats:
-    flat = logp.detach().flatten().where(objective.mask, 0)
-    d = (flat - (flat if objective.old_logp is None else objective.old_logp)).where(objective.mask, 0)
+    new_logp = logp.detach().flatten().where(objective.mask, 0)
+    old_logp = new_logp if objective.old_logp is None else objective.old_logp
+    log_ratio = (new_logp - old_logp).where(objective.mask, 0)
+    kl_of_each_token = log_ratio.expm1() - log_ratio
+    kl = totals(kl_of_each_token.expand(2, -1))[0]  # A lone row would be split between threads.
+
     sums = totals(terms)
     tokens = sums[TOKENS].clamp(min=1)
-    kl = totals((d.expm1() - d).expand(2, -1))[0]  # a lone row would be split between threads
-    entropy = None if entropy is None else entropy.detach()
-    return TepoStats(flat.view(logp.shape), entropy, terms[RATIO], sums[CLIPPED] / tokens, kl / tokens)
+    return TepoStats(
+        logp=new_logp.view(logp.shape),
+        entropy=None if entropy is None else entropy.detach(),
+        ratio=terms[RATIO],
+        clip_fraction=sums[CLIPPED] / tokens,
+        approx_kl=kl / tokens,
+    )

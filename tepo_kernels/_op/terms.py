@@ -1,35 +1,33 @@
-"""The loss as a function of log-probs: its arguments in one layout, and its terms for each sequence."""
-
-from typing import NamedTuple
+"""These functions take log-probs to the terms of each sequence, and those to the loss."""
 
 from torch import Tensor
 
-from ..backends.base import LOSS, TOKENS
+from ..backends.base import LOSS, TOKENS, Sequences
 from . import primitives
+from .objective import Objective
 
 
-class Objective(NamedTuple):
-    """Everything the loss needs besides the log-probs, with the tokens of all sequences laid end to end."""
-
-    old_logp: Tensor | None  # [tokens]
-    adv: Tensor  # [tokens] or [B]
-    mask: Tensor  # [tokens] bool
-    offsets: Tensor  # [B+1] int64
-    adv_per_token: bool
-    low: float
-    high: float
-    divisor: Tensor | float | None  # N; None for the unmasked tokens, which the terms count anyway
+def as_sequences(logp: Tensor, objective: Objective) -> Sequences:
+    """On-policy, the old log-probs are the new ones. A constant ratio of 1 would keep a NaN from the loss."""
+    return Sequences(
+        logp=logp,
+        old_logp=logp if objective.old_logp is None else objective.old_logp,
+        adv=objective.adv,
+        mask=objective.mask,
+        offsets=objective.offsets,
+        adv_per_token=objective.adv_per_token,
+        low=objective.low,
+        high=objective.high,
+    )
 
 
 def sequence_terms(logp: Tensor, objective: Objective, backend: str | None) -> tuple[Tensor, Tensor]:
-    """N * dloss/dlogp for each token, and the terms of each sequence."""
-    old_logp, adv, mask, offsets, adv_per_token, low, high, _ = objective
-    old_logp = logp if old_logp is None else old_logp  # not a constant ratio of 1: a NaN must reach the loss
-    return primitives.sequence_terms(logp, old_logp, adv, mask, offsets, adv_per_token, low, high, backend)
+    """Returns N * dloss/dlogp for each token, and the terms of each sequence."""
+    return primitives.sequence_terms(*as_sequences(logp, objective), backend)
 
 
 def totals(terms: Tensor) -> Tensor:
-    """Sums the terms over sequences. With several rows to sum, torch gives each to one thread: a fixed order."""
+    """Sums the terms over sequences. With several rows to sum, torch gives each to one thread, in a fixed order."""
     return terms.sum(1)
 
 

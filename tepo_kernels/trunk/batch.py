@@ -9,8 +9,9 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from .._op import shapes
-from .._op.support import Support, SupportLike, read
-from .._op.support.logits import spread
+from .._op.layout import spread
+from .._op.objective import adv_is_per_token
+from .._op.support import Support, SupportLike, checked_support
 from .._op.transfers import read_together, upload
 from .._op.values import boolean_mask
 from .images import Media, ModelInputs, read_media
@@ -95,7 +96,7 @@ class Batch:
             raise ValueError("response_mask includes the first token, which nothing predicts; start with a prompt.")
 
         self.mask = upload(self.cpu_mask, self.device)  # [B,T]
-        self.support = None if support is None else read(support, "response_mask", self.mask)
+        self.support = checked_support(support, "response_mask", self.mask)
         self.all_rows = self.cpu_mask.new_ones(len(input_ids))
 
     def read_media(self, config: Any, model_inputs: ModelInputs | None) -> None:
@@ -121,7 +122,7 @@ class Batch:
         return ((adv != 0) & self.mask).any(1).cpu()
 
     def has_one_for_each_token(self, adv: Tensor) -> bool:
-        return shapes.adv_is_per_token(adv, self.mask, len(self.mask))
+        return adv_is_per_token(adv, self.mask, len(self.mask))
 
     def scored(self, rows: Tensor) -> Tensor:
         """Returns a [B,L] mask, on the CPU, of the trained tokens of these rows."""

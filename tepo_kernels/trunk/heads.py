@@ -16,7 +16,8 @@ from .._head.chosen import linear_logprobs_at
 from .._head.linear import linear_tepo_loss, logprobs_without_a_mask
 from .._head.options import DEFAULT_MAX_LOGITS_BYTES
 from .._op.chosen.logits import logprobs_at
-from .._op.loss import tepo_loss, token_logprobs
+from .._op.logprobs import token_logprobs
+from .._op.loss import tepo_loss
 from .._op.stats import TepoStats
 from .._op.support import Support
 from .._op.transfers import upload

@@ -27,7 +27,7 @@ def test_a_false_alignment_hint_is_caught(ptx, monkeypatch):
     batch = batch._replace(logits=torch.nn.functional.pad(batch.logits, (1, 0))[..., 1:])
     with ptx.executing():
         assert_exact(PTX, batch)
-    monkeypatch.setattr("tepo_kernels.backends.triton._aligned_alike", lambda *_: True)
+    monkeypatch.setattr("tepo_kernels.backends.triton.arguments.aligned_alike", lambda *_: True)
     with ptx.executing(), pytest.raises(AssertionError):  # the kernel rounds the address down, and reads other columns
         assert_exact(PTX, batch)
     unrounded = functools.partial(re.sub, r"(and\.b64.*), -16;", r"\1, -1;")

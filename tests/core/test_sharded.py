@@ -28,6 +28,7 @@ from tepo_kernels import (
     token_logprobs,
 )
 from tepo_kernels._op.sharded import vocabulary
+from tepo_kernels._op.sharded.logprobs import merge
 from tepo_kernels._op.support import forms
 
 BOUNDS = [0, 40, 41, 67]  # three uneven shards, one of a single column
@@ -203,7 +204,8 @@ def bad_shards():
         token_logprobs(logits[..., columns], torch.full((2, 2), dist.get_rank()), **split)
     shard = vocabulary.Shard(dist.group.WORLD, 2 * columns.start, columns.stop - columns.start)
     with mock.patch.object(torch.Tensor, "is_cpu", False):  # as on a GPU
-        assert shard.merge(torch.zeros(2, 5), torch.tensor([3, -100]), 1.0)[0][:, 0].isnan().tolist() == [True, False]
+        merged = merge(shard, torch.zeros(2, 5), torch.tensor([3, -100]), 1.0)
+        assert merged.whole[:, 0].isnan().tolist() == [True, False]
 
 
 @pytest.mark.parametrize("function", [split_head, bad_shards])

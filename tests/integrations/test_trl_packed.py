@@ -19,7 +19,7 @@ from transformers import TrainerState
 from trl import GRPOConfig, GRPOTrainer, RLOOConfig, RLOOTrainer
 
 from tepo_kernels import FallbackWarning, trunk
-from tepo_kernels._head.logprobs import LinearTokenLogprobs
+from tepo_kernels._head.per_token import PerToken
 from tepo_kernels.integrations.trl import PackedGRPOConfig, PackedGRPOTrainer, PackedRLOOConfig, forward, mixin
 from tepo_kernels.trunk.handover import cuts
 from tepo_kernels.trunk.trials import modes
@@ -317,7 +317,7 @@ def test_checkpointed_layers_run_in_pieces_of_max_layer_tokens(tmp_path, tiny):
 
 
 def test_max_logits_bytes_reaches_the_head(tmp_path, tiny):
-    with mock.patch.object(LinearTokenLogprobs, "apply", wraps=LinearTokenLogprobs.apply) as head:
+    with mock.patch.object(PerToken, "apply", wraps=PerToken.apply) as head:
         assert_same_training(GRPO, tmp_path, tiny, max_logits_bytes=3 * 257 * 4, max_steps=1)
     assert head.call_args.args[-1].max_rows == 3
     with pytest.raises(ValueError, match="max_logits_bytes is 0"):

@@ -376,10 +376,10 @@ def test_verl_still_has_the_private_name(file, name):
 
 
 def budgets_of_the_head(models):
-    from tepo_kernels._head.logprobs import LinearTokenLogprobs
+    from tepo_kernels._head.per_token import PerToken
 
     os.environ["TEPO_VERL_MAX_LOGITS_BYTES"] = str(5 * 97 * 4)
-    with mock.patch.object(LinearTokenLogprobs, "apply", wraps=LinearTokenLogprobs.apply) as head:
+    with mock.patch.object(PerToken, "apply", wraps=PerToken.apply) as head:
         check(CASES["vanilla"], models, make_rows())
     os.environ["TEPO_VERL_MAX_LOGITS_BYTES"] = "1GB"
     with pytest.raises(ValueError, match="TEPO_VERL_MAX_LOGITS_BYTES is '1GB'"):

@@ -8,7 +8,7 @@ from support.batches import relative_error
 from support.models import tiny_model
 from support.rollouts import TREE, distinct_prefixes, gradient, loss_of, prepared, rollout, trunk_passes
 
-from tepo_kernels._head.chosen import LinearChosenLogprobs
+from tepo_kernels._head.chosen import ChosenWork
 from tepo_kernels.integrations.transformers import causal_lm_logprobs, causal_lm_logprobs_at
 
 ROWS = [(prompt, response, 1.0) for prompt, response, _ in TREE]
@@ -44,7 +44,7 @@ def test_values_and_gradient_are_the_models_own(kind, pack):
     prepared(model)
 
     options = {"attention_mask": batch.attended, "temperature": 0.7, "return_entropy": True, "pack": pack}
-    with mock.patch.object(LinearChosenLogprobs, "apply", wraps=LinearChosenLogprobs.apply) as fused:
+    with mock.patch.object(ChosenWork, "finish", autospec=True, side_effect=ChosenWork.finish) as fused:
         found = causal_lm_logprobs_at(model, batch.ids, ids, batch.mask, **options)
 
     assert fused.call_count == 1

@@ -3,17 +3,17 @@
 from typing import Any, Literal, overload
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 from typing_extensions import Unpack
 
 from ... import backends
 from ...backends.base import ENTROPY, IGNORE, NO_ID, Chosen, Rows
-from .. import keywords, primitives, shapes
-from ..autograd import Options, column, final
+from .. import keywords, layout, primitives, shapes
+from ..autograd import column, final, skip_unused_gradients
 from ..primitives import eager_only, opaque, stats_dtype
 from ..sharded import vocabulary
 from ..sharded.vocabulary import Shard
+from ..softmax import Softmax, checked_softmax
 from . import inputs, rows
 
 
@@ -47,7 +47,7 @@ def chosen_gradient(
 ) -> Tensor:
     kernels = backends.select(backend, logits.device, logits.dtype)
     out = kernels.prepare(primitives.new_gradient(logits))
-    dentropy = None if dentropy is None else dentropy.contiguous()
+    dentropy = primitives.contiguous_or_none(dentropy)
     rows.write_gradient(
         kernels,
         Rows(primitives.unit_stride(logits), anchors.contiguous(), temperature, softcap),
@@ -59,29 +59,27 @@ def chosen_gradient(
 
 
 class ChosenLogprobs(torch.autograd.Function):
-    """Takes [B,T,V] logits to [B,T,K] log-probs and, if the options ask for it, the [B,T] entropy."""
+    """Takes [B,T,V] logits to [B,T,K] log-probs and, if it is asked for, the [B,T] entropy."""
 
     @staticmethod
     def forward(
-        ctx: Any, logits: Tensor, ids: Tensor, labels: Tensor, options: Options, shard: Shard | None
+        ctx: Any, logits: Tensor, ids: Tensor, labels: Tensor, softmax: Softmax, shard: Shard | None
     ) -> tuple[Tensor, Tensor | None]:
-        temperature, softcap, with_entropy, _, backend = options
         first_id = shard.start if shard else 0
-        picked, anchors = pick(logits, ids, labels, first_id, backend)
-        stats = primitives.row_stats(logits, anchors, temperature, softcap, with_entropy, backend)
-        logp, stats = rows.finish(Chosen(ids, picked, first_id), anchors, stats, temperature, softcap, shard)
+        picked, anchors = pick(logits, ids, labels, first_id, softmax.backend)
+        stats = primitives.row_stats(logits, anchors, *softmax)
+        logp, stats = rows.finish(Chosen(ids, picked, first_id), anchors, stats, softmax, shard)
 
-        ctx.options = options
+        ctx.softmax = softmax
         ctx.first_id = first_id
         ctx.save_for_backward(logits, anchors, ids, picked, stats, logp)
-        if not torch.compiler.is_compiling():
-            ctx.set_materialize_grads(False)  # An entropy that is not used then costs backward nothing.
-        return logp.where(ids != NO_ID, 0), column(stats, ENTROPY) if with_entropy else None
+        skip_unused_gradients(ctx)
+        return logp.where(ids != NO_ID, 0), column(stats, ENTROPY) if softmax.with_entropy else None
 
     @staticmethod
     def backward(ctx: Any, dlogp: Tensor | None, dentropy: Tensor | None) -> tuple[Tensor | None, ...]:
         logits, anchors, ids, picked, stats, logp = ctx.saved_tensors
-        temperature, softcap, _, _, backend = ctx.options
+        temperature, softcap, _, backend = ctx.softmax
         with torch.no_grad():
             upstream = rows.upstream(ids, logp, dlogp)
             grad = chosen_gradient(
@@ -102,21 +100,14 @@ class ChosenLogprobs(torch.autograd.Function):
 
 
 def _in_any_layout(
-    logits: Tensor, wanted: inputs.Wanted, options: Options, shard: Shard | None
+    logits: Tensor, wanted: inputs.Wanted, softmax: Softmax, shard: Shard | None
 ) -> tuple[Tensor, Tensor | None]:
     """Brings the logits to [B,T,V], and the results back to the layout of the ids."""
     apply = eager_only(ChosenLogprobs.apply) if shard else ChosenLogprobs.apply
-    ids, labels = wanted
-    if labels.dim() == 1:
-        logp, entropy = apply(logits[None], ids[None], labels[None], options, shard)
-        return logp.squeeze(0), entropy.squeeze(0) if options.entropy else None
-    if logits.shape[1] == labels.shape[1]:
-        return apply(logits, ids, labels, options, shard)
-
-    # The spare position is masked. Slicing the logits would make autograd copy their whole gradient.
-    ids = F.pad(ids, (0, 0, 0, 1), value=NO_ID)
-    logp, entropy = apply(logits, ids, F.pad(labels, (0, 1), value=IGNORE), options, shard)
-    return logp[:, :-1].contiguous(), entropy[:, :-1].contiguous() if options.entropy else None
+    ids = layout.for_every_position(wanted.ids, logits, fill=NO_ID)
+    labels = layout.for_every_position(wanted.labels, logits, fill=IGNORE)
+    logp, entropy = apply(layout.as_a_batch(logits), ids, labels, softmax, shard)
+    return layout.for_each_token(logp, entropy, wanted.labels)
 
 
 @overload
@@ -171,9 +162,9 @@ def logprobs_at(
         Log-probs in the shape of `ids`, which are 0 at -1 and under the mask. They are fp32, or fp64 for fp64 logits.
         They and the entropy are differentiable.
     """
-    options = Options(*shapes.softmax_options(temperature, softcap, backend), bool(return_entropy), False, backend)
+    softmax = checked_softmax(temperature, softcap, return_entropy, backend)
     logits, shard = vocabulary.local("logits", logits, -1, vocab_group, vocab_start)
     shapes.check_floats("logits", logits)
     wanted = inputs.read("logits", logits, ids, mask, logits.shape[-1] if logits.dim() else 0, shard)
-    logp, entropy = _in_any_layout(logits, wanted, options, shard)
+    logp, entropy = _in_any_layout(logits, wanted, softmax, shard)
     return logp if entropy is None else (logp, entropy)

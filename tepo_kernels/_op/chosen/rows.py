@@ -7,12 +7,13 @@ import torch.distributed as dist
 from torch import Tensor
 
 from ...backends.base import IGNORE, LOG_TOTAL, LOGP, NO_ID, TOP, Backend, Chosen, ChosenGradient, Rows
+from ..sharded.logprobs import merge
 from ..sharded.vocabulary import Shard
+from ..softmax import Softmax
 
 
-def _logprobs(chosen: Chosen, anchors: Tensor, stats: Tensor, temperature: float, softcap: float) -> Tensor:
-    capped = softcap * torch.tanh(chosen.logits / softcap) if softcap else chosen.logits
-    logp = (capped - stats[..., TOP, None]) / temperature - stats[..., LOG_TOTAL, None]
+def _logprobs(chosen: Chosen, anchors: Tensor, stats: Tensor, softmax: Softmax) -> Tensor:
+    logp = (softmax.capped(chosen.logits) - stats[..., TOP, None]) / softmax.temperature - stats[..., LOG_TOTAL, None]
     return torch.where(chosen.ids == anchors[..., None], stats[..., LOGP, None], logp)
 
 
@@ -25,18 +26,18 @@ def _anchors_of_all_ranks(chosen: Chosen, own_anchors: Tensor) -> Tensor:
 
 
 def finish(
-    chosen: Chosen, anchors: Tensor, stats: Tensor, temperature: float, softcap: float, shard: Shard | None
+    chosen: Chosen, anchors: Tensor, stats: Tensor, softmax: Softmax, shard: Shard | None
 ) -> tuple[Tensor, Tensor]:
     """Returns the chosen ids' log-probs, which mean nothing at NO_ID, and the statistics that backward needs.
 
     The entropy among those is the whole row's, even if the vocabulary is split.
     """
     if shard is None:
-        return _logprobs(chosen, anchors, stats, temperature, softcap), stats
+        return _logprobs(chosen, anchors, stats, softmax), stats
     dist.all_reduce(chosen.logits, dist.ReduceOp.MAX, shard.group)  # Another rank's logit was -inf until now.
     anchors = _anchors_of_all_ranks(chosen, anchors)
-    whole_stats, own_stats = shard.merge(stats, anchors, temperature)
-    return _logprobs(chosen, anchors, whole_stats, temperature, softcap), own_stats
+    whole_stats, own_stats = merge(shard, stats, anchors, softmax.temperature)
+    return _logprobs(chosen, anchors, whole_stats, softmax), own_stats
 
 
 def upstream(ids: Tensor, logp: Tensor, dlogp: Tensor | None) -> Tensor:

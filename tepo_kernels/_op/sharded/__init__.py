@@ -1,1 +1,1 @@
-"""Input that is split over ranks. No other part of the ops communicates."""
+"""These modules serve input that is split over ranks."""

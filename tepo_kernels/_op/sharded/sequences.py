@@ -1,15 +1,16 @@
-"""Sequences whose tokens are split over ranks: one all-reduce of six sums for each."""
+"""Here the tokens of each sequence are split over ranks. One all-reduce of six sums for each gives its ratio."""
 
 from typing import Any
 
 import torch.distributed as dist
 from torch import Tensor
 
-from ...backends.base import LOSS, TOKENS, Sequences
+from ...backends.base import LOSS, TOKENS
 from ...backends.pytorch import finish, sequence_sums
 from ..autograd import TepoLoss
+from ..objective import Objective
 from ..primitives import eager_only
-from ..terms import Objective, totals
+from ..terms import as_sequences, totals
 
 
 class _Share(TepoLoss):
@@ -17,16 +18,18 @@ class _Share(TepoLoss):
 
     @staticmethod
     def forward(ctx: Any, logp: Tensor, objective: Objective, group: Any) -> tuple[Tensor, Tensor]:
-        old_logp, adv, mask, offsets, adv_per_token, low, high, divisor = objective
-        flat = logp.flatten()
-        old_logp = flat if old_logp is None else old_logp
-        owner, mine = sequence_sums(Sequences(flat, old_logp, adv, mask, offsets, adv_per_token, low, high))
-        dist.all_reduce(whole := mine.clone(), group=group)
-        coef, all_terms = (part.to(logp.dtype) for part in finish(whole, whole, low, high))
-        terms = finish(mine, whole, low, high)[1].to(logp.dtype)
+        sequence_of_token, own_sums = sequence_sums(as_sequences(logp.flatten(), objective))
+        whole_sums = own_sums.clone()
+        dist.all_reduce(whole_sums, group=group)
 
-        ctx.divisor = totals(all_terms)[TOKENS].clamp(min=1) if divisor is None else divisor
-        ctx.save_for_backward(logp, coef[owner].where(mask, 0))
+        coef, whole_terms = finish(whole_sums, whole_sums, objective.low, objective.high)
+        _, own_terms = finish(own_sums, whole_sums, objective.low, objective.high)
+        terms = own_terms.to(logp.dtype)
+
+        ctx.divisor = objective.divisor
+        if ctx.divisor is None:
+            ctx.divisor = totals(whole_terms.to(logp.dtype))[TOKENS].clamp(min=1)
+        ctx.save_for_backward(logp, coef.to(logp.dtype)[sequence_of_token].where(objective.mask, 0))
         ctx.mark_non_differentiable(terms)
         return totals(terms)[LOSS] / ctx.divisor, terms
 

@@ -1,4 +1,4 @@
-"""The two forms of `support`. Neither is copied or sorted here, since it may be as large as the logits."""
+"""`support` comes in two forms. Neither is copied or sorted here, since it may be as large as the logits."""
 
 import dataclasses
 from abc import ABC, abstractmethod
@@ -8,49 +8,66 @@ import torch
 from torch import Tensor
 
 from .. import shapes
+from ..primitives import eager_only
 from ..shapes import shape
 
 NONE = -1
-_PIECE = 1 << 21  # ids or logits that are looked at in one go; on a GPU, 16 times as many
+
+# So many ids or logits are looked at in one go.
+_PIECE_ON_A_CPU = 1 << 21
+_PIECE_ON_A_GPU = 1 << 25
+
 # Past this share of the vocabulary, a dense product and a mask win. A GPU multiplies faster, for its bandwidth.
-_CPU_SHARE, _GPU_SHARE, _ALWAYS_FEW = 1 / 64, 1 / 256, 32
+_CPU_SHARE = 1 / 64
+_GPU_SHARE = 1 / 256
+_ALWAYS_FEW = 32
+
+
+def _rows_in_a_piece(width: int, like: Tensor) -> int:
+    piece = _PIECE_ON_A_CPU if like.is_cpu else _PIECE_ON_A_GPU
+    return max(piece // max(width, 1), 1)
 
 
 class Support(ABC):
-    """Of tokens that are laid end to end."""
+    """Lists the ids that each token could have been. The tokens are laid end to end."""
 
     @abstractmethod
     def take(self, tokens: Tensor | slice) -> "Support": ...
 
     @abstractmethod
     def size(self) -> int:
-        """With repeats."""
+        """Returns the number of its entries, repeats included."""
 
     @abstractmethod
     def pairs(self) -> tuple[Tensor, Tensor]:
-        """For each entry, its token and its id."""
+        """Returns each entry's token, and its id."""
 
     @abstractmethod
     def table(self) -> Tensor:
-        """[tokens,K]."""
+        """Returns [tokens,K] ids, with NONE after each token's own."""
 
     def is_sparse(self, labels: Tensor, vocab: int) -> bool:
-        return self.size() <= len(labels) * max(vocab * (_CPU_SHARE if labels.is_cpu else _GPU_SHARE), _ALWAYS_FEW)
+        share = _CPU_SHARE if labels.is_cpu else _GPU_SHARE
+        return self.size() <= len(labels) * max(vocab * share, _ALWAYS_FEW)
 
     def outside(self, labels: Tensor, vocab: int, columns: range) -> Tensor:
-        """[tokens,columns]: true where an id is neither in the support nor the label."""
+        """Returns a [tokens,columns] mask, which is true where an id is neither in the support nor the label."""
         ids = self.table().long()
         if ids.is_cpu and ids.numel():
             check_ids(torch.stack(ids.aminmax()), vocab)
-        found = torch.ones(len(labels), vocab + 2, dtype=torch.bool, device=labels.device)
-        for part in (ids, labels[:, None]):
-            found.scatter_(1, (part + 1 if ids.is_cpu else (part + 1).clamp(0, vocab + 1)), False)
-        return found[:, 1 + columns.start : 1 + columns.stop]
+
+        # One more column on each side takes NONE, and the wild ids that a GPU has not refused.
+        is_outside = torch.ones(len(labels), vocab + 2, dtype=torch.bool, device=labels.device)
+        for inside in (ids, labels[:, None]):
+            is_outside.scatter_(1, (inside + 1).clamp_(0, vocab + 1), False)
+        return is_outside[:, 1 + columns.start : 1 + columns.stop]
 
     def restrict(self, logits: Tensor, labels: Tensor, vocab: int, start: int) -> None:
         """Sets the other ids' logits, of which the first is `start`'s, to -inf. A wild id makes its row NaN."""
-        step, columns = max(_PIECE * (1 if logits.is_cpu else 16) // vocab, 1), range(start, start + logits.shape[1])
-        for rows in (slice(first, first + step) for first in range(0, len(logits), step)):
+        step = _rows_in_a_piece(vocab, logits)
+        columns = range(start, start + logits.shape[1])
+        for first in range(0, len(logits), step):
+            rows = slice(first, first + step)
             part = self.take(rows)
             logits[rows].masked_fill_(part.outside(labels[rows], vocab, columns), -torch.inf)
             if not logits.is_cpu:
@@ -62,7 +79,8 @@ def is_wild(ids: Tensor, vocab: int) -> Tensor:
 
 
 def check_ids(ids: Tensor, vocab: int) -> None:
-    if (wild := is_wild(ids, vocab)).any():
+    wild = is_wild(ids, vocab)
+    if wild.any():
         raise ValueError(f"support holds {ids[wild][0]}, but token ids must lie in [0, {vocab}), with -1 for none.")
 
 
@@ -75,15 +93,18 @@ class _Table(Support):
         return _Table(self.ids, self.rows[tokens])
 
     def _pieces(self) -> tuple[Tensor, ...]:
-        return self.rows.split(max(_PIECE * (1 if self.ids.is_cpu else 16) // max(self.ids.shape[1], 1), 1))
+        return self.rows.split(_rows_in_a_piece(self.ids.shape[1], self.ids))
 
     def size(self) -> int:
         return int(sum(torch.count_nonzero(self.ids.index_select(0, rows).add_(1)) for rows in self._pieces()))
 
     def pairs(self) -> tuple[Tensor, Tensor]:
-        tokens, ids, first = [], [], 0
+        tokens = []
+        ids = []
+        first = 0
         for rows in self._pieces():
-            where = ((piece := self.ids.index_select(0, rows)) != NONE).nonzero(as_tuple=True)
+            piece = self.ids.index_select(0, rows)
+            where = (piece != NONE).nonzero(as_tuple=True)
             tokens.append(first + where[0])
             ids.append(piece[where].long())
             first += len(rows)
@@ -127,18 +148,26 @@ def _check_integers(name: str, value: Any, like: Tensor) -> None:
         raise TypeError(f"{name} is {value.dtype}, but must hold integers of 32 or 64 bits; convert it with .long().")
 
 
-def read(support: SupportLike, name: str, labels: Tensor) -> Support:
-    """For the flattened `labels`, or whichever argument of that shape is called `name`."""
-    if isinstance(support, Support):
+def checked_support(support: SupportLike | None, name: str, labels: Tensor) -> Support | None:
+    """Returns the support of the flattened `labels`. An error calls the argument of that shape `name`."""
+    if support is None or isinstance(support, Support):
         return support
-    if isinstance(support, Tensor):
-        _check_integers("support", support, labels)
-        if support.shape[:-1] != labels.shape:
-            raise ValueError(
-                f"support is {shape(support)} but {name} is {shape(labels)}; give it that shape and one more axis, "
-                "or pass a pair (ids, counts)."
-            )
-        return _Table(support.flatten(0, -2), torch.arange(labels.numel(), device=labels.device))
+    return _read_table(support, name, labels) if isinstance(support, Tensor) else _read_pair(support, name, labels)
+
+
+@eager_only
+def _read_table(ids: Tensor, name: str, labels: Tensor) -> Support:
+    _check_integers("support", ids, labels)
+    if ids.shape[:-1] != labels.shape:
+        raise ValueError(
+            f"support is {shape(ids)} but {name} is {shape(labels)}; give it that shape and one more axis, "
+            "or pass a pair (ids, counts)."
+        )
+    return _Table(ids.flatten(0, -2), torch.arange(labels.numel(), device=labels.device))
+
+
+@eager_only
+def _read_pair(support: tuple[Tensor, Tensor], name: str, labels: Tensor) -> Support:
     if not isinstance(support, tuple | list) or len(support) != 2:
         raise TypeError(f"support is a {type(support).__name__}, but must be a tensor or a pair (ids, counts).")
     ids, counts = support
@@ -156,7 +185,7 @@ def read(support: SupportLike, name: str, labels: Tensor) -> Support:
 
 
 class Restriction(NamedTuple):
-    """A support as a mask on a rank's columns of dense logits."""
+    """Applies a support as a mask on a rank's columns of dense logits."""
 
     support: Support
     labels: Tensor
@@ -170,5 +199,5 @@ class Restriction(NamedTuple):
         self.support.take(tokens).restrict(logits, self.labels[tokens], self.vocab, self.start)
 
     def slope(self, logits: Tensor) -> Tensor | None:
-        """Of the softcap, from what `apply` left."""
+        """Returns the softcap's derivative, from the logits that `apply` has left."""
         return (logits / self.softcap).square_().neg_().add_(1).clamp_(min=0) if self.softcap else None

@@ -1,4 +1,4 @@
-"""Log-probs on a support from logits that already exist. Only the candidates' are read."""
+"""This module finds log-probs on a support from logits that already exist. It reads only the candidates' logits."""
 
 from typing import Any
 
@@ -6,19 +6,24 @@ import torch
 from torch import Tensor
 
 from ...backends.base import IGNORE
-from ..autograd import Options, TokenLogprobs, final
+from ..autograd import final
+from ..layout import spread_both
 from ..primitives import eager_only, stats_dtype
+from ..sharded.logprobs import logprobs_on_any_shard
 from ..sharded.vocabulary import Shard
+from ..softmax import Softmax
 from .candidates import Candidates
 from .forms import Restriction, Support
 
 
 class _Picked(torch.autograd.Function):
-    """`logits[index]`, where no index repeats."""
+    """Returns `logits[index]`, where no index repeats."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, *index: Tensor) -> Tensor:
-        ctx.index, ctx.shape, ctx.dtype = index, logits.shape, logits.dtype
+        ctx.index = index
+        ctx.shape = logits.shape
+        ctx.dtype = logits.dtype
         return logits[index].to(stats_dtype(logits.dtype))
 
     @staticmethod
@@ -28,7 +33,7 @@ class _Picked(torch.autograd.Function):
 
 
 class _Restricted(torch.autograd.Function):
-    """In place, on a copy. A logit of -inf gets no gradient from the softmax."""
+    """Overwrites a copy of the logits. A logit of -inf gets no gradient from the softmax."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, restriction: Restriction) -> Tensor:
@@ -44,28 +49,44 @@ class _Restricted(torch.autograd.Function):
 
 
 @eager_only
-def logprobs(support: Support, shard: Shard | None, logits: Tensor, labels: Tensor, options: Options) -> list[Any]:
-    """`logits` is [B,T,V] or [B,T+1,V], and `labels` [B,T]. So are the log-probs, and the entropy or None."""
-    index = (labels.flatten() != IGNORE).nonzero()[:, 0]
-    rows, columns = torch.unravel_index(index, labels.shape) if len(index) else (index, index)
-    support, drawn = support.take(index), labels.flatten()[index]
+def logprobs_on_a_support(
+    support: Support, shard: Shard | None, logits: Tensor, labels: Tensor, softmax: Softmax
+) -> tuple[Tensor, Tensor | None]:
+    """Takes the logits as a batch. The labels are in the caller's layout, and so are the results."""
+    places = (labels.flatten() != IGNORE).nonzero()[:, 0]
+    length = max(labels.shape[-1], 1)
+    positions = (places // length, places % length)
+    support = support.take(places)
+    drawn = labels.flatten()[places]
     vocab = shard.whole_size(drawn, support.size()) if shard else logits.shape[2]
+
     if support.is_sparse(drawn, vocab):
-        found = Candidates.of(support, drawn, vocab)
-        mine, ids = shard.own(found.ids) if shard else (slice(None), found.ids)
-        tokens = found.tokens[found.owners[mine]]
-        picked = _Picked.apply(logits, rows[tokens], columns[tokens], ids)
-        picked = shard.joined(picked, mine, len(found.ids)) if shard else picked
-        results = found.logprobs(picked, options.temperature, options.softcap, options.entropy)
+        logp, entropy = _among_candidates(Candidates.of(support, drawn, vocab), shard, logits, positions, softmax)
     else:
-        copy = logits[rows, columns].to(stats_dtype(logits.dtype) if options.softcap else logits.dtype)
-        copy = _Restricted.apply(copy, Restriction(support, drawn, vocab, shard.start if shard else 0, options.softcap))
-        link = shard.logprobs if shard else TokenLogprobs.apply
-        results = list(link(copy[None], drawn[None], options._replace(softcap=0.0, inplace=False)))
-    return [None if x is None else spread(x.flatten(), index, labels) for x in results]
+        restriction = Restriction(support, drawn, vocab, shard.start if shard else 0, softmax.softcap)
+        logp, entropy = _under_a_mask(restriction, shard, logits[positions], softmax)
+    return spread_both(logp, entropy, places, labels)
 
 
-def spread(values: Tensor, index: Tensor, labels: Tensor) -> Tensor:
-    """Returns an entry for each label: the values at their flat positions, and 0 elsewhere."""
-    entry_shape = values.shape[1:]
-    return values.new_zeros(labels.numel(), *entry_shape).index_copy(0, index, values).view(labels.shape + entry_shape)
+def _among_candidates(
+    candidates: Candidates, shard: Shard | None, logits: Tensor, positions: tuple[Tensor, Tensor], softmax: Softmax
+) -> tuple[Tensor, Tensor | None]:
+    on_this_rank, ids = shard.own(candidates.ids) if shard else (slice(None), candidates.ids)
+    tokens = candidates.tokens[candidates.owners[on_this_rank]]
+    rows, columns = positions
+    picked = _Picked.apply(logits, rows[tokens], columns[tokens], ids)
+    if shard:
+        picked = shard.joined(picked, on_this_rank, len(candidates.ids))
+    return candidates.logprobs(picked, softmax)
+
+
+def _under_a_mask(
+    restriction: Restriction, shard: Shard | None, copy: Tensor, softmax: Softmax
+) -> tuple[Tensor, Tensor | None]:
+    """Takes a [tokens,V] copy of the logits. The restriction applies the softcap, whose result must not be rounded."""
+    if softmax.softcap:
+        copy = copy.to(stats_dtype(copy.dtype))
+    copy = _Restricted.apply(copy, restriction)
+    uncapped = softmax._replace(softcap=0.0)
+    logp, entropy = logprobs_on_any_shard(copy[None], restriction.labels[None], uncapped, False, shard)
+    return logp.flatten(), None if entropy is None else entropy.flatten()
