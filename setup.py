@@ -26,7 +26,7 @@ def build_cpu(target: Path, scratch: Path) -> None:
     compiler += ["-std=c++17", "-O3", "-fPIC", "-pthread", "-fvisibility=hidden", "-ffp-contract=fast"]
     compiler += shlex.split(os.environ.get("CXXFLAGS", ""))
     objects = []
-    for (isa, flags), name in itertools.product(ISA_FLAGS.items(), ("kernels", "support")):
+    for (isa, flags), name in itertools.product(ISA_FLAGS.items(), ("kernels", "divergence", "support")):
         objects.append(output := str(scratch / f"{name}-{isa}.o"))
         subprocess.run([*compiler, *flags, f"-DTEPO_ISA={isa}", "-c", f"csrc/cpu/{name}.cpp", "-o", output], check=True)
     subprocess.run([*compiler, "-shared", "csrc/cpu/library.cpp", *objects, "-o", target], check=True)

@@ -7,10 +7,11 @@
 #include "tepo.h"
 
 // Always inlined: the CPU library compiles this once per instruction set, and the linker must not mix the copies.
+#define ALWAYS_INLINE __attribute__((always_inline))
 #ifdef __CUDACC__
 #define TEPO_INLINE __device__ __forceinline__
 #else
-#define TEPO_INLINE inline __attribute__((always_inline))
+#define TEPO_INLINE inline ALWAYS_INLINE
 #endif
 
 namespace tepo {

@@ -56,6 +56,34 @@ struct ChosenGradient {
   Matrix out;
 };
 
+enum Kind : int32_t { REVERSE_KL, FORWARD_KL, JSD };
+
+// The rows of a divergence. Both sides have one dtype.
+struct Pairs {
+  Matrix logits, target_logits;
+  const uint8_t* mask;  // [batch * length]
+  int64_t batch, length, vocab;
+  double beta, temperature;
+  double softcap, target_softcap;  // 0 when off
+  double target_scale;             // multiplies the target's logits, after their softcap
+  Kind kind;
+  Dtype dtype;
+};
+
+// What reading a pair of rows leaves behind. `PairStats` in tepo_kernels/backends/base.py describes each field.
+struct PairStats {
+  float divergence, entropy;
+  float top, target_top, target_at_top;
+  float total, target_total, excess, weighted_gap, weighted_logit;
+};
+
+struct PairGradient {
+  const PairStats* stats;  // [batch * length], like the next two
+  const float* ddivergence;
+  const float* dentropy;  // may be null
+  Matrix out;             // may be the model's logits
+};
+
 struct Sequences {
   const float *logp, *old_logp;  // [tokens]
   const float* adv;              // [tokens] or [count]
@@ -107,6 +135,10 @@ TEPO_EXPORT const char* tepo_pick(const tepo::Rows*, const tepo::Chosen*, int64_
 // Writes the chosen columns of the gradient, and no others.
 TEPO_EXPORT const char* tepo_chosen_gradient(const tepo::Rows*, const tepo::Chosen*, const tepo::ChosenGradient*,
                                              const tepo::Launch*);
+// A JSD also needs the second read of tepo_mixture_stats, which completes the statistics.
+TEPO_EXPORT const char* tepo_pair_stats(const tepo::Pairs*, tepo::PairStats*, const tepo::Launch*);
+TEPO_EXPORT const char* tepo_mixture_stats(const tepo::Pairs*, tepo::PairStats*, const tepo::Launch*);
+TEPO_EXPORT const char* tepo_pair_gradient(const tepo::Pairs*, const tepo::PairGradient*, const tepo::Launch*);
 // Only the CPU library has these two.
 TEPO_EXPORT const char* tepo_dots(const tepo::Dots*, const tepo::Launch*);
 TEPO_EXPORT const char* tepo_sum_rows(const tepo::RowSums*, const tepo::Launch*);

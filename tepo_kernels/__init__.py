@@ -5,6 +5,7 @@ from ._head.linear import linear_tepo_loss, linear_token_logprobs
 from ._notices import FallbackWarning
 from ._op.advantages import group_advantages
 from ._op.chosen.logits import logprobs_at
+from ._op.divergence.logits import token_divergence
 from ._op.logprobs import token_logprobs
 from ._op.loss import tepo_loss
 from ._op.stats import TepoStats
@@ -19,5 +20,6 @@ __all__ = [
     "linear_token_logprobs",
     "logprobs_at",
     "tepo_loss",
+    "token_divergence",
     "token_logprobs",
 ]

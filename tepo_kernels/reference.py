@@ -4,6 +4,8 @@ From Lin et al., "Token-Level Policy Optimization" (arXiv 2510.09369). The paper
 It computes in the dtype it is given, so pass fp64 for a ground truth.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -50,6 +52,43 @@ def logprobs_at(
     if softcap is not None:
         logits = softcap * torch.tanh(logits / softcap)
     return (logits / temperature).log_softmax(-1).gather(-1, ids.where(is_wanted, 0)).where(is_wanted, 0)
+
+
+def _kl(log_p: Tensor, log_q: Tensor) -> Tensor:
+    """KL(p || q). A token that p rules out adds nothing."""
+    return (log_p.exp() * (log_p - log_q).where(log_p > -torch.inf, 0)).sum(-1)
+
+
+def token_divergence(
+    logits: Tensor,
+    target_logits: Tensor,
+    mask: Tensor,
+    *,
+    kind: str = "reverse_kl",
+    beta: float = 0.5,
+    temperature: float = 1.0,
+    softcap: float | None = None,
+    target_softcap: float | None = None,
+    vocab_size: int | None = None,
+) -> Tensor:
+    """How far the model's p is from the target's q at each position: two of [B,T,V] -> [B,T], 0 where masked."""
+
+    def log_softmax(side: Tensor, cap: float | None) -> Tensor:
+        side = side[..., :vocab_size].where(mask.bool()[..., None], 0)
+        if cap is not None:
+            side = cap * torch.tanh(side / cap)
+        return (side / temperature).log_softmax(-1)
+
+    log_p = log_softmax(logits, softcap)
+    log_q = log_softmax(target_logits.detach(), target_softcap)
+    if kind == "reverse_kl":
+        return _kl(log_p, log_q).where(mask.bool(), 0)
+    if kind == "forward_kl":
+        return _kl(log_q, log_p).where(mask.bool(), 0)
+
+    is_possible = (log_p > -torch.inf) | (log_q > -torch.inf)
+    log_m = torch.logaddexp(log_p.where(is_possible, 0) + math.log(1 - beta), log_q + math.log(beta))
+    return (beta * _kl(log_q, log_m) + (1 - beta) * _kl(log_p, log_m)).where(mask.bool(), 0)
 
 
 def tepo_loss(

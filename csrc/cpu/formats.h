@@ -123,6 +123,12 @@ TEPO_INLINE void store_some(T* to, Pair x, int64_t count) {
   memcpy(to, buffer, count * sizeof(T));
 }
 
+template <class T>
+TEPO_INLINE void fill(T* to, int64_t count, float value) {
+  if (value == 0) return void(memset(to, 0, count * sizeof(T)));
+  for (int64_t at = 0; at < count; at += STEP) store_some(to + at, {splat(value), splat(value)}, count - at);
+}
+
 // The column that each lane of a step's first or second vector holds.
 template <class T>
 TEPO_INLINE Vec columns(int vector) {

@@ -1,4 +1,4 @@
-// kernels.cpp and support.cpp are compiled once per instruction set. Each build fills one of these tables.
+// kernels.cpp, divergence.cpp and support.cpp are compiled once per instruction set. Each fills one of these tables.
 #pragma once
 
 #include "../tepo.h"
@@ -11,6 +11,12 @@ struct RowKernels {
   void (*one_pass)(const Rows&, const RowGradient&, int64_t row);
 };
 
+struct PairKernels {
+  void (*stats)(const Pairs&, PairStats*, int64_t row);
+  void (*mixture)(const Pairs&, PairStats*, int64_t row);
+  void (*gradient)(const Pairs&, const PairGradient&, int64_t row);
+};
+
 struct SupportKernels {
   void (*dot)(const Dots&, int64_t pair);
   void (*sum)(const RowSums&, int64_t segment);
@@ -19,6 +25,7 @@ struct SupportKernels {
 #define TEPO_TABLES(isa) \
   namespace isa { \
   extern const RowKernels rows; \
+  extern const PairKernels pairs; \
   extern const SupportKernels support; \
   }
 TEPO_TABLES(portable) TEPO_TABLES(avx2) TEPO_TABLES(avx512)

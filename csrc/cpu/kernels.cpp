@@ -4,6 +4,7 @@
 
 #include "formats.h"
 #include "isa.h"
+#include "softcap.h"
 
 namespace tepo {
 namespace {
@@ -23,18 +24,13 @@ TEPO_INLINE void stream(const T* from, Vec (&x)[4]) {
 // Takes raw logits to base-2 exponents.
 template <bool SOFTCAP>
 struct Transform {
-  float scale, softcap, per_softcap;
+  float scale;
+  Softcap softcap;
 
-  explicit Transform(const Rows& rows)
-      : scale(LOG2E / rows.temperature), softcap(rows.softcap), per_softcap(SOFTCAP ? 1 / rows.softcap : 0) {}
+  explicit Transform(const Rows& rows) : scale(LOG2E / rows.temperature), softcap(rows.softcap) {}
 
-  TEPO_INLINE Vec capped(Vec x) const {
-    if (!SOFTCAP) return x;
-    Vec product = softcap * tanh(x * per_softcap).value;
-    asm("" : "+m"(product));  // round it here: fused into `capped - top`, the top logit would not cancel itself
-    return product;
-  }
-  TEPO_INLINE Vec slope(Vec x) const { return SOFTCAP ? tanh(x * per_softcap).slope : splat(1); }
+  TEPO_INLINE Vec capped(Vec x) const { return SOFTCAP ? softcap.capped(x) : x; }
+  TEPO_INLINE Vec slope(Vec x) const { return SOFTCAP ? softcap.slope(x) : splat(1); }
   TEPO_INLINE Vec exponent(Vec capped, float top) const { return max((capped - top) * scale, splat(EXPONENT_FLOOR)); }
 };
 
@@ -52,7 +48,7 @@ struct Kept {
 template <class T, bool SOFTCAP, bool ENTROPY, bool KEEP>
 TEPO_INLINE BlockSums sum_block(const T* logits, int64_t count, float top, const Transform<SOFTCAP> z, Vec* kept) {
   Vec tops = splat(top), sums[2] = {}, weighted[2] = {};
-  const auto add = [&](auto& x, int64_t present) __attribute__((always_inline)) {
+  const auto add = [&](auto& x, int64_t present) ALWAYS_INLINE {
     constexpr int N = sizeof x / sizeof(Vec);
     Vec t[N], e[N];
     FOR_EACH(i, N) t[i] = z.capped(x[i]);
@@ -123,11 +119,8 @@ void write_row(const Rows& rows, int64_t row, const RowStats& stats, const RowFa
   const int64_t label = rows.labels[row], vocab = rows.vocab;
   const Transform<SOFTCAP> z(rows);
   const float top = stats.top, constant = factors.constant, linear = plain_nan(factors.linear);
-  if (constant != constant) {  // AVX-512's 2^t would lose it wherever t is -inf
-    for (int64_t at = 0; at < vocab; at += STEP) store_some(out + at, {splat(NAN), splat(NAN)}, vocab - at);
-    return;
-  }
-  const auto differentiate = [=](auto& x) __attribute__((always_inline)) {
+  if (constant != constant) return fill(out, vocab, NAN);  // AVX-512's 2^t would lose it wherever t is -inf
+  const auto differentiate = [=](auto& x) ALWAYS_INLINE {
     constexpr int N = sizeof x / sizeof(Vec);
     Vec t[N], e[N];
     FOR_EACH(i, N) t[i] = z.capped(x[i]), e[i] = t[i] - top;
@@ -158,10 +151,7 @@ template <class T, bool SOFTCAP, bool ENTROPY>
 void gradient(const Rows& rows, const RowGradient& grad, int64_t row) {
   T* out = row_start<T>(grad.out, row, rows.length);
   const float dlogp = grad.dlogp[row], dentropy = ENTROPY ? grad.dentropy[row] : 0;
-  if (!in_vocab(rows.labels[row], rows.vocab) || (dlogp == 0 && dentropy == 0)) {
-    memset(out, 0, rows.vocab * sizeof(T));
-    return;
-  }
+  if (!in_vocab(rows.labels[row], rows.vocab) || (dlogp == 0 && dentropy == 0)) return fill(out, rows.vocab, 0);
   const RowStats& found = grad.stats[row];
   write_row<T, SOFTCAP, ENTROPY>(rows, row, found, RowFactors(found, dlogp, dentropy, rows.temperature), out);
 }

@@ -24,15 +24,16 @@ constexpr int64_t HUGE_PAGE = 2 << 20;
 
 struct Kernels {
   const RowKernels& rows;
+  const PairKernels& pairs;
   const SupportKernels& support;
 };
 
 Kernels kernels([[maybe_unused]] Isa isa) {
 #ifdef __x86_64__
-  if (isa == AVX512) return {avx512::rows, avx512::support};
-  if (isa == AVX2) return {avx2::rows, avx2::support};
+  if (isa == AVX512) return {avx512::rows, avx512::pairs, avx512::support};
+  if (isa == AVX2) return {avx2::rows, avx2::pairs, avx2::support};
 #endif
-  return {portable::rows, portable::support};
+  return {portable::rows, portable::pairs, portable::support};
 }
 
 // A task is several huge pages long where the batch allows, so two threads seldom fault on the same one.
@@ -110,6 +111,24 @@ const char* tepo_chosen_gradient(const Rows* rows, const Chosen* chosen, const C
   const auto kernel = variants[rows->dtype];
   const int64_t cost = 64 * chosen->count;
   for_each(rows->batch * rows->length, cost, *launch, [=](int64_t row) { kernel(*rows, *chosen, *grad, row); });
+  return nullptr;
+}
+
+const char* tepo_pair_stats(const Pairs* pairs, PairStats* stats, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).pairs.stats;
+  for_each(pairs->batch * pairs->length, pairs->vocab, *launch, [=](int64_t row) { kernel(*pairs, stats, row); });
+  return nullptr;
+}
+
+const char* tepo_mixture_stats(const Pairs* pairs, PairStats* stats, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).pairs.mixture;
+  for_each(pairs->batch * pairs->length, pairs->vocab, *launch, [=](int64_t row) { kernel(*pairs, stats, row); });
+  return nullptr;
+}
+
+const char* tepo_pair_gradient(const Pairs* pairs, const PairGradient* grad, const Launch* launch) {
+  const auto kernel = kernels(launch->isa).pairs.gradient;
+  for_each(pairs->batch * pairs->length, pairs->vocab, *launch, [=](int64_t row) { kernel(*pairs, *grad, row); });
   return nullptr;
 }
 

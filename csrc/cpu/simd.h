@@ -72,7 +72,7 @@ constexpr float EXP2_TERMS[3][6] = {
 // One 2^t is a chain of some fifty cycles, longer than a core looks ahead. So several go step by step together.
 #define FOR_EACH(i, N) _Pragma("GCC unroll 8") for (int i = 0; i < N; i++)
 
-// t <= 0 becomes factor * 2^(t * scale), as 2^n * 2^f. Exact at 0 and at -inf, and NaN at NaN.
+// A t that is not far above 0 becomes factor * 2^(t * scale), as 2^n * 2^f. Exact at 0 and at -inf, and NaN at NaN.
 // The factor is free: it goes into the polynomial's terms, outside any loop.
 template <int DEGREE = 5, int N>
 TEPO_INLINE void exp2_each(Vec (&t)[N], float scale, float factor = 1) {

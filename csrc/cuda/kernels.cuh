@@ -93,11 +93,11 @@ __global__ void __launch_bounds__(THREADS) sequence_terms_kernel(Sequences in) {
 }
 
 template <class T, int THREADS>
-TEPO_INLINE void zero_row(T* out, int vocab) {
+TEPO_INLINE void fill_row(T* out, int vocab, float value) {
   const Split<T> split(out, vocab, -1);
   for (int vector = threadIdx.x; vector < split.vectors; vector += THREADS)
-    Vector<T>{}.store(reinterpret_cast<Vector<T>*>(out + split.head) + vector);
-  if (const int column = split.edge_column(); column >= 0) out[column] = T(0.0f);
+    Vector<T>::of([=](int) { return value; }).store(reinterpret_cast<Vector<T>*>(out + split.head) + vector);
+  if (const int column = split.edge_column(); column >= 0) out[column] = T(value);
 }
 
 // `out` may be the logits: each column is read, then written, by one thread.
@@ -136,7 +136,7 @@ __global__ void __launch_bounds__(THREADS) row_gradient_kernel(Rows rows, Transf
   const int64_t row = blockIdx.x, label = rows.labels[row];
   const float dlogp = grad.dlogp[row], dentropy = ENTROPY ? grad.dentropy[row] : 0;
   T* out = row_start<T>(grad.out, row, rows.length);
-  if (!in_vocab(label, rows.vocab) || (dlogp == 0 && dentropy == 0)) return zero_row<T, THREADS>(out, rows.vocab);
+  if (!in_vocab(label, rows.vocab) || (dlogp == 0 && dentropy == 0)) return fill_row<T, THREADS>(out, rows.vocab, 0);
   const T* logits = row_start<T>(rows.logits, row, rows.length);
   const RowFactors factors(grad.stats[row], dlogp, dentropy, z.temperature);
   const float top = grad.stats[row].top;
@@ -149,7 +149,7 @@ __global__ void __launch_bounds__(ONE_PASS_THREADS, 1) one_pass_kernel(Rows rows
   const int64_t row = blockIdx.x, label = rows.labels[row];
   const float dlogp = grad.dlogp[row];
   T* out = row_start<T>(grad.out, row, rows.length);
-  if (!in_vocab(label, rows.vocab) || dlogp == 0) return zero_row<T, THREADS>(out, rows.vocab);
+  if (!in_vocab(label, rows.vocab) || dlogp == 0) return fill_row<T, THREADS>(out, rows.vocab, 0);
   const T* logits = row_start<T>(rows.logits, row, rows.length);
   const RowStats found = read_row<T, SOFTCAP, false, THREADS, LOADS>(logits, rows.vocab, label, z);
   const RowFactors factors(found, dlogp, 0, z.temperature);

@@ -4,6 +4,7 @@
 #endif
 
 #include "chosen.cuh"
+#include "divergence.cuh"
 #include "kernels.cuh"
 
 using namespace tepo;
@@ -16,18 +17,28 @@ const char* run(void (*kernel)(Args...), int64_t blocks, int threads, const Laun
   return blocks ? launch(kernel, blocks, threads, *where, args...) : nullptr;
 }
 
-Transform transform(const Rows& rows) {
-  const double per_softcap = rows.softcap ? 1 / rows.softcap : 0;
-  return {float(LOG2E / rows.temperature), float(rows.temperature), float(rows.softcap), float(per_softcap)};
+Transform transform(double temperature, double softcap) {
+  return {float(LOG2E / temperature), float(temperature), float(softcap), float(softcap ? 1 / softcap : 0)};
 }
 
-bool aligned_alike(const Rows& rows, const Matrix& out) {
+Transform transform(const Rows& rows) { return transform(rows.temperature, rows.softcap); }
+
+PairTransform transform(const Pairs& pairs) {
+  return {PairOptions(pairs), transform(pairs.temperature, pairs.softcap),
+          transform(pairs.temperature, pairs.target_softcap), float(pairs.target_scale)};
+}
+
+// Says whether each row of the logits lies as far past a 16-byte boundary as that row of `other`.
+template <class AnyRows>
+bool aligned_alike(const AnyRows& rows, const Matrix& other) {
   const Matrix& in = rows.logits;
   const int size = rows.dtype == FP32 ? 4 : 8;
-  return (uintptr_t(in.data) - uintptr_t(out.data)) % 16 == 0 &&
-         (rows.batch == 1 || (in.batch_stride - out.batch_stride) % size == 0) &&
-         (rows.length == 1 || (in.row_stride - out.row_stride) % size == 0);
+  return (uintptr_t(in.data) - uintptr_t(other.data)) % 16 == 0 &&
+         (rows.batch == 1 || (in.batch_stride - other.batch_stride) % size == 0) &&
+         (rows.length == 1 || (in.row_stride - other.row_stride) % size == 0);
 }
+
+bool is_plain(const Pairs& pairs) { return !is_transformed(pairs) && aligned_alike(pairs, pairs.target_logits); }
 
 }  // namespace
 
@@ -70,4 +81,23 @@ const char* tepo_chosen_gradient(const Rows* rows, const Chosen* chosen, const C
       chosen_gradient_kernel<Bf16>, chosen_gradient_kernel<Fp16>, chosen_gradient_kernel<float>};
   const int64_t blocks = rows->batch * rows->length;
   return run(variants[rows->dtype], blocks, CHOSEN_THREADS, where, *rows, transform(*rows), *chosen, *grad);
+}
+
+const char* tepo_pair_stats(const Pairs* pairs, PairStats* stats, const Launch* where) {
+  static void (*const variants[3][2][3])(Pairs, PairTransform, PairStats*) = PAIR_VARIANTS(KINDS, pair_stats_kernel);
+  const auto kernel = variants[pairs->dtype][is_plain(*pairs)][pairs->kind];
+  return run(kernel, pairs->batch * pairs->length, THREADS, where, *pairs, transform(*pairs), stats);
+}
+
+const char* tepo_mixture_stats(const Pairs* pairs, PairStats* stats, const Launch* where) {
+  static void (*const variants[3][2])(Pairs, PairTransform, PairStats*) = PAIR_VARIANTS(ONE, mixture_stats_kernel);
+  const auto kernel = variants[pairs->dtype][is_plain(*pairs)];
+  return run(kernel, pairs->batch * pairs->length, THREADS, where, *pairs, transform(*pairs), stats);
+}
+
+const char* tepo_pair_gradient(const Pairs* pairs, const PairGradient* grad, const Launch* where) {
+  static void (*const variants[3][2][3])(Pairs, PairTransform, PairGradient) =
+      PAIR_VARIANTS(KINDS, pair_gradient_kernel);
+  const auto kernel = variants[pairs->dtype][is_plain(*pairs) && aligned_alike(*pairs, grad->out)][pairs->kind];
+  return run(kernel, pairs->batch * pairs->length, THREADS, where, *pairs, transform(*pairs), *grad);
 }

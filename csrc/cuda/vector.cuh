@@ -37,13 +37,19 @@ struct Vector {
     else return half_to_float(i % 2 ? word >> 16 : word);
   }
 
+  // Rounds value(i) into each place i.
   template <class Function>
-  TEPO_INLINE Vector map(const Function& f) const {
+  static TEPO_INLINE Vector of(const Function& value) {
     const auto word = [&](int i) {
-      if constexpr (SIZE == 4) return __float_as_uint(f((*this)[i]));
-      else return pack(T{}, f((*this)[2 * i]), f((*this)[2 * i + 1]));
+      if constexpr (SIZE == 4) return __float_as_uint(value(i));
+      else return pack(T{}, value(2 * i), value(2 * i + 1));
     };
     return {{word(0), word(1), word(2), word(3)}};
+  }
+
+  template <class Function>
+  TEPO_INLINE Vector map(const Function& f) const {
+    return of([&](int i) { return f((*this)[i]); });
   }
 };
 

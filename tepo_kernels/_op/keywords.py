@@ -9,6 +9,7 @@ from typing import Any, TypedDict
 
 from torch import Tensor
 
+from .divergence.comparison import KindName
 from .support import SupportLike
 
 
@@ -37,6 +38,12 @@ class _FusedHead(TypedDict, total=False):
     fp32_logits: bool
 
 
+class _Comparison(TypedDict, total=False):
+    kind: KindName
+    beta: float
+    vocab_size: int | None
+
+
 class LogprobsAt(_Softmax, total=False):
     softcap: float | None
     vocab_group: Any
@@ -52,6 +59,10 @@ class TepoLoss(TokenLogprobs, _Objective, _Sequences, total=False):
     one_pass: bool
 
 
+class TokenDivergence(LogprobsAt, _Comparison, total=False):
+    target_softcap: float | None
+
+
 class LinearLogprobsAt(LogprobsAt, _FusedHead, total=False):
     bias: Tensor | None
     logit_scale: float
@@ -63,6 +74,12 @@ class LinearTokenLogprobs(LinearLogprobsAt, _Support, total=False):
 
 class LinearTepoLoss(LinearTokenLogprobs, _Objective, _Sequences, total=False):
     pass
+
+
+class LinearDivergenceLoss(LinearLogprobsAt, TokenDivergence, total=False):
+    target_bias: Tensor | None
+    target_logit_scale: float
+    num_tokens: float | Tensor | None
 
 
 class PartLogprobsAt(_Softmax, _FusedHead, total=False):
@@ -89,4 +106,8 @@ class CausalLmLogprobs(CausalLmLogprobsAt, _Support, total=False):
 
 
 class CausalLmTepoLoss(CausalLmLogprobs, _Objective, total=False):
+    pass
+
+
+class CausalLmDivergence(CausalLmLogprobsAt, _Comparison, total=False):
     pass

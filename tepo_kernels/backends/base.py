@@ -1,5 +1,6 @@
 """What a back end is: the primitives that fill tensors their caller has checked and allocated."""
 
+import enum
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -42,6 +43,54 @@ class ChosenGradient(NamedTuple):
     own: Tensor  # [B,T,K]: the upstream gradient of each entry's id, summed over the entries that repeat it
     others: Tensor  # [B,T,K]: that of all other ids of its row
     dentropy: Tensor | None  # [B,T]
+
+
+class Kind(enum.IntEnum):
+    """With p for the model and q for the target, these are KL(p || q), KL(q || p), and a mixture of such terms."""
+
+    REVERSE_KL = 0
+    FORWARD_KL = 1
+    JSD = 2
+
+
+class Pairs(NamedTuple):
+    """Holds the rows of a divergence. Both sides are [B,T,V] in one dtype, and may have any batch and row strides."""
+
+    logits: Tensor
+    target_logits: Tensor
+    mask: Tensor  # [B,T] bool, contiguous
+    kind: int  # a `Kind`
+    beta: float  # the target's share of a JSD's mixture
+    temperature: float
+    softcap: float  # 0 when off
+    target_softcap: float
+    target_scale: float  # multiplies the target's logits, after their softcap
+
+
+class PairStats(NamedTuple):
+    """Names the last axis of a pair's statistics, which are all 0 for a masked row.
+
+    A token's *weight* is exp((logit - top) / temperature). Its *gap* is (logit - top) - (target logit - target top).
+    """
+
+    divergence: Tensor
+    entropy: Tensor  # of the model
+    top: Tensor  # the largest logit, after the softcap
+    target_top: Tensor
+    target_at_top: Tensor  # the target's logit for the model's likeliest token
+    total: Tensor  # the sum of the weights
+    target_total: Tensor
+    excess: Tensor  # total - target_total, summed token by token so that it keeps its digits
+
+    # For the reverse KL, this sums the model's weights times each gap less that of its likeliest token. For a JSD,
+    # log(p / m) takes the gap's place. For the forward KL, it sums the target's weights times the gaps.
+    weighted_gap: Tensor
+    weighted_logit: Tensor  # the sum of the weights times (logit - top)
+
+
+NUM_PAIR_STATS = len(PairStats._fields)
+DIVERGENCE = PairStats._fields.index("divergence")
+PAIR_ENTROPY = PairStats._fields.index("entropy")
 
 
 class Sequences(NamedTuple):
@@ -95,6 +144,20 @@ class Backend(ABC):
     @abstractmethod
     def chosen_gradient(self, rows: Rows, chosen: Chosen, grad: ChosenGradient, out: Tensor) -> None:
         """Write the chosen columns of `out`, and no others. The rows' own logits are not read."""
+
+    @abstractmethod
+    def pair_stats(self, pairs: Pairs, entropy: bool, stats: Tensor) -> None:
+        """Read both sides of each unmasked row once, and fill `stats`. The entropy means nothing unless asked for."""
+
+    @abstractmethod
+    def mixture_stats(self, pairs: Pairs, stats: Tensor) -> None:
+        """Read them again for a JSD, and write its divergence and weighted gap. Both add up over the columns."""
+
+    @abstractmethod
+    def pair_gradient(
+        self, pairs: Pairs, stats: Tensor, ddivergence: Tensor, dentropy: Tensor | None, out: Tensor
+    ) -> None:
+        """Write the gradient of the model's logits to `out`, which may be those logits."""
 
     @abstractmethod
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:

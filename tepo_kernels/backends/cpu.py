@@ -41,7 +41,6 @@ def _torch_openmp() -> int | None:
 class CpuBackend(NativeBackend):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.library.tepo_dots.restype = self.library.tepo_sum_rows.restype = ctypes.c_char_p
         self.isas = ("portable", "avx2", "avx512")[: self.library.tepo_best_isa() + 1]
         self.openmp = _torch_openmp()
 

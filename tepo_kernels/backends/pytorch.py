@@ -8,7 +8,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .base import ENTROPY, IGNORE, Backend, Chosen, ChosenGradient, Rows, Segments, Sequences
+from . import pytorch_pairs
+from .base import ENTROPY, IGNORE, Backend, Chosen, ChosenGradient, Pairs, PairStats, Rows, Segments, Sequences
+from .pytorch_pairs import row_sum
 
 CHUNK_ELEMENTS, GATHERED_ELEMENTS = 1 << 21, 1 << 18
 _EXPONENT_FLOOR = -1000.0  # exp gives 0 here even in fp64; it stands in for -inf beside a probability
@@ -16,13 +18,19 @@ _EXPONENT_FLOOR = -1000.0  # exp gives 0 here even in fp64; it stands in for -in
 Index = tuple[Tensor, ...]
 
 
+def _indices(wanted: Tensor, row_elements: int) -> list[Index]:
+    return [chunk.unbind(1) for chunk in wanted.nonzero().split(max(CHUNK_ELEMENTS // row_elements, 1))]
+
+
 def _chunks(rows: Rows, wanted: Tensor, dtype: torch.dtype) -> Iterator[tuple[Index, Tensor, Tensor]]:
     """The wanted rows with a valid label: their index, a copy of their logits [n,V], and their labels [n,1]."""
     vocab = rows.logits.shape[-1]
-    found = (wanted & (rows.labels >= 0) & (rows.labels < vocab)).nonzero()
-    for chunk in found.split(max(CHUNK_ELEMENTS // vocab, 1)):
-        index = chunk.unbind(1)
+    for index in _indices(wanted & (rows.labels >= 0) & (rows.labels < vocab), vocab):
         yield index, rows.logits[index].to(dtype), rows.labels[index][:, None]
+
+
+def _has_a_gradient(dvalue: Tensor, dentropy: Tensor | None) -> Tensor:
+    return dvalue != 0 if dentropy is None else (dvalue != 0) | (dentropy != 0)
 
 
 def _capped(logits: Tensor, softcap: float) -> Tensor:
@@ -42,9 +50,12 @@ def _chosen_columns(rows: Rows, chosen: Chosen) -> tuple[Tensor, Tensor]:
     return columns.where(is_here, 0), is_here
 
 
-def _row_sum(x: Tensor) -> Tensor:
-    # torch splits a lone row between threads, which would tie its rounding to their number.
-    return x.expand(2, -1).sum(1, keepdim=True)[:1] if len(x) == 1 else x.sum(1, keepdim=True)
+def _pair_chunks(pairs: Pairs, wanted: Tensor, dtype: torch.dtype) -> Iterator[tuple[Index, Tensor, Tensor]]:
+    """Yields the index of some wanted rows, and both sides of those after their softcaps."""
+    for index in _indices(wanted, 2 * pairs.logits.shape[-1]):
+        logits = _capped(pairs.logits[index].to(dtype), pairs.softcap)
+        targets = _capped(pairs.target_logits[index].to(dtype), pairs.target_softcap)
+        yield index, logits, targets.mul_(pairs.target_scale)
 
 
 def sequence_sums(sequences: Sequences) -> tuple[Tensor, Tensor]:
@@ -84,8 +95,8 @@ class TorchBackend(Backend):
             top = capped.amax(1, keepdim=True).clamp_(min=torch.finfo(capped.dtype).min)  # as in the kernels
             t = capped.sub_(top).div_(rows.temperature)
             e, t_label = t.exp(), t.gather(1, labels)
-            weighted = _row_sum(t.clamp_(min=_EXPONENT_FLOOR).mul_(e)) if entropy else 0
-            others = _row_sum(e.scatter_(1, labels, 0))
+            weighted = row_sum(t.clamp_(min=_EXPONENT_FLOOR).mul_(e)) if entropy else 0
+            others = row_sum(e.scatter_(1, labels, 0))
             total = others + t_label.exp()
             log_total = torch.where(t_label == 0, others.log1p(), total.log())
             found = (t_label - log_total, log_total - weighted / total, top, log_total, others / total)
@@ -98,7 +109,7 @@ class TorchBackend(Backend):
         coef.copy_(of_sequence[owner].where(sequences.mask, 0))
 
     def row_gradient(self, rows: Rows, stats: Tensor, dlogp: Tensor, dentropy: Tensor | None, out: Tensor) -> None:
-        live = dlogp != 0 if dentropy is None else (dlogp != 0) | (dentropy != 0)
+        live = _has_a_gradient(dlogp, dentropy)
         written = torch.zeros_like(live)
         for index, logits, labels in _chunks(rows, live, stats.dtype):
             _, entropy, top, log_total, miss = stats[index].split(1, 1)
@@ -134,6 +145,30 @@ class TorchBackend(Backend):
         columns, is_here = _chosen_columns(rows, chosen)
         batch, position, _ = index = is_here.nonzero(as_tuple=True)
         out[batch, position, columns[index]] = values[index].to(out.dtype)
+
+    def pair_stats(self, pairs: Pairs, entropy: bool, stats: Tensor) -> None:
+        stats.zero_()
+        for index, logits, targets in _pair_chunks(pairs, pairs.mask, stats.dtype):
+            tokens = pytorch_pairs.of_single_tokens(logits, targets)
+            stats[index] = torch.cat(pytorch_pairs.merged(tokens, pairs.kind, pairs.temperature), 1)
+
+    def mixture_stats(self, pairs: Pairs, stats: Tensor) -> None:
+        for index, logits, targets in _pair_chunks(pairs, pairs.mask, stats.dtype):
+            own_stats = PairStats(*stats[index].split(1, 1))
+            stats[index] = torch.cat(pytorch_pairs.mixed(logits, targets, own_stats, pairs), 1)
+
+    def pair_gradient(
+        self, pairs: Pairs, stats: Tensor, ddivergence: Tensor, dentropy: Tensor | None, out: Tensor
+    ) -> None:
+        live = pairs.mask & _has_a_gradient(ddivergence, dentropy)
+        for index, logits, targets in _pair_chunks(pairs, live, stats.dtype):
+            own_stats = PairStats(*stats[index].split(1, 1))
+            own_dentropy = None if dentropy is None else dentropy[index][:, None]
+            grad = pytorch_pairs.gradient(logits, targets, own_stats, pairs, ddivergence[index][:, None], own_dentropy)
+            if pairs.softcap:
+                grad *= _slope(pairs.logits[index].to(grad.dtype), pairs.softcap)
+            out[index] = grad.to(out.dtype)
+        out[(~live).nonzero(as_tuple=True)] = 0
 
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:
         step = max(GATHERED_ELEMENTS // a.shape[1], 1)

@@ -88,6 +88,7 @@ def avx512_on_any_cpu(scratch):
         "-Davx512=portable",
     ]
     stand_ins = ["-include", Path(__file__).with_name("avx512_on_any_cpu.h"), "-c"]
-    subprocess.run([*compiler, *stand_ins, sources / "kernels.cpp", sources / "support.cpp"], check=True, cwd=scratch)
+    kernels = [sources / f"{name}.cpp" for name in ("kernels", "divergence", "support")]
+    subprocess.run([*compiler, *stand_ins, *kernels], check=True, cwd=scratch)
     subprocess.run([*compiler, "-shared", sources / "library.cpp", *scratch.glob("*.o"), "-o", library], check=True)
     return CpuBackend(library)

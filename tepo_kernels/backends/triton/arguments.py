@@ -4,7 +4,7 @@ import math
 
 from torch import Tensor
 
-from ..base import Chosen, Rows
+from ..base import Chosen, Pairs, Rows
 from . import settings
 
 Arguments = dict[str, Tensor | int | float]
@@ -54,6 +54,36 @@ def of_rows(rows: Rows, lanes: int, unroll: int) -> Arguments:
         "UNROLL": unroll,
         "VECTOR": VECTOR_BYTES // rows.logits.itemsize,
     }
+
+
+def of_pairs(pairs: Pairs, out: Tensor | None = None) -> Arguments:
+    """Serves the kernels of a divergence. They load whole vectors only if all their tensors are aligned alike."""
+    logits = pairs.logits
+    target = pairs.target_logits
+    are_aligned_alike = aligned_alike(logits, target) and (out is None or aligned_alike(logits, out))
+    return {
+        **of_logits(logits),
+        **of_sizes(logits),
+        **of_softcap(pairs.softcap),
+        "target_ptr": target,
+        "target_batch_stride": target.stride(0),
+        "target_row_stride": target.stride(1),
+        "mask_ptr": pairs.mask,
+        "per_temperature": 1 / pairs.temperature,
+        "target_softcap": pairs.target_softcap,
+        "target_scale": pairs.target_scale,
+        "TARGET_SOFTCAP": pairs.target_softcap != 0,
+        "SCALED": pairs.target_scale != 1,
+        "ALIGNED_ALIKE": are_aligned_alike,
+        "LANES": settings.LANES,
+        "UNROLL": settings.PAIR_UNROLL if are_aligned_alike else 1,
+        "VECTOR": VECTOR_BYTES // logits.itemsize,
+    }
+
+
+def of_mixture(pairs: Pairs) -> Arguments:
+    """Both shares are rounded here, since 1 - beta would lose digits in fp32."""
+    return {"share": 1 - pairs.beta, "target_share": pairs.beta}
 
 
 def of_chosen(rows: Rows, chosen: Chosen) -> Arguments:

@@ -21,6 +21,7 @@ MISS = tl.constexpr(base.MISS)
 NUM_STATS = tl.constexpr(base.NUM_STATS)
 
 NO_VECTOR = tl.constexpr(-2)  # lies wholly before the row
+LOWEST = tl.constexpr(-3.4028234663852886e38)  # of all finite floats
 LN2 = tl.constexpr(math.log(2))
 EXPONENT_FLOOR = tl.constexpr(-200.0)  # stands in for -inf beside a probability, so that their product is 0
 
@@ -91,3 +92,21 @@ def capped_and_slope(logits, softcap, SOFTCAP: tl.constexpr):
         x = tl.where(tl.abs(u) < 0.625, x + x * s * p, large)
         slope = 4.0 * e * r * r
     return x, slope
+
+
+@triton.jit
+def log1p(x):
+    rounded = 1.0 + x
+    return tl.where(rounded == 1.0, x, tl.log(rounded) * (x / (rounded - 1.0)))
+
+
+@triton.jit
+def fill_row(out_ptr, vocab, value, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr):
+    head, vectors, label_vector = split_row(out_ptr, vocab, -1, VECTOR)
+    tile = tile_of_vectors(UNROLL, LANES)
+    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
+    out_body_ptr = aligned(out_ptr + head)
+    for first in range(0, vectors, LANES * UNROLL):
+        tl.store(out_body_ptr + first * VECTOR + offsets, value, mask=tile < vectors - first)
+    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
+    tl.store(out_ptr + columns, value, mask=exists)

@@ -7,10 +7,13 @@ import torch
 import triton
 from torch import Tensor
 
-from ..base import Backend, Chosen, ChosenGradient, Rows, Segments, Sequences
+from ..base import Backend, Chosen, ChosenGradient, Pairs, Rows, Segments, Sequences
 from . import arguments, settings
 from .arguments import VECTOR_BYTES
 from .chosen import chosen_gradient_kernel, pick_kernel
+from .divergence.mixture_stats import mixture_stats_kernel
+from .divergence.pair_gradient import pair_gradient_kernel
+from .divergence.pair_stats import pair_stats_kernel
 from .one_pass import one_pass_kernel
 from .row_gradient import row_gradient_kernel
 from .row_stats import row_stats_kernel
@@ -123,6 +126,43 @@ class TritonBackend(Backend):
             **arguments.of_out(out),
             **arguments.of_softcap(rows.softcap),
             **arguments.of_chosen(rows, chosen),
+        )
+
+    def pair_stats(self, pairs: Pairs, entropy: bool, stats: Tensor) -> None:
+        self.launch(
+            pair_stats_kernel,
+            pairs.mask.numel(),
+            stats.device,
+            stats_ptr=stats,
+            KIND=int(pairs.kind),
+            WITH_ENTROPY=entropy,
+            **arguments.of_pairs(pairs),
+        )
+
+    def mixture_stats(self, pairs: Pairs, stats: Tensor) -> None:
+        self.launch(
+            mixture_stats_kernel,
+            pairs.mask.numel(),
+            stats.device,
+            stats_ptr=stats,
+            **arguments.of_mixture(pairs),
+            **arguments.of_pairs(pairs),
+        )
+
+    def pair_gradient(
+        self, pairs: Pairs, stats: Tensor, ddivergence: Tensor, dentropy: Tensor | None, out: Tensor
+    ) -> None:
+        self.launch(
+            pair_gradient_kernel,
+            pairs.mask.numel(),
+            out.device,
+            stats_ptr=stats,
+            ddivergence_ptr=ddivergence,
+            KIND=int(pairs.kind),
+            **arguments.of_dentropy(dentropy, stand_in=ddivergence),
+            **arguments.of_mixture(pairs),
+            **arguments.of_out(out),
+            **arguments.of_pairs(pairs, out),
         )
 
     def dots(self, a: Tensor, a_rows: Tensor, b: Tensor, b_rows: Tensor, out: Tensor) -> None:

@@ -3,8 +3,8 @@
 import triton
 import triton.language as tl
 
-from .blocks import row_start
-from .row_gradient import write_row, zero_row
+from .blocks import fill_row, row_start
+from .row_gradient import write_row
 from .row_stats import read_row
 
 
@@ -36,7 +36,7 @@ def one_pass_kernel(
     dlogp = tl.load(dlogp_ptr + row)
     out_ptr = row_start(out_ptr, row, length, out_batch_stride, out_row_stride)
     if (label < 0) | (label >= vocab) | (dlogp == 0):
-        zero_row(out_ptr, vocab, LANES, UNROLL, VECTOR)
+        fill_row(out_ptr, vocab, 0.0, LANES, UNROLL, VECTOR)
         return
 
     row_ptr = row_start(logits_ptr, row, length, batch_stride, row_stride)

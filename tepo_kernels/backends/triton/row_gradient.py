@@ -15,6 +15,7 @@ from .blocks import (
     aligned,
     capped_and_slope,
     edge_columns,
+    fill_row,
     load_vectors,
     row_start,
     split_row,
@@ -29,18 +30,6 @@ def _off_label(x, top, scale, constant, linear, WITH_ENTROPY: tl.constexpr):
     if WITH_ENTROPY:
         factor = constant + linear * tl.maximum(t, EXPONENT_FLOOR)
     return tl.exp2(t) * factor
-
-
-@triton.jit
-def zero_row(out_ptr, vocab, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr):
-    head, vectors, label_vector = split_row(out_ptr, vocab, -1, VECTOR)
-    tile = tile_of_vectors(UNROLL, LANES)
-    offsets = tile * VECTOR + tl.arange(0, VECTOR)[None, None, :]
-    out_body_ptr = aligned(out_ptr + head)
-    for first in range(0, vectors, LANES * UNROLL):
-        tl.store(out_body_ptr + first * VECTOR + offsets, 0.0, mask=tile < vectors - first)
-    columns, exists = edge_columns(head, vectors, label_vector, vocab, VECTOR)
-    tl.store(out_ptr + columns, 0.0, mask=exists)
 
 
 @triton.jit
@@ -112,7 +101,7 @@ def row_gradient_kernel(
         dentropy = tl.load(dentropy_ptr + row)
     out_ptr = row_start(out_ptr, row, length, out_batch_stride, out_row_stride)
     if (label < 0) | (label >= vocab) | ((dlogp == 0) & (dentropy == 0)):
-        zero_row(out_ptr, vocab, LANES, UNROLL, VECTOR)
+        fill_row(out_ptr, vocab, 0.0, LANES, UNROLL, VECTOR)
         return
 
     # dlogp/dz_v = [v = label] - p_v and dentropy/dz_v = -p_v (log p_v + entropy).

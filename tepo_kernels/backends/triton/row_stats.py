@@ -10,6 +10,7 @@ from .blocks import (
     LN2,
     LOG_TOTAL,
     LOGP,
+    LOWEST,
     MISS,
     NUM_STATS,
     TOP,
@@ -17,6 +18,7 @@ from .blocks import (
     capped_and_slope,
     edge_columns,
     load_vectors,
+    log1p,
     row_start,
     split_row,
     tile_of_vectors,
@@ -32,12 +34,6 @@ def _rebase(top, new_top, total, weighted, scale):
 
 
 @triton.jit
-def _log1p(x):
-    rounded = 1.0 + x
-    return tl.where(rounded == 1.0, x, tl.log(rounded) * (x / (rounded - 1.0)))
-
-
-@triton.jit
 def read_row(
     row_ptr, vocab, label, scale, softcap,
     SOFTCAP: tl.constexpr, WITH_ENTROPY: tl.constexpr, LANES: tl.constexpr, UNROLL: tl.constexpr, VECTOR: tl.constexpr,
@@ -48,7 +44,7 @@ def read_row(
 
     # Each lane keeps its own online softmax: the loop has no traffic between threads.
     # The tops start finite, so that a leading run of -inf does not give -inf - -inf.
-    tops = tl.full([LANES], -3.4028234663852886e38, tl.float32)
+    tops = tl.full([LANES], LOWEST, tl.float32)
     sums = tl.zeros([LANES], tl.float32)
     weighted = tl.zeros([LANES], tl.float32)
     tile = tile_of_vectors(UNROLL, LANES)
@@ -80,7 +76,7 @@ def read_row(
     others = tl.sum(sums) + tl.sum(tl.where(is_label, 0.0, edge_e))
     label_t = tl.sum(tl.where(is_label, edge_t, 0.0))
     total = others + tl.exp2(label_t)
-    log_total = tl.where(label_t == 0, _log1p(others), tl.log(total))
+    log_total = tl.where(label_t == 0, log1p(others), tl.log(total))
     entropy = 0.0
     if WITH_ENTROPY:
         entropy = log_total - LN2 * (tl.sum(weighted) + tl.sum(edge_e * tl.maximum(edge_t, EXPONENT_FLOOR))) / total

@@ -10,6 +10,8 @@ UNROLL = 4  # Each has so many loads in flight.
 # two, so a program takes as many lanes as fill an SM's registers.
 ONE_PASS_LANES = 1024
 
+PAIR_UNROLL = 2  # for each side of a divergence
+
 SUM_LANES = 128  # With one vector each, these span most heads' rows.
 CHOSEN_LANES = 64  # Each takes one of a row's chosen ids at a time.
 
