@@ -1,5 +1,5 @@
 // The maths of a divergence between two rows of logits, for the CPU and CUDA kernels alike. docs/distillation.md has
-// the method. `Real` is a float, a double, or a vector of floats that holds one token in each lane.
+// the method. `Real` is a float, a double, or the CPU's vectors with one token in each lane.
 #pragma once
 
 #include <string.h>
@@ -15,7 +15,13 @@ template <class Real>
 struct Maths {
   static TEPO_INLINE Real of(float x) { return x; }
   static TEPO_INLINE Real abs(Real x) { return fabs(x); }
-  static TEPO_INLINE Real exp2(Real x, float scale) { return ::exp2(x * scale); }
+  static TEPO_INLINE Real at_least(Real x, float floor) { return fmax(x, Real(floor)); }  // A NaN gives the floor.
+
+  // The CPU's vectors use a polynomial of this degree.
+  template <int DEGREE>
+  static TEPO_INLINE Real exp2(Real x, float scale) {
+    return ::exp2(x * scale);
+  }
 
   // Splits a positive float x into 2^exponent times the result, which lies between sqrt(1/2) and sqrt(2).
   static TEPO_INLINE Real mantissa(Real x, Real& exponent) {
@@ -29,37 +35,48 @@ struct Maths {
   }
 };
 
+template <class Real>
+TEPO_INLINE Real select(bool condition, Real a, Real b) {
+  return condition ? a : b;
+}
+
+// A gradient that will be rounded to 16 bits needs fewer terms of each polynomial. This degree gives all of fp32.
+constexpr int FULL = 5;
+
 // Two probabilities whose logs are closer than this are subtracted by a series.
 constexpr float NEAR = 0.25f;
 
 // A larger log-ratio leaves the smaller probability no weight in fp32.
 constexpr float LARGEST_LOG_RATIO = 128.0f;
 
-// exp(x) - 1 for |x| < NEAR, to 2e-7 of the result.
-template <class Real>
-TEPO_INLINE Real small_expm1(Real x) {
-  return x + x * x * (0.5f + x * (0.166666269f + x * (0.0417421944f + x * 0.00835222192f)));
+// (exp(x) - 1) / x for |x| < NEAR, to 2e-7. With a degree of 3, it is to 2e-4.
+template <int DEGREE, class Real>
+TEPO_INLINE Real expm1_over_x(Real x) {
+  if (DEGREE == 3) return 1.0f + x * (0.5019409f + x * 0.1671884f);
+  return 1.0f + x * (0.5f + x * (0.166666269f + x * (0.0417421944f + x * 0.00835222192f)));
 }
 
 // a - b, given log(a / b). That is NaN if both are 0.
-template <class Real>
+template <int DEGREE = FULL, class Real>
 TEPO_INLINE Real difference(Real a, Real b, Real log_ratio) {
-  return Maths<Real>::abs(log_ratio) < NEAR ? b * small_expm1(log_ratio) : a - b;
+  return select(Maths<Real>::abs(log_ratio) < NEAR, b * log_ratio * expm1_over_x<DEGREE>(log_ratio), a - b);
 }
 
-// log(x) to 3e-7 of the result, given x - 1 before it was rounded.
-template <class Real>
+// log(x), given x - 1 before it was rounded. It is good to 3e-7 of the result, and with a degree of 3 to 5e-4.
+template <int DEGREE, class Real>
 TEPO_INLINE Real precise_log(Real x, Real x_minus_one) {
   Real exponent;
-  const Real mantissa = Maths<Real>::mantissa(x, exponent), t = exponent == 0 ? x_minus_one : mantissa - 1.0f;
-  const Real tail = 0.199086308f + t * (-0.17102395f + t * (0.161542311f + t * -0.104877457f));
-  return exponent * float(LN2) + (t + t * t * (-0.5f + t * (0.333346635f + t * (-0.249842301f + t * tail))));
+  const Real mantissa = Maths<Real>::mantissa(x, exponent), t = select(exponent == 0, x_minus_one, mantissa - 1.0f);
+  Real series = 0.199086308f + t * (-0.17102395f + t * (0.161542311f + t * -0.104877457f));
+  series = -0.5f + t * (0.333346635f + t * (-0.249842301f + t * series));
+  if (DEGREE == 3) series = -0.5013253f + t * (0.3515617f + t * -0.2312233f);
+  return exponent * float(LN2) + t * (1.0f + t * series);
 }
 
 // sum + weight * value. An impossible token adds nothing, whatever its value is.
 template <class Real>
 TEPO_INLINE Real plus_weighted(Real sum, Real weight, Real value) {
-  return weight == 0 ? sum : sum + weight * value;
+  return select(weight != 0, sum + weight * value, sum);
 }
 
 // Says whether a side has a softcap, or the target a scale.
@@ -104,9 +121,9 @@ struct Frame : Tops {
     if (subtracts_the_sides_first) return (logit - target) - (top - target_top);
     return (logit - top) - (target - target_top);
   }
-  template <class Real>
+  template <int DEGREE = FULL, class Real>
   TEPO_INLINE Real weight(Real below_the_top) const {
-    return Maths<Real>::exp2(below_the_top, options.scale);
+    return Maths<Real>::template exp2<DEGREE>(below_the_top, options.scale);
   }
 };
 
@@ -183,23 +200,25 @@ TEPO_INLINE PairStats finish(const PairSums<Real, KIND>& sums, const Frame& fram
 }
 
 // Compares a token's two probabilities p and q with their mixture m, given log(p / q).
-template <class Real>
+template <class Real, int DEGREE = FULL>
 struct Mixed {
   Real smaller_over_larger, log_over_mixture;  // the second is log(p / m)
   Real divergence_over_larger;                 // the token's term of the JSD, over the larger of p and q
 
   TEPO_INLINE Mixed(Real log_ratio, const PairOptions& options) {
     using M = Maths<Real>;
-    const Real size = M::abs(log_ratio) < LARGEST_LOG_RATIO ? M::abs(log_ratio) : M::of(LARGEST_LOG_RATIO);
-    const Real smaller_share = log_ratio > 0 ? M::of(options.target_share) : M::of(options.share);
-    const Real larger_share = log_ratio > 0 ? M::of(options.share) : M::of(options.target_share);
-    smaller_over_larger = M::exp2(-size, float(LOG2E));
+    const auto p_is_larger = log_ratio > 0;
+    const Real smaller_share = select(p_is_larger, M::of(options.target_share), M::of(options.share));
+    const Real larger_share = select(p_is_larger, M::of(options.share), M::of(options.target_share));
+    const Real log_smaller_over_larger = M::at_least(-M::abs(log_ratio), -LARGEST_LOG_RATIO);
+    smaller_over_larger = M::template exp2<DEGREE>(log_smaller_over_larger, float(LOG2E));
 
+    // These are m over the larger of p and q, and that less 1.
     const Real mixture = larger_share + smaller_share * smaller_over_larger;
-    const Real shortfall = smaller_share * difference(smaller_over_larger, M::of(1), -size);
-    const Real log_larger_over_mixture = -precise_log(mixture, shortfall);
-    log_over_mixture = log_ratio > 0 ? log_larger_over_mixture : log_larger_over_mixture - size;
-    divergence_over_larger = mixture * log_larger_over_mixture - smaller_share * smaller_over_larger * size;
+    const Real shortfall = smaller_share * difference<DEGREE>(smaller_over_larger, M::of(1), log_smaller_over_larger);
+    const Real log_mixture = precise_log<DEGREE>(mixture, shortfall);
+    log_over_mixture = select(p_is_larger, Real{}, log_smaller_over_larger) - log_mixture;
+    divergence_over_larger = smaller_share * smaller_over_larger * log_smaller_over_larger - mixture * log_mixture;
   }
 };
 
@@ -221,8 +240,8 @@ struct Normalised : Frame {
 
   // This is exactly 0 at the top, so that a confident token keeps its gradient.
   template <class Real>
-  TEPO_INLINE Real mixed_gap(Real gap, const Mixed<Real>& mixed) const {
-    return gap == gap_at_top ? Real{} : mixed.log_over_mixture - log_over_mixture_at_top;
+  TEPO_INLINE Real mixed_gap(Real gap, Real log_over_mixture) const {
+    return select(gap != gap_at_top, log_over_mixture - log_over_mixture_at_top, Real{});
   }
 };
 
@@ -235,9 +254,10 @@ struct MixtureSums {
     const Real gap = row.gap(logit, target), log_ratio = row.log_ratio(gap);
     const Mixed<Real> mixed(log_ratio, row.options);
     const Real target_below = (target - row.target_top) + row.log_totals / row.options.per_temperature;
-    const Real larger = row.weight(log_ratio > 0 ? logit - row.top : target_below);
+    const Real larger = row.weight(select(log_ratio > 0, logit - row.top, target_below));
+    const Real weight = select(log_ratio > 0, larger, larger * mixed.smaller_over_larger);
     divergence += larger * mixed.divergence_over_larger;
-    weighted_gap += (log_ratio > 0 ? larger : larger * mixed.smaller_over_larger) * row.mixed_gap(gap, mixed);
+    weighted_gap += weight * row.mixed_gap(gap, mixed.log_over_mixture);
   }
 
   TEPO_INLINE void finish(PairStats& row) const {
@@ -269,15 +289,16 @@ struct PairFactors : Normalised {
   // If not, the whole row is NaN. So is that of a reverse KL which is infinite.
   TEPO_INLINE bool has_a_gradient() const { return constant == constant; }
 
-  template <class Real>
+  template <int DEGREE = FULL, class Real>
   TEPO_INLINE Real gradient(Real logit, Real target) const {
-    const Real below = logit - top, own_weight = weight(below), own_gap = gap(logit, target);
+    const Real below = logit - top, own_weight = weight<DEGREE>(below), own_gap = gap(logit, target);
     Real factor = on_logit * below + constant, rest{};
     if (KIND == REVERSE_KL && on_gap != 0) factor += on_gap * (own_gap - gap_at_top);
-    if (KIND == JSD) factor += on_gap * mixed_gap(own_gap, Mixed<Real>(log_ratio(own_gap), options));
+    if (KIND == JSD)
+      factor += on_gap * mixed_gap(own_gap, Mixed<Real, DEGREE>(log_ratio(own_gap), options).log_over_mixture);
     if (KIND == FORWARD_KL) {
-      const Real target_probability = weight(target - target_top) * per_target_total;
-      rest = upstream * difference(own_weight * per_total, target_probability, log_ratio(own_gap));
+      const Real target_probability = weight<DEGREE>(target - target_top) * per_target_total;
+      rest = upstream * difference<DEGREE>(own_weight * per_total, target_probability, log_ratio(own_gap));
     }
     return plus_weighted(rest, own_weight, factor);
   }

@@ -1,29 +1,10 @@
 // The passes over a row of the model's logits and a row of the target's. Compiled once per instruction set.
-#include "../divergence.h"
 #include "formats.h"
 #include "isa.h"
+#include "pair_maths.h"
 #include "softcap.h"
 
 namespace tepo {
-
-template <>
-struct Maths<Vec> {
-  typedef int32_t Integers __attribute__((vector_size(sizeof(Vec))));
-
-  static TEPO_INLINE Vec of(float x) { return splat(x); }
-  static TEPO_INLINE Vec abs(Vec x) { return Vec(Bits(x) & 0x7fffffff); }
-  static TEPO_INLINE Vec exp2(Vec x, float scale) {
-    Vec one[] = {x};
-    exp2_each(one, scale);
-    return one[0];
-  }
-  static TEPO_INLINE Vec mantissa(Vec x, Vec& exponent) {
-    const Integers power = (Integers(x) - BITS_OF_ROOT_HALF) >> 23;
-    exponent = __builtin_convertvector(power, Vec);
-    return Vec(Bits(x) - (Bits(power) << 23));
-  }
-};
-
 namespace {
 
 // So many columns are summed in fp32 before they join the row's fp64 sums. Both sides of them fit in L1.
@@ -47,11 +28,17 @@ struct TwoRows {
         target_softcap(pairs.target_softcap),
         target_scale(pairs.target_scale) {}
 
-  TEPO_INLINE Vec logit(Vec raw) const { return TRANSFORMED && softcap.cap ? softcap.capped(raw) : raw; }
-  TEPO_INLINE Vec slope(Vec raw) const { return TRANSFORMED && softcap.cap ? softcap.slope(raw) : splat(1); }
-  TEPO_INLINE Vec target(Vec raw) const {
+  static TEPO_INLINE Pair capped(const Softcap& cap, Pair raw) {
+    return TRANSFORMED && cap.cap ? Pair{cap.capped(raw.a), cap.capped(raw.b)} : raw;
+  }
+  TEPO_INLINE Pair logit(Pair raw) const { return capped(softcap, raw); }
+  TEPO_INLINE Pair target(Pair raw) const {
     if (!TRANSFORMED) return raw;
-    return rounded(target_scale * (target_softcap.cap ? target_softcap.capped(raw) : raw));
+    const Pair scaled = capped(target_softcap, raw) * target_scale;
+    return {rounded(scaled.a), rounded(scaled.b)};
+  }
+  TEPO_INLINE Pair times_the_slope(Pair grad, Pair raw) const {
+    return TRANSFORMED && softcap.cap ? grad * Pair{softcap.slope(raw.a), softcap.slope(raw.b)} : grad;
   }
 
   // Asks for the same columns of the next block.
@@ -62,36 +49,34 @@ struct TwoRows {
     }
   }
 
-  // Calls visit(logits, targets) for each vector of a block. Spare lanes are -inf on both sides.
+  // Calls visit(logits, targets) for all the columns of a block. Spare lanes are -inf on both sides.
   template <bool PREFETCH, class Visit>
-  TEPO_INLINE void for_each_vector(int64_t begin, const Visit& visit) const {
+  TEPO_INLINE void for_each_step(int64_t begin, const Visit& visit) const {
     const int64_t end = begin + BLOCK < vocab ? begin + BLOCK : vocab;
     int64_t at = begin;
     for (; at + STEP <= end; at += STEP) {
       if (PREFETCH) prefetch(at);
-      const Pair x = T::load(logits + at), y = T::load(targets + at);
-      visit(logit(x.a), target(y.a));
-      visit(logit(x.b), target(y.b));
+      visit(logit(T::load(logits + at)), target(T::load(targets + at)));
     }
-    for (int vector = 0; vector < 2 && at < end; vector++) {
-      const Pair x = load_some(logits + at, end - at), y = load_some(targets + at, end - at);
-      const auto exists = columns<T>(vector) < float(end - at);
-      const Vec none = splat(-INFINITY);
-      visit(exists ? logit(vector ? x.b : x.a) : none, exists ? target(vector ? y.b : y.a) : none);
+    if (const int64_t count = end - at) {
+      const Conditions exists = Pair{columns<T>(0), columns<T>(1)} < float(count);
+      const Pair none = Maths<Pair>::of(-INFINITY);
+      const Pair x = load_some(logits + at, count), y = load_some(targets + at, count);
+      visit(select(exists, logit(x), none), select(exists, target(y), none));
     }
   }
 
   // Returns the tops once they take in this block too.
   TEPO_INLINE Tops raised(const Tops& old, int64_t begin) const {
-    Vec tops = splat(old.top), target_tops = splat(old.target_top);
-    for_each_vector<false>(begin, [&](Vec x, Vec y) ALWAYS_INLINE {
+    Pair tops = Maths<Pair>::of(old.top), target_tops = Maths<Pair>::of(old.target_top);
+    for_each_step<false>(begin, [&](Pair x, Pair y) ALWAYS_INLINE {
       tops = max(x, tops);
       target_tops = max(y, target_tops);
     });
     Tops raised = {max_lanes(tops), max_lanes(target_tops), old.target_at_top};
     if (raised.top > old.top) {
-      Vec at_top = splat(-INFINITY);
-      for_each_vector<false>(begin, [&](Vec x, Vec y) ALWAYS_INLINE { at_top = x == raised.top ? y : at_top; });
+      Pair at_top = Maths<Pair>::of(-INFINITY);
+      for_each_step<false>(begin, [&](Pair x, Pair y) ALWAYS_INLINE { at_top = select(x == raised.top, y, at_top); });
       raised.target_at_top = max_lanes(at_top);
     }
     return raised;
@@ -109,8 +94,8 @@ PairStats stats(const Pairs& pairs, int64_t row) {
     if (frame.top > tops.top || frame.target_top > tops.target_top) sums.rebase(tops, frame);
     tops = frame;
 
-    PairSums<Vec, KIND> block;
-    rows.template for_each_vector<true>(begin, [&](Vec x, Vec y) ALWAYS_INLINE { block.add(frame, x, y); });
+    PairSums<Pair, KIND> block;
+    rows.template for_each_step<true>(begin, [&](Pair x, Pair y) ALWAYS_INLINE { block.add(frame, x, y); });
     sums.total += sum_lanes(block.total);
     sums.target_total += sum_lanes(block.target_total);
     sums.excess += sum_lanes(block.excess);
@@ -126,8 +111,8 @@ void mixture(const Pairs& pairs, PairStats& stats, int64_t row) {
   const Normalised normalised(stats, PairOptions(pairs), rows.ARE_FP32);
   MixtureSums<double> sums;
   for (int64_t begin = 0; begin < rows.vocab; begin += BLOCK) {
-    MixtureSums<Vec> block;
-    rows.template for_each_vector<true>(begin, [&](Vec x, Vec y) ALWAYS_INLINE { block.add(normalised, x, y); });
+    MixtureSums<Pair> block;
+    rows.template for_each_step<true>(begin, [&](Pair x, Pair y) ALWAYS_INLINE { block.add(normalised, x, y); });
     sums.divergence += sum_lanes(block.divergence);
     sums.weighted_gap += sum_lanes(block.weighted_gap);
   }
@@ -143,17 +128,17 @@ void gradient(const Pairs& pairs, const PairGradient& grad, int64_t row) {
   const PairFactors<KIND> factors(grad.stats[row], PairOptions(pairs), rows.ARE_FP32, ddivergence, dentropy);
   if (!factors.has_a_gradient()) return fill(out, rows.vocab, NAN);
 
-  const auto differentiate = [&](Pair x, Pair y) ALWAYS_INLINE {
-    return Pair{factors.gradient(rows.logit(x.a), rows.target(y.a)) * rows.slope(x.a),
-                factors.gradient(rows.logit(x.b), rows.target(y.b)) * rows.slope(x.b)};
+  const auto differentiate = [&](int64_t at, int64_t count) ALWAYS_INLINE {
+    const Pair raw = load_some(rows.logits + at, count), target = rows.target(load_some(rows.targets + at, count));
+    const Pair before_the_cap = factors.template gradient<T::EXP2_DEGREE>(rows.logit(raw), target);
+    store_some(out + at, rows.times_the_slope(before_the_cap, raw), count);
   };
   int64_t at = 0;
   for (; at + STEP <= rows.vocab; at += STEP) {
     rows.prefetch(at);
-    T::store(out + at, differentiate(T::load(rows.logits + at), T::load(rows.targets + at)));
+    differentiate(at, STEP);
   }
-  if (const int64_t count = rows.vocab - at)
-    store_some(out + at, differentiate(load_some(rows.logits + at, count), load_some(rows.targets + at, count)), count);
+  if (at < rows.vocab) differentiate(at, rows.vocab - at);
 }
 
 void any_stats(const Pairs& pairs, PairStats* out, int64_t row) {

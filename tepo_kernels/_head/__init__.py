@@ -4,5 +4,6 @@
 and runs the matrix `products`. It does not know what is computed on its rows: that is a `RowWork`, such as `labels`.
 
 There are two ways back. A value for each token must wait for its upstream gradient (`per_token`). A loss knows its
-gradient at once (`early`, which `tepo` uses). `support` serves a sampler's few candidates, and needs no window.
+gradient at once (`early`, which `tepo` uses). `divergence` compares two heads, in either way. `support` serves a
+sampler's few candidates, and needs no window.
 """

@@ -61,10 +61,10 @@ def local_operands(hidden: Any, weight: Any, bias: Any, group: Any, start: int |
 
 
 def checked_operands(hidden: Tensor, weight: Tensor, bias: Tensor | None, prefix: str = "") -> Operands:
-    """An error puts `prefix` before the name of each argument."""
+    """A target's arguments have a `prefix` in their names. Only its shard may be empty, beside the model's padding."""
     shapes.check_floats(f"{prefix}hidden", hidden)
     shapes.check_floats(f"{prefix}weight", weight, hidden.device)
-    if weight.dim() != 2 or weight.shape[1:] != hidden.shape[-1:] or not len(weight):
+    if weight.dim() != 2 or weight.shape[1:] != hidden.shape[-1:] or not (len(weight) or prefix):
         raise ValueError(
             f"{prefix}weight is {shape(weight)} but {prefix}hidden is {shape(hidden)}; pass it as [V,H], as in "
             "nn.Linear."

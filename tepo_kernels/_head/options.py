@@ -1,13 +1,15 @@
 """This module decides how large the head's window of logits is."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
+import torch.distributed as dist
 from torch import Tensor
 
 from .._op import shapes
 from .._op.primitives import stats_dtype
+from .._op.transfers import upload
 
 DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 152,064 bf16 logits fits
 
@@ -27,6 +29,12 @@ class WindowOptions(NamedTuple):
         """Returns the size of the window for this many tokens, if no sequence needs to be held whole."""
         one_window_is_smaller = tokens <= min(self.efficient_rows + self.rows_of_a_sum, self.max_rows)
         return tokens if one_window_is_smaller else min(self.efficient_rows, self.max_rows)
+
+    def agreed_in(self, group: Any, device: torch.device) -> "WindowOptions":
+        """Returns options that cut the tokens alike on all the ranks of a group, even if their shards are uneven."""
+        sizes = upload([self.max_rows, self.efficient_rows, self.rows_of_a_sum], device)
+        dist.all_reduce(sizes, dist.ReduceOp.MIN, group)
+        return WindowOptions(self.logits_dtype, *sizes.tolist())
 
     def with_room_for_slopes(self) -> "WindowOptions":
         """Returns the options for a window that holds capped logits and the softcap's slopes, both in fp32."""

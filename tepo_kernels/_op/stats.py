@@ -5,6 +5,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..backends.base import CLIPPED, RATIO, TOKENS
+from ..backends.pytorch_pairs import row_sum
 from .objective import Objective
 from .terms import totals
 
@@ -24,7 +25,7 @@ def collect_stats(logp: Tensor, entropy: Tensor | None, terms: Tensor, objective
     old_logp = new_logp if objective.old_logp is None else objective.old_logp
     log_ratio = (new_logp - old_logp).where(objective.mask, 0)
     kl_of_each_token = log_ratio.expm1() - log_ratio
-    kl = totals(kl_of_each_token.expand(2, -1))[0]  # A lone row would be split between threads.
+    kl = row_sum(kl_of_each_token[None])[0, 0]
 
     sums = totals(terms)
     tokens = sums[TOKENS].clamp(min=1)

@@ -87,7 +87,9 @@ def test_an_offset_between_the_sides_costs_no_digits(target, kind):
 def test_tops_that_keep_rising(target, kind, rising):
     logits, targets = sides(1, 1, 9000, spread=0.1)
     ramp = torch.arange(9000) / 300
-    assert_exact(target, logits + ramp * (rising != "target"), targets + ramp * (rising != "model"), kind=kind, entropy=1)
+    assert_exact(
+        target, logits + ramp * (rising != "target"), targets + ramp * (rising != "model"), kind=kind, entropy=1
+    )
 
 
 @every_kind
