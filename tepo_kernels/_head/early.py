@@ -13,11 +13,8 @@ from torch import Tensor
 
 from .. import backends
 from .._op.autograd import final
-from .products import Gradients, LogitsGradient, Operands, Wanted
+from .products import Gradients, LogitsGradient, Operands, Wanted, in_small_pieces
 from .window import Consumer, Window
-
-# A CPU converts between dtypes through a temporary, so it converts this many elements at a time.
-_ELEMENTS_CONVERTED_AT_ONCE = 1 << 20
 
 
 class EarlyGradient:
@@ -82,7 +79,6 @@ def _scaled(total: Tensor, factor: Tensor, dtype: torch.dtype) -> Tensor:
     """Returns `total * factor` in this dtype, rounded once."""
     backend = backends.select(None, total.device, total.dtype)
     result = backend.prepare(torch.empty_like(total, dtype=dtype))
-    step = _ELEMENTS_CONVERTED_AT_ONCE if total.is_cpu else total.numel() + 1
-    for source, target in zip(total.view(-1).split(step), result.view(-1).split(step), strict=True):
+    for source, target in zip(in_small_pieces(total), in_small_pieces(result), strict=True):
         torch.mul(source, factor, out=target)
     return result

@@ -13,6 +13,7 @@ from .._op.primitives import stats_dtype
 from .._op.sharded.vocabulary import Shard
 
 TILE_COLUMNS = 2048
+_ELEMENTS_CONVERTED_AT_ONCE = 1 << 18
 
 
 class Operands(NamedTuple):
@@ -89,6 +90,13 @@ def _widened_if_better(operand: Tensor) -> Tensor:
     return operand.float()
 
 
+def in_small_pieces(values: Tensor) -> tuple[Tensor, ...]:
+    """Splits a tensor by rows on a CPU, which converts between dtypes through a temporary that should stay in cache."""
+    if not values.is_cpu or not values.numel():
+        return (values,)
+    return values.split(max(_ELEMENTS_CONVERTED_AT_ONCE * len(values) // values.numel(), 1))
+
+
 def _add_product(total: Tensor, a: Tensor, b: Tensor, factor: float, overwrite: bool = False) -> None:
     """Adds `factor * a @ b` to `total`, or overwrites `total` with it."""
     beta = 0 if overwrite else 1
@@ -96,10 +104,12 @@ def _add_product(total: Tensor, a: Tensor, b: Tensor, factor: float, overwrite: 
         torch.addmm(total, a, b, alpha=factor, beta=beta, out=total)
     elif a.itemsize == 2 and _sums_without_rounding(a):
         torch.addmm(total, a, b, out_dtype=total.dtype, alpha=factor, beta=beta, out=total)
-    elif overwrite:
-        total.copy_((a @ b).to(torch.float32).mul_(factor))
     else:
-        total.add_(a @ b, alpha=factor)
+        for part, addend in zip(in_small_pieces(total), in_small_pieces(a @ b), strict=True):
+            if overwrite:
+                part.copy_(addend.to(torch.float32).mul_(factor))
+            else:
+                part.add_(addend, alpha=factor)
 
 
 def write_logits(hidden: Tensor, weight: Tensor, bias: Tensor | None, logits: Tensor) -> None:

@@ -95,6 +95,10 @@ class PartTepoLoss(PartLogprobs, _Objective, total=False):
     pass
 
 
+class PartDivergence(PartLogprobsAt, _Comparison, total=False):
+    pass
+
+
 class CausalLmLogprobsAt(PartLogprobsAt, total=False):
     attention_mask: Tensor | None
     position_ids: Tensor | None

@@ -9,10 +9,14 @@ The adapters and the trainer use the names below and no others. None of them is 
 
 `images/` takes part only if a batch has images, and `pieces/` only if layers are checkpointed. `parts/` lets a
 prefix outlive its micro-batch. Pieces and parts both get the states of earlier tokens from `handover/`.
+`divergence/` runs a second model on the same batch.
 """
 
 from .batch import Batch
 from .caveats import refuse_media_placeholders
+from .divergence.head import DivergenceOptions, Divergences
+from .divergence.scores import Teacher, divergences
+from .divergence.target import prepared_target, why_not_the_images
 from .heads import EntropyOver, HeadOptions, Logprobs
 from .images import Media, ModelInputs, read_media, read_media_once
 from .images.splitting import IMAGE_INPUTS
@@ -42,6 +46,8 @@ __all__ = [
     "COST_WITHOUT_A_GRAPH",
     "IMAGE_INPUTS",
     "Batch",
+    "DivergenceOptions",
+    "Divergences",
     "EntropyOver",
     "HeadOptions",
     "Itinerary",
@@ -60,12 +66,14 @@ __all__ = [
     "Scorer",
     "StepPlan",
     "Stop",
+    "Teacher",
     "TepoInputs",
     "ZeroAdvantage",
     "borrowable_tokens",
     "checked_max_layer_tokens",
     "config_of",
     "distinct_tokens",
+    "divergences",
     "gap_beyond_rounding",
     "keeping_for",
     "logprobs",
@@ -76,6 +84,7 @@ __all__ = [
     "plan_step",
     "positions_on_several_axes",
     "prepare",
+    "prepared_target",
     "read_media",
     "read_media_once",
     "refuse_media_placeholders",
@@ -84,6 +93,7 @@ __all__ = [
     "rows_to_plan",
     "tepo_loss",
     "tepo_loss_and_stats",
+    "why_not_the_images",
     "with_a_row_for_the_tower",
     "with_stops",
     "without_cudnn",

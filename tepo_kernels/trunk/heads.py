@@ -6,6 +6,7 @@ The trunk knows only the `Head` protocol. It passes one row for each scored toke
 import copy
 import dataclasses
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -35,8 +36,8 @@ class Projection(NamedTuple):
     softcap: float | None
     fp32_logits: bool  # The model's own head multiplies in fp32.
 
-    def widened(self) -> "Projection":
-        return self._replace(weight=self.weight.float(), bias=None if self.bias is None else self.bias.float())
+    def with_each_tensor(self, change: Callable[[Tensor], Tensor]) -> "Projection":
+        return self._replace(weight=change(self.weight), bias=None if self.bias is None else change(self.bias))
 
 
 class Head(Protocol[Result_co]):

@@ -53,6 +53,7 @@ class Scorer:
         self.max_layer_tokens = counting.checked_limit(max_layer_tokens)
         self.step_trains_the_tower = step_trains_the_tower
         self.stop = stop
+        self.may_borrow = True  # If not, it only joins the other ranks at the stop.
         self.aux_loss: Tensor | None = None
         self.tokens_run = 0  # through the trunk's weights, in all passes so far
 
@@ -85,7 +86,7 @@ class Scorer:
         if self.stop is None:
             return None
         can_borrow = self.model.keeping is not None and self.model.mode_for(self.batch.has_images) is Mode.FLAT
-        borrowers = rows & self.batch.cpu_mask.any(1) & can_borrow
+        borrowers = rows & self.batch.cpu_mask.any(1) & (can_borrow and self.may_borrow)
         return self.stop.walk.loan(self.stop.number, self.model, self.batch, borrowers, self._keep)
 
     def _keep(self, loan: KeepingLoan | None) -> None:

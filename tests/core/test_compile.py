@@ -7,11 +7,13 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 from tepo_kernels import (
+    linear_divergence_loss,
     linear_logprobs_at,
     linear_tepo_loss,
     linear_token_logprobs,
     logprobs_at,
     tepo_loss,
+    token_divergence,
     token_logprobs,
 )
 from tepo_kernels._op import primitives
@@ -56,6 +58,16 @@ def at_chosen_ids(logits, old_logp, adv, mask, labels):
     return logp.square().sum() + entropy.mean()
 
 
+def divergence(logits, old_logp, adv, mask, labels):
+    options = {"kind": "jsd", "beta": 0.3, "softcap": 9.0, "vocab_size": 30, "return_entropy": True}
+    values, entropy = token_divergence(logits, logits.flip(2), mask[:, :-1], **options)
+    return values.square().sum() + entropy.mean() + token_divergence(logits[0], logits[1]).sum()
+
+
+def fused_divergence(logits, old_logp, adv, mask, labels):
+    return linear_divergence_loss(logits.sin(), logits[0, 0].diag(), logits.cos(), logits[0, 1].diag(), mask)
+
+
 def fused_chosen_ids(logits, old_logp, adv, mask, labels):
     ids = torch.stack([labels, labels // 2], -1)
     return linear_logprobs_at(logits.sin(), logits[0, 0].diag(), ids, mask).square().sum()
@@ -67,6 +79,9 @@ def fused_loss(logits, *rest):
 
 def fused_log_probs(logits, old_logp, adv, mask, labels):
     return linear_token_logprobs(logits.sin(), logits[0, 0].diag(), labels, mask).square().sum()
+
+
+FUSED = [fused_loss, fused_log_probs, fused_chosen_ids, fused_divergence]
 
 
 def result(call, batch):
@@ -81,7 +96,7 @@ def ragged(batch, length):
 
 @pytest.mark.parametrize(
     ("call", "compiler"),
-    [(tepo_loss, "inductor"), (from_log_probs, "inductor"), (at_chosen_ids, "inductor")]
+    [(tepo_loss, "inductor"), (from_log_probs, "inductor"), (at_chosen_ids, "inductor"), (divergence, "inductor")]
     + [(call, "aot_eager") for call in (packed, with_stats, spare_position, four_arguments, one_pass)],
 )
 def test_one_whole_graph_serves_every_length(call, compiler):
@@ -98,7 +113,7 @@ def test_a_compiled_call_still_refuses_a_wild_label():
         torch.compile(tepo_loss, fullgraph=True, backend="aot_eager")(*batch)
 
 
-@pytest.mark.parametrize("call", [fused_loss, fused_log_probs, fused_chosen_ids])
+@pytest.mark.parametrize("call", FUSED)
 def test_the_fused_head_works_inside_a_compiled_function(call):
     compiled = torch.compile(call, backend="aot_eager")
     for batch in (ragged(3, 5), ragged(4, 9)):
@@ -108,7 +123,7 @@ def test_the_fused_head_works_inside_a_compiled_function(call):
 @pytest.mark.parametrize("reentrant", [False, True])
 @pytest.mark.parametrize(
     "call",
-    [tepo_loss, spare_position, one_pass, from_log_probs, at_chosen_ids, fused_loss, fused_log_probs, fused_chosen_ids],
+    [tepo_loss, spare_position, one_pass, from_log_probs, at_chosen_ids, divergence, *FUSED],
 )
 def test_activation_checkpointing(call, reentrant):
     logits, *rest = batch = ragged(3, 5)
@@ -123,7 +138,11 @@ def test_the_custom_ops_pass_opcheck():
     flat = old_logp.flatten()
     ids = torch.stack([labels, labels.flip(1)], -1)
     picked, anchors = torch.ops.tepo.pick(logits, ids, labels, 0, None)
+    pairs = (logits, logits.flip(2), mask, 30, [2.0, 0.3, 0.7, 9.0, 0.0, 1.0])
+    pair_stats = torch.ops.tepo.pair_stats(*pairs, True, None)
     samples = {
+        "pair_stats": (*pairs, True, None),
+        "pair_gradient": (*pairs, pair_stats, old_logp, old_logp, None),
         "row_stats": (logits, labels, 0.7, 9.0, True, None),
         "sequence_terms": (flat, flat + 0.1, adv, mask.flatten(), offsets, False, 0.8, 1.2, None),
         "row_gradient": (logits, labels, 1.0, 0.0, stats, old_logp, old_logp, None),

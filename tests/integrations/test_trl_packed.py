@@ -64,7 +64,7 @@ def test_the_configs_have_trls_defaults():
     for ours, theirs in ((PackedGRPOConfig, GRPOConfig), (PackedRLOOConfig, RLOOConfig)):
         defaults = [[(field.name, field.default) for field in dataclasses.fields(config)] for config in (ours, theirs)]
         assert defaults[0][:-4] == defaults[1]
-        assert [name for name, _ in defaults[0][-4:]] == ["pack", "log_entropy", "max_logits_bytes", "max_layer_tokens"]
+        assert {name for name, _ in defaults[0][-4:]} == {"pack", "log_entropy", "max_logits_bytes", "max_layer_tokens"}
 
 
 def test_every_loss_type_of_trls_is_tested():

@@ -45,9 +45,10 @@ PTX, AVX512 = Target("triton", isa="ptx"), Target("cpu", isa="avx512-simulated")
 
 
 def _found():
-    if HAS_THE_CPU_KERNEL:
-        yield from (Target("cpu", isa=isa) for isa in backends.load("cpu").isas)
-    yield AVX512
+    isas = backends.load("cpu").isas if HAS_THE_CPU_KERNEL else ()
+    yield from (Target("cpu", isa=isa) for isa in isas)
+    if "avx512" not in isas:
+        yield AVX512
     yield Target("torch")
     yield Target("cuda")
     if GPU is not None:

@@ -104,18 +104,21 @@ def train(trainer_class, config_class, folder, model_name, prompts=PROMPTS, argu
     return Run(recorder.steps, trainer.state.log_history[:-1], passes, tokens, fused.call_count)
 
 
+def assert_same_logs(ours, theirs, tolerance, ignored=()):
+    for found, expected in zip(ours, theirs, strict=True):
+        assert set(found) - {"tokens_run_fraction"} == set(expected)
+        for key, value in expected.items():
+            if not any(word in key for word in ("time", "per_second", *ignored)):
+                assert found[key] == pytest.approx(value, rel=10 * tolerance, abs=tolerance, nan_ok=True), key
+
+
 def assert_same_training(pair, folder, model_name, tolerance=1e-4, wrap=lambda cls: cls, ignored=(), **options):
     """Compares the gradient of every step, and every logged value but the times and the `ignored` ones."""
     ours = train(wrap(pair.ours), pair.config, folder, model_name, **options)
     theirs = train(wrap(pair.theirs), pair.config, folder, model_name, **options)
     assert len(ours.gradients) == len(theirs.gradients) > 0 and theirs.gradients[0].any()
     assert max(map(relative_error, ours.gradients, theirs.gradients)) < tolerance
-
-    for found, expected in zip(ours.log, theirs.log, strict=True):
-        assert set(found) - {"tokens_run_fraction"} == set(expected)
-        for key, value in expected.items():
-            if not any(word in key for word in ("time", "per_second", *ignored)):
-                assert found[key] == pytest.approx(value, rel=10 * tolerance, abs=tolerance, nan_ok=True), key
+    assert_same_logs(ours.log, theirs.log, tolerance, ignored)
     return ours
 
 

@@ -9,10 +9,11 @@ from typing_extensions import Unpack
 from ... import trunk
 from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
 from ..._op import keywords
+from ..._op.divergence.comparison import KindName
 from ..._op.stats import TepoStats
 from ..._op.support import SupportLike
 from ..._op.transfers import upload
-from .whole import scorer_for
+from .whole import divergence_from, scorer_for
 
 
 class Step(NamedTuple):
@@ -167,3 +168,48 @@ class Part:
         if return_stats:
             return trunk.tepo_loss_and_stats(scorer, options, inputs)
         return trunk.tepo_loss(scorer, options, inputs)
+
+    @overload
+    def divergence(
+        self,
+        target_model: nn.Module | None,
+        *,
+        return_entropy: Literal[False] = False,
+        **options: Unpack[keywords.PartDivergence],
+    ) -> Tensor: ...
+    @overload
+    def divergence(
+        self,
+        target_model: nn.Module | None,
+        *,
+        return_entropy: Literal[True],
+        **options: Unpack[keywords.PartDivergence],
+    ) -> tuple[Tensor, Tensor]: ...
+    @overload
+    def divergence(
+        self,
+        target_model: nn.Module | None,
+        *,
+        return_entropy: bool,
+        **options: Unpack[keywords.PartDivergence],
+    ) -> Tensor | tuple[Tensor, Tensor]: ...
+    def divergence(
+        self,
+        target_model: nn.Module | None,
+        *,
+        kind: KindName = "reverse_kl",
+        beta: float = 0.5,
+        vocab_size: int | None = None,
+        max_logits_bytes: int = DEFAULT_MAX_LOGITS_BYTES,
+        temperature: float = 1.0,
+        return_entropy: bool = False,
+        backend: str | None = None,
+        pack: bool = True,
+        fp32_logits: bool = False,
+        max_layer_tokens: int | None = None,
+    ) -> Tensor | tuple[Tensor, Tensor]:
+        """Is `causal_lm_divergence`. The target keeps its own prefixes between the parts."""
+        scorer = self._scorer(pack, max_layer_tokens)
+        options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
+        comparison = trunk.DivergenceOptions(kind, beta, vocab_size)
+        return divergence_from(target_model, scorer, options, comparison, return_entropy)

@@ -9,6 +9,7 @@ from typing_extensions import Unpack
 from ... import trunk
 from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
 from ..._op import keywords
+from ..._op.divergence.comparison import KindName
 from ..._op.stats import TepoStats
 from ..._op.support import SupportLike
 
@@ -218,3 +219,84 @@ def causal_lm_tepo_loss(
     if return_stats:
         return trunk.tepo_loss_and_stats(scorer, options, inputs)
     return trunk.tepo_loss(scorer, options, inputs)
+
+
+def divergence_from(
+    target_model: nn.Module | None,
+    scorer: trunk.Scorer,
+    options: trunk.HeadOptions,
+    comparison: trunk.DivergenceOptions,
+    return_entropy: bool,
+) -> Tensor | tuple[Tensor, Tensor]:
+    teachers = [trunk.Teacher(target_model, scorer.batch.all_rows)]
+    divergence, entropy, _ = trunk.divergences(scorer, options, comparison, teachers, return_entropy)
+    return divergence if entropy is None else (divergence, entropy)
+
+
+@overload
+def causal_lm_divergence(
+    model: nn.Module,
+    target_model: nn.Module | None,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: Literal[False] = False,
+    **options: Unpack[keywords.CausalLmDivergence],
+) -> Tensor: ...
+@overload
+def causal_lm_divergence(
+    model: nn.Module,
+    target_model: nn.Module | None,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: Literal[True],
+    **options: Unpack[keywords.CausalLmDivergence],
+) -> tuple[Tensor, Tensor]: ...
+@overload
+def causal_lm_divergence(
+    model: nn.Module,
+    target_model: nn.Module | None,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    return_entropy: bool,
+    **options: Unpack[keywords.CausalLmDivergence],
+) -> Tensor | tuple[Tensor, Tensor]: ...
+def causal_lm_divergence(
+    model: nn.Module,
+    target_model: nn.Module | None,
+    input_ids: Tensor,
+    response_mask: Tensor,
+    *,
+    kind: KindName = "reverse_kl",
+    beta: float = 0.5,
+    vocab_size: int | None = None,
+    attention_mask: Tensor | None = None,
+    position_ids: Tensor | None = None,
+    max_logits_bytes: int = DEFAULT_MAX_LOGITS_BYTES,
+    temperature: float = 1.0,
+    return_entropy: bool = False,
+    backend: str | None = None,
+    pack: bool = True,
+    fp32_logits: bool = False,
+    model_inputs: Mapping[str, Any] | None = None,
+    max_layer_tokens: int | None = None,
+) -> Tensor | tuple[Tensor, Tensor]:
+    """Returns `token_divergence` at each response token, or that and the model's entropy. Both models run packed.
+
+    The results are shaped like the mask, are 0 where it is 0, and are differentiable in `model`.
+
+    Args:
+        target_model: The teacher, bare or inside the same wrappers as a model may be. It runs in evaluation mode and
+            without a graph. It must share the model's tokenizer, and may have another size or architecture. None
+            stands for `model` with its adapter off.
+
+    `kind`, `beta` and `vocab_size` are those of `token_divergence`, and the rest those of `causal_lm_tepo_loss`.
+    """
+    batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids)
+    batch.read_media(trunk.config_of(model), model_inputs)
+    scorer = scorer_for(model, batch, pack, max_layer_tokens)
+    options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
+    comparison = trunk.DivergenceOptions(kind, beta, vocab_size)
+    return divergence_from(target_model, scorer, options, comparison, return_entropy)

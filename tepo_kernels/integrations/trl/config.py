@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from trl import GRPOConfig, RLOOConfig
+from trl import DistillationConfig, GRPOConfig, RLOOConfig
 
 from ... import trunk
 from ..._head.options import DEFAULT_MAX_LOGITS_BYTES
@@ -15,18 +15,11 @@ _LOG_ENTROPY_CHOICES = ("all", "trained")
 
 
 @dataclasses.dataclass
-class PackingOptions:
-    """These are the options that our configs add to TRL's."""
+class TrunkOptions:
+    """These are the options that all our configs add to TRL's."""
 
     pack: bool = dataclasses.field(
         default=True, metadata={"help": "Skip padding, repeated prefixes, and responses whose advantage is zero."}
-    )
-    log_entropy: str = dataclasses.field(
-        default="all",
-        metadata={
-            "help": "Log entropy over 'all' rows, as TRL does, or over the 'trained' ones, which spares a pass.",
-            "choices": _LOG_ENTROPY_CHOICES,
-        },
     )
     max_logits_bytes: int = dataclasses.field(
         default=DEFAULT_MAX_LOGITS_BYTES,
@@ -41,11 +34,27 @@ class PackingOptions:
     )
 
     def __post_init__(self) -> None:
-        if self.log_entropy not in _LOG_ENTROPY_CHOICES:
-            raise ValueError(f"log_entropy is {self.log_entropy!r}, but must be 'all' or 'trained'.")
         if not isinstance(self.max_logits_bytes, int | float) or not self.max_logits_bytes >= 1:
             raise ValueError(f"max_logits_bytes is {self.max_logits_bytes!r}, but must be a positive number of bytes.")
         trunk.checked_max_layer_tokens(self.max_layer_tokens)
+
+
+@dataclasses.dataclass
+class PackingOptions(TrunkOptions):
+    """A loss with advantages has one more."""
+
+    log_entropy: str = dataclasses.field(
+        default="all",
+        metadata={
+            "help": "Log entropy over 'all' rows, as TRL does, or over the 'trained' ones, which spares a pass.",
+            "choices": _LOG_ENTROPY_CHOICES,
+        },
+    )
+
+    def __post_init__(self) -> None:
+        if self.log_entropy not in _LOG_ENTROPY_CHOICES:
+            raise ValueError(f"log_entropy is {self.log_entropy!r}, but must be 'all' or 'trained'.")
+        TrunkOptions.__post_init__(self)
 
     @staticmethod
     def of(config: Any) -> "PackingOptions":
@@ -78,3 +87,12 @@ class TEPOConfig(PackedGRPOConfig):
 
     importance_sampling_level: str = TEPO_SETTINGS["importance_sampling_level"]
     loss_type: str = TEPO_SETTINGS["loss_type"]
+
+
+@dataclasses.dataclass
+class PackedDistillationConfig(TrunkOptions, DistillationConfig):
+    """This is `DistillationConfig` with the same defaults, and with the options of `TrunkOptions`."""
+
+    def __post_init__(self) -> None:
+        TrunkOptions.__post_init__(self)
+        DistillationConfig.__post_init__(self)

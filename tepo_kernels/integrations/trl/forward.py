@@ -1,34 +1,27 @@
-"""This mixin takes the place of TRL's forward pass. It and `mixin` are the only files that use TRL's private names."""
+"""This mixin takes the place of the forward pass of TRL's policy-gradient trainers."""
 
 import inspect
 import itertools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from transformers.models.mixtral.modeling_mixtral import load_balancing_loss_func
 
 from ... import trunk
-from ..._notices import Notices
 from ..._op.transfers import upload
 from ...trunk import EntropyOver
-from . import overrides, versions
-from .config import PackingOptions
-from .inputs import SUPPORT, media_of_each_chunk, media_of_rows, why_not_the_trunk
+from . import overrides
+from .base import TrunkTrainerMixin
+from .inputs import SUPPORT, media_of_rows, why_not_the_trunk
 from .losses import LossTraits
 from .rollout import Inputs, Rollout, ids_and_mask
 from .schedule import Cut, regroup
-from .state import StepState
-
-if TYPE_CHECKING:
-    _Trainer = Any
-else:
-    _Trainer = object
 
 FORWARD = "_get_per_token_logps_and_entropies"
 
 
-class TrunkForwardMixin(_Trainer):
+class TrunkForwardMixin(TrunkTrainerMixin):
     """Gives TRL the log-probs that it asks for from the trunk. A subclass supplies the two methods that come first."""
 
     def _loss_traits(self) -> LossTraits | None:
@@ -38,21 +31,6 @@ class TrunkForwardMixin(_Trainer):
     def _placeholder_for_old_logp(self, like: Tensor) -> Tensor | None:
         """Returns what TRL gets in the place of the [B,T] old log-probs that we defer."""
         raise NotImplementedError
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        versions.refuse_an_untested_version()
-        super().__init__(*args, **kwargs)
-        self._packing = PackingOptions.of(self.args)
-        self._notices = Notices()
-        self._step_state = StepState()
-
-    @property
-    def _ranks(self) -> trunk.Ranks:
-        return trunk.Ranks.of_the_world(self.accelerator.device)
-
-    def _warn_of_a_fallback(self, consequence: str, reason: str) -> None:
-        name = type(self).__name__
-        self._notices.warn(f"{name} {consequence}, since {reason}. The gradient is the same, but it is slower.")
 
     # TRL's inputs
 
@@ -67,39 +45,13 @@ class TrunkForwardMixin(_Trainer):
     ) -> list[trunk.Media | None]:
         if not overrides.is_known(getattr(super(), FORWARD)):  # Its author may give the model anything at all.
             return [trunk.Media(input_ids.shape, [], (), f"{FORWARD} is overridden")] * len(chunks)
-
-        def process(images: list[Any], ids: Tensor) -> Any:
-            return self._get_image_inputs(images, ids)
-
-        config = trunk.config_of(self.model)
-        return media_of_each_chunk(config, input_ids, attention_mask, arguments, chunks, process)
+        return self._read_media(input_ids, attention_mask, arguments, chunks)
 
     def _media_of_a_microbatch(self, inputs: Inputs) -> trunk.Media | None:
         (media,) = self._media_of_each_chunk(*ids_and_mask(inputs), self._forward_arguments(inputs), [slice(None)])
         return media
 
-    def _some_rank_needs_trl_forward(self, all_media: list[trunk.Media | None]) -> bool:
-        """TRL's forward pass makes other collective calls than ours, so all ranks must take the same one."""
-        reason = why_not_the_trunk(all_media)
-        is_needed = self._ranks.any(reason is not None)
-        if is_needed:
-            self._warn_of_a_fallback("runs TRL's own forward pass", reason or "another rank's inputs need it")
-        return is_needed
-
     # Log-probs
-
-    def _prepare_model(self, model: nn.Module) -> trunk.PreparedModel:
-        # With this option TRL patches the head's `forward` to multiply in fp32, which the fused head can do too.
-        casts = getattr(self.args, "cast_lm_head_to_fp32", False)
-        with self.accelerator.autocast():
-            return trunk.prepare(model, self.accelerator.device, pack=self._packing.pack, head_casts_to_fp32=casts)
-
-    def _model_to_plan_for(
-        self, model: nn.Module, batch: trunk.Batch
-    ) -> tuple[trunk.PreparedModel, trunk.Keeping | None]:
-        prepared = self._prepare_model(model)
-        with self.accelerator.autocast():
-            return prepared, trunk.keeping_for(prepared, batch, self.accelerator.device)
 
     def _scorer(
         self, model: nn.Module, batch: trunk.Batch, with_aux_loss: bool = False, stop: trunk.Stop | None = None

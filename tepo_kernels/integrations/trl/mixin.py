@@ -18,16 +18,15 @@ from torch import Tensor, nn
 
 from ... import trunk
 from ...trunk import Logprobs, ZeroAdvantage, replaced
+from .base import PART
 from .forward import FORWARD, TrunkForwardMixin
 from .inputs import ABOUT_IMAGES, SUPPORT
 from .losses import Divisor, LossTraits
 from .old_logp import DeferredOldLogp
 from .overrides import first_overridden
 from .rollout import Inputs, Rollout, as_a_batch, trained_tokens
-from .schedule import Cut, Part, Schedule, batch_and_advantage, regroup
+from .schedule import Cut, Part, Schedule
 from .state import Generation
-
-_PART = "packed_part"  # the key under which a `Part` travels in TRL's inputs
 
 # A subclass that overrides one of these may have any loss at all.
 _LOSS_METHODS = (
@@ -69,13 +68,6 @@ class PackedTrainerMixin(TrunkForwardMixin):
 
     # Which rows each micro-batch runs
 
-    def get_batch_samples(self, *args: Any, **kwargs: Any) -> Any:
-        """Starts each optimiser step. Only this method knows when a step at the end of an epoch is short."""
-        microbatches, num_items = super().get_batch_samples(*args, **kwargs)
-        self._step_state.microbatches_left = len(microbatches)
-        self._step_state.schedule = None
-        return microbatches, num_items
-
     def _generate_and_score_completions(self, inputs: Any) -> Inputs:
         state = self._step_state
         generation = Generation(self._widest_batch_to_defer())
@@ -103,7 +95,7 @@ class PackedTrainerMixin(TrunkForwardMixin):
             state.needs_trl_forward = self._some_rank_needs_trl_forward([self._media_of_a_microbatch(inputs)])
             return inputs
 
-        state.tokens["padded"] += inputs["prompt_ids"].numel() + inputs["completion_ids"].numel()
+        self._count_padded_tokens(inputs)
         rollout = self._current_rollout()
         state.needs_trl_forward = rollout.needs_trl_forward
         if state.needs_trl_forward:
@@ -118,65 +110,30 @@ class PackedTrainerMixin(TrunkForwardMixin):
 
         if state.schedule is None or not state.schedule.remaining:
             state.schedule = self._next_schedule(rollout, traits)
-        state.microbatches_left -= 1
-        part = state.schedule.next_part()
+        inputs = self._inputs_of_the_next_part()
         if self.accelerator.sync_gradients:  # The weights move after this micro-batch.
             self._score_later_steps_on_policy(rollout, traits)
-        return {**(rollout.take(part.rows) if part.rows else {}), _PART: part}
+        return inputs
 
     def _current_rollout(self) -> Rollout:
         state = self._step_state
-        batches = self._buffered_inputs
-        if state.rollout is None or state.rollout.batches is not batches:
-            media = list(map(self._media_of_a_microbatch, batches))
-            state.rollout = Rollout(batches, media, self._some_rank_needs_trl_forward(media))
-            state.schedule = None
+        is_new = self._reads_a_new_rollout()
+        assert state.rollout is not None
+        if is_new:
             state.old_logp = DeferredOldLogp(state.rollout) if state.old_logp_is_missing else None
             if not state.rollout.needs_trl_forward:
                 self._compare_the_first_rollout_of_its_kind(state.rollout)
         return state.rollout
 
     def _next_schedule(self, rollout: Rollout, traits: LossTraits) -> Schedule:
-        """Covers the micro-batches up to the end of this step, or of this pass over the rollout if that comes first."""
-        first = self._step % self.args.steps_per_generation
-        stop = min(first + max(self._step_state.microbatches_left, 1), len(rollout.batches))
-        batches = list(range(first, stop))
+        batches = self._batches_to_schedule(rollout)
         if self._step_state.old_logp is not None:
             self._step_state.old_logp.unscored_batches.difference_update(batches)
         return Schedule(rollout, batches, self._cut(rollout, batches, traits, self._zero_advantage(traits)))
 
     def _cut(self, rollout: Rollout, batches: list[int], traits: LossTraits, zero_advantage: ZeroAdvantage) -> Cut:
-        """Returns the rows of these micro-batches of TRL's, regrouped if that is exact and can help."""
-        as_in_trl = Cut([rollout.rows_of([batch]) for batch in batches])
-        if len(batches) < 2 or not self._packing.pack:
-            return as_in_trl
-
-        def agree_on_count(count: int) -> int:
-            # DeepSpeed expects a backward pass for every micro-batch.
-            return len(batches) if self.is_deepspeed_enabled else self._ranks.largest(count)
-
-        rows = rollout.rows_of(batches)
-        batch, has_advantage = batch_and_advantage(rollout.take(rows))
-        model, keeping = self._model_to_plan_for(self.model_wrapped, batch)
-        reason = traits.ties_rows_together
-        if self.args.neftune_noise_alpha:
-            reason = "neftune_noise_alpha"
-        if rollout.batches[0]["prompt_ids"].shape[1] + rollout.width > model.rotary.threshold:
-            reason = "the model's rotary embedding"
-        if reason:
-            self._warn_of_a_fallback("keeps TRL's micro-batches", f"{reason} depends on which rows are in one")
-        if reason or not model.mode.shares_prefixes:
-            agree_on_count(len(batches))  # Another rank may be regrouping.
-            return as_in_trl
-        if model.is_random and rollout.rows_per_batch < self.num_generations:
-            self._notices.warn(
-                "Each micro-batch runs its own prompts, since the model has dropout. Without it, each prompt "
-                "would run once. disable_dropout=True switches off most kinds, LoRA's included."
-            )
-
-        rows_to_plan = trunk.rows_to_plan(model, batch, has_advantage.tolist())
-        cut = regroup(rows_to_plan, model.mode, keeping, rollout.rows_per_batch, zero_advantage, agree_on_count)
-        return cut._replace(microbatches=[[rows[index] for index in part] for part in cut.microbatches])
+        splits_groups = rollout.rows_per_batch < self.num_generations
+        return self._regrouped(rollout, batches, zero_advantage, traits.ties_rows_together, splits_groups)
 
     @torch.no_grad()
     def _score_later_steps_on_policy(self, rollout: Rollout, traits: LossTraits) -> None:
@@ -202,12 +159,12 @@ class PackedTrainerMixin(TrunkForwardMixin):
     # The loss
 
     def _compute_loss(self, model: nn.Module, inputs: Inputs) -> Tensor:
-        part = inputs.get(_PART)
+        part = inputs.get(PART)
         if part is None:
             loss: Tensor = super()._compute_loss(model, inputs)
             return loss
         if not part.rows:
-            return torch.zeros((), device=self.accelerator.device, requires_grad=True)
+            return self._loss_of_an_empty_part()
 
         traits = self._loss_traits()
         assert traits is not None
@@ -243,7 +200,7 @@ class PackedTrainerMixin(TrunkForwardMixin):
     def _keep_scores(self, part: Part, scores: Logprobs, has_advantage: Tensor, traits: LossTraits) -> Tensor:
         """Keeps the scores for the logs and as old log-probs. Returns a [B] mask of the rows that have any."""
         was_scored = has_advantage | (self._zero_advantage(traits) is not ZeroAdvantage.SKIP)
-        part.schedule.keep(part.rows, scores, was_scored)
+        part.schedule.keep(part.rows, scores.logp, scores.entropy, was_scored)
         if self._step_state.old_logp is not None:
             self._step_state.old_logp.keep(part.rows, scores.logp, was_scored)
         return was_scored
@@ -309,20 +266,4 @@ class PackedTrainerMixin(TrunkForwardMixin):
         for name, values in metrics.items():
             # A value that stands for several micro-batches counts as often in TRL's mean.
             self._metrics["train"][name] += values * (len(schedule.batches) // len(values))
-        return loss
-
-    def training_step(self, *args: Any, **kwargs: Any) -> Any:
-        """Adds `tokens_run_fraction` to the logs at the end of each optimiser step."""
-        try:
-            loss = super().training_step(*args, **kwargs)
-        except BaseException:
-            if self._step_state.schedule is not None:
-                self._step_state.schedule.abandon()
-            raise
-        if self.accelerator.sync_gradients:
-            tokens = self._step_state.tokens
-            counts = torch.tensor([tokens["run"], tokens["padded"]], device=self.accelerator.device)
-            run, padded = self.accelerator.reduce(counts, reduction="sum").tolist()
-            self._metrics["train"]["tokens_run_fraction"].append(run / padded)
-            tokens.clear()
         return loss

@@ -5,6 +5,7 @@ from typing import Any
 _KNOWN_MODULES = (
     "tepo_kernels.",
     "transformers.",
+    "trl.trainer.distillation_trainer",
     "trl.trainer.grpo_trainer",
     "trl.trainer.rloo_trainer",
     "trl.extras.profiling",

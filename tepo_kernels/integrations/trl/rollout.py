@@ -12,7 +12,7 @@ from ... import trunk
 from .inputs import ABOUT_IMAGES, SUPPORT, media_of_rows
 
 Inputs = dict[str, Any]  # a micro-batch, as TRL's loss takes it
-_MEDIA = "packed_media"  # the key under which a micro-batch's images travel in its inputs
+MEDIA = "packed_media"  # the key under which a micro-batch's images travel in its inputs
 
 
 def trained_tokens(inputs: Inputs) -> Tensor:
@@ -34,7 +34,7 @@ def as_a_batch(inputs: Inputs) -> trunk.Batch:
         attention_mask=attention_mask,
         support=inputs.get(SUPPORT),
         own_positions=True,
-        media=inputs.get(_MEDIA),
+        media=inputs.get(MEDIA),
     )
 
 
@@ -65,6 +65,7 @@ class Rollout:
         self.needs_trl_forward = needs_trl_forward  # on some rank
         self.rows_per_batch = len(batches[0]["prompt_ids"])
         self.width = max(batch["completion_ids"].shape[1] for batch in batches)
+        self.width_with_prompts = batches[0]["prompt_ids"].shape[1] + self.width
 
     def rows_of(self, batches: Iterable[int]) -> list[int]:
         return [batch * self.rows_per_batch + row for batch in batches for row in range(self.rows_per_batch)]
@@ -73,11 +74,10 @@ class Rollout:
         """Returns a micro-batch of these rows. If they form one of TRL's own, it is a shallow copy of that one."""
         batch = rows[0] // self.rows_per_batch
         if rows == self.rows_of([batch]):
-            return self.batches[batch] | {_MEDIA: self.media[batch]}
-        first = self.batches[0]
-        scalars = {name: value for name, value in first.items() if _is_a_scalar(value)}
-        media = media_of_rows(self.media, self.rows_per_batch, rows, width=first["prompt_ids"].shape[1] + self.width)
-        return scalars | {name: column[rows] for name, column in self._columns.items()} | {_MEDIA: media}
+            return self.batches[batch] | {MEDIA: self.media[batch]}
+        scalars = {name: value for name, value in self.batches[0].items() if _is_a_scalar(value)}
+        media = media_of_rows(self.media, self.rows_per_batch, rows, self.width_with_prompts)
+        return scalars | {name: column[rows] for name, column in self._columns.items()} | {MEDIA: media}
 
     @functools.cached_property
     def _columns(self) -> dict[str, Tensor]:

@@ -19,8 +19,13 @@ from .rollout import Inputs, Rollout, TokenTable, as_a_batch, trained_tokens
 
 
 def batch_and_advantage(inputs: Inputs) -> tuple[trunk.Batch, Tensor]:
-    """Returns the batch without its support, which planning does not need, and the rows that have an advantage."""
+    """Returns the batch without its support, which planning does not need, and the rows that have an advantage.
+
+    Distillation has no advantages, and trains every row.
+    """
     batch = as_a_batch({name: value for name, value in inputs.items() if name != SUPPORT})
+    if "advantages" not in inputs:
+        return batch, batch.all_rows
     return batch, batch.rows_with_an_advantage(inputs["advantages"])
 
 
@@ -59,7 +64,7 @@ class Schedule:
     def __init__(self, rollout: Rollout, batches: list[int], cut: Cut) -> None:
         self.rollout = rollout
         self.batches = batches
-        self.logp = TokenTable(rollout)
+        self.values = TokenTable(rollout)  # log-probs, or divergences
         self.entropy = TokenTable(rollout)
         self.remaining = len(batches)
         self._count = len(cut.microbatches)
@@ -86,14 +91,14 @@ class Schedule:
                     return True
         return False
 
-    def keep(self, rows: list[int], scores: trunk.Logprobs, was_scored: Tensor) -> None:
-        assert scores.entropy is not None
-        self.logp.write(rows, scores.logp, was_scored)
-        self.entropy.write(rows, scores.entropy, was_scored)
+    def keep(self, rows: list[int], values: Tensor, entropy: Tensor | None, was_scored: Tensor) -> None:
+        assert entropy is not None
+        self.values.write(rows, values, was_scored)
+        self.entropy.write(rows, entropy, was_scored)
 
     def scores_of(self, rows: list[int], width: int) -> tuple[trunk.Logprobs, Tensor]:
         """Returns the kept scores, with 0 in the rows that were skipped, and a [B] mask of the other rows."""
-        logp = self.logp.read(rows, width)
+        logp = self.values.read(rows, width)
         entropy = self.entropy.read(rows, width)
         was_scored = ~logp.isnan().all(1, keepdim=True)
         return trunk.Logprobs(logp.where(was_scored, 0), entropy.where(was_scored, 0)), was_scored[:, 0]

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..._compat import torch_internals
+from ..._compat import deepspeed_internals, torch_internals
 from ..passes.flat import modules_with_mixers
 
 # A model with multimodal rotary positions takes one axis for the text and three for time, height and width.
@@ -122,6 +122,14 @@ class LanguageModel:
         """This is the head itself, unless FSDP1 has given the head a wrapper of its own."""
         head = self.head
         return head.module if torch_internals.is_fsdp1_wrapper(head) else head
+
+    @functools.cached_property
+    def lends_its_head_only_for_a_call(self) -> bool:
+        """Says whether a wrapper gathers or loads the head's weights for each call, and frees them afterwards."""
+        for module in self.outer.modules():
+            if torch_internals.is_fsdp1_wrapper(module) or torch_internals.fsdp2_parameters(module):
+                return True
+        return any(each.is_meta or deepspeed_internals.is_partitioned(each) for each in self.head.parameters())
 
     @property
     def padding_id(self) -> int:

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..batch import Batch
 from ..handover.kept import Debt, KeptPrefix
@@ -166,7 +166,9 @@ class Walk:
         training, scoring = itinerary.with_a_graph, itinerary.without_a_graph
         self._training = _WithAGraph(dict(zip(training, visits.with_a_graph([*training.values()]), strict=True)))
         self._scoring = _WithoutAGraph(dict(zip(scoring, visits.without_a_graph([*scoring.values()]), strict=True)))
+        self._itinerary = itinerary
         self._count = count
+        self._walks_of_targets: dict[nn.Module, Walk] = {}
         self._has_lost_a_gradient = False
 
     def __iter__(self) -> Iterator["Stop | None"]:
@@ -183,10 +185,17 @@ class Walk:
 
     def end(self) -> bool:
         """Frees what is kept, and says whether a gradient is lost with it. A later pass starts from nothing."""
+        self._walks_of_targets.clear()
         self._scoring.end()
         is_lost = self._training.end()
         self._has_lost_a_gradient |= is_lost
         return is_lost
+
+    def of_a_target(self, model: nn.Module) -> "Walk":
+        """Returns the walk on which this model follows the same micro-batches, and keeps its own prefixes."""
+        if model not in self._walks_of_targets:
+            self._walks_of_targets[model] = Walk(self._itinerary, self._count)
+        return self._walks_of_targets[model]
 
     def loan(self, number: int, model: PreparedModel, batch: Batch, rows: Tensor, keep: Keep) -> Loan | None:
         """Returns the loan for a pass in which these rows can borrow, after exactly one call of `keep`."""
@@ -209,6 +218,9 @@ class Stop(NamedTuple):
 
     walk: Walk
     number: int
+
+    def of_a_target(self, model: nn.Module) -> "Stop":
+        return Stop(self.walk.of_a_target(model), self.number)
 
 
 def with_stops(microbatches: Sequence[MicroBatch], itinerary: Itinerary) -> Iterator[tuple[MicroBatch, Stop | None]]:

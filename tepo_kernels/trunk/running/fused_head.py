@@ -156,7 +156,7 @@ class FusedHead:
             if self.casts_to_fp32 and hidden.dtype != projection.weight.dtype:
                 # Operands of one 16-bit dtype need no widening, since the op gives their product in fp32.
                 hidden = hidden.float()
-                projection = projection.widened()
+                projection = projection.with_each_tensor(Tensor.float)
             computed.append(head.from_hidden(hidden, projection))
             return computed[0]
 
