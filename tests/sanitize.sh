@@ -15,4 +15,4 @@ LD_PRELOAD="$(g++ -print-file-name=libasan.so) $(g++ -print-file-name=libstdc++.
 export LD_PRELOAD ASAN_OPTIONS=detect_leaks=0 PYTHONPATH="$scratch"
 python -c 'from tepo_kernels import backends; backends.load("cpu").library.__asan_init'
 OMP_NUM_THREADS=2 python -m pytest -q --capture=sys -k '(cpu- or cuda-simulated) and not offsets and not avx512-simulated' \
-    tests/core/test_{loss,one_pass,pitfalls,properties,errors,support,chosen}.py
+    tests/core/test_{loss,one_pass,pitfalls,properties,errors,support,chosen,divergence}.py

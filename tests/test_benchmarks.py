@@ -9,7 +9,7 @@ import launches
 import pytest
 import torch
 from checks.assembly import Code, Loop
-from contenders import head, loss, support
+from contenders import divergence, head, loss, support
 from harness import Case, Contender, Outcome, Result, ResultsFile, Setup, timing
 from harness.plot import save_bars
 from support import forked
@@ -37,6 +37,14 @@ def test_every_peer_of_the_loss_runs_and_agrees(ragged, on_policy):
 def test_every_peer_of_the_head_runs_and_agrees():
     case = head.race(head.Shape(2, 4, 16, 300), ONCE, compiled=False)
     assert {"eager", "Liger", "TRL, 2,048 columns", "TRL, 8,192 columns"} < names_in(case)
+
+
+@pytest.mark.parametrize("kind", divergence.BETAS)
+def test_every_peer_of_a_divergence_runs_and_agrees(kind):
+    shape = divergence.Shape(4, 300, 16, 32)
+    assert {"eager", "Liger"} < names_in(divergence.race_the_op(shape, kind, ONCE, only=("eager", "Liger")))
+    case = divergence.race_the_head(shape, kind, ONCE, only=("TRL", "Liger"))
+    assert {divergence.TRL, "Liger's fused loss"} < names_in(case)
 
 
 def test_every_peer_on_a_support_runs_and_agrees():

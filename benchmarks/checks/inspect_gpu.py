@@ -15,15 +15,27 @@ os.environ.pop("TRITON_INTERPRET", None)
 import torch
 import triton
 
-from tepo_kernels.backends.base import NUM_STATS, NUM_TERMS, Chosen, ChosenGradient, Rows, Segments, Sequences
-from tepo_kernels.backends.triton.launcher import TritonBackend
+from tepo_kernels.backends.base import Kind
 
 from .assembly import Code, Loop, read_amd, read_nvidia
-from .offline_compile import TARGETS, Launched, cuda_cubin, triton_launches
+from .offline_compile import TARGETS, Launched, cuda_cubin
+from .sample_launches import launch_chosen, launch_divergence, launch_liger, launch_ours, launch_support
 
 DTYPES = {"bf16": torch.bfloat16, "fp16": torch.float16, "fp32": torch.float32}
 VOCAB = 50_257  # odd, so rows start at every alignment
-MAX_PER_LOGIT = {"row_stats": 9, "row_gradient": 8, "one_pass": 14}  # on sm_80, in bf16, with default options
+# These hold on sm_80, in bf16, with default options. A divergence reads two logits for each token id.
+MAX_PER_LOGIT = {
+    "row_stats": 9,
+    "row_gradient": 8,
+    "one_pass": 14,
+    "pair_stats reverse_kl": 19,
+    "pair_stats forward_kl": 18,
+    "pair_stats jsd": 17,
+    "mixture_stats": 30,
+    "pair_gradient reverse_kl": 9,
+    "pair_gradient forward_kl": 14,
+    "pair_gradient jsd": 29,
+}
 # The kernels for chosen ids run once for a row, so their whole length is held to a budget. This too is on sm_80.
 # One CUDA kernel serves every option, where Triton compiles a kernel for each.
 MAX_INSTRUCTIONS = {"pick": {"triton": 360, "cuda": 260}, "chosen_gradient": {"triton": 320, "cuda": 740}}
@@ -53,64 +65,6 @@ class Entry(NamedTuple):
 
 def option_names(softcap: bool, entropy: bool, sliced: bool = False) -> str:
     return "+".join(name for name, on in {"softcap": softcap, "entropy": entropy, "sliced": sliced}.items() if on)
-
-
-def launch_ours(target: str, logits: torch.Tensor, softcap: bool = False, entropy: bool = False) -> list[Launched]:
-    """The three launches of a forward and backward, then that of one pass, made by the real launcher."""
-    backend = TritonBackend()
-    backend.warp_size = TARGETS[target].warp_size
-    batch, length, _ = logits.shape
-    floats, labels = (
-        logits.new_empty(batch * length, dtype=torch.float32),
-        logits.new_empty(batch, length, dtype=torch.long),
-    )
-    rows, stats = Rows(logits, labels, 1.0, 30.0 * softcap), floats.new_empty(batch, length, NUM_STATS)
-    sequences = Sequences(floats, floats, floats, floats.bool(), labels.new_empty(batch + 1), batch % 2 == 0, 0.8, 1.2)
-    with triton_launches(target) as launches:
-        backend.row_stats(rows, entropy, stats)
-        backend.sequence_terms(sequences, floats, floats.new_empty(NUM_TERMS, batch))
-        backend.row_gradient(rows, stats, floats, floats if entropy else None, torch.empty_like(logits))
-        backend.one_pass(rows, floats, torch.empty_like(logits))
-    return launches
-
-
-def launch_support(target: str, dtype: torch.dtype, candidates: int = 4096) -> list[Launched]:
-    """The dot products; then sums of rows: straight, into partial sums, and out of those."""
-    backend = TritonBackend()
-    backend.warp_size = TARGETS[target].warp_size
-    rows, index = torch.empty(2, 896, dtype=dtype), torch.empty(candidates, dtype=torch.long)
-    with triton_launches(target) as launches:
-        backend.dots(rows, index, rows, index, index.float())
-        for source, out in ((rows, rows), (rows, rows.float()), (rows.float(), rows)):
-            backend.sum_rows(source, index, index.float(), Segments(index, index, index), out)
-    return launches
-
-
-def launch_chosen(
-    target: str, logits: torch.Tensor, count: int = 32, softcap: bool = False, entropy: bool = False
-) -> list[Launched]:
-    """The two launches that `logprobs_at` adds to the row kernels, for `count` ids at each position."""
-    backend = TritonBackend()
-    backend.warp_size = TARGETS[target].warp_size
-    positions = logits.shape[:2]
-    rows = Rows(logits, logits.new_empty(positions, dtype=torch.long), 1.0, 30.0 * softcap)
-    floats = logits.new_empty(*positions, count, dtype=torch.float32)
-    chosen = Chosen(logits.new_empty(*positions, count, dtype=torch.long), floats, 0)
-    grad = ChosenGradient(floats.new_empty(*positions, NUM_STATS), floats, floats, floats, floats if entropy else None)
-    with triton_launches(target) as launches:
-        backend.pick(rows, chosen)
-        backend.chosen_gradient(rows, chosen, grad, torch.empty_like(logits))
-    return launches
-
-
-def launch_liger(length: int, vocab: int) -> list[Launched]:
-    from contenders.peers import liger_triton_loss
-
-    logits = torch.empty(2, length + 1, vocab, dtype=torch.bfloat16, requires_grad=True)
-    floats, labels = torch.ones(2, length), torch.zeros(2, length, dtype=torch.long)
-    with triton_launches("sm_80") as launches:
-        liger_triton_loss(logits, floats, torch.ones(2), floats.bool(), labels).backward()
-    return launches
 
 
 def read(launched: Launched) -> Code:
@@ -144,12 +98,36 @@ def triton_entries(target: str) -> Iterator[Entry]:
         yield Entry("triton", target, "chosen_gradient", dtype, options, read(gradient))
 
 
+def divergence_kernel(symbol: str, kind: Kind) -> str | None:
+    """Returns the name under which a kernel of a divergence has its budget."""
+    if "mixture_stats" in symbol:
+        return "mixture_stats"
+    return next((f"{name} {kind.name.lower()}" for name in ("pair_stats", "pair_gradient") if name in symbol), None)
+
+
+def triton_divergence_entries(target: str) -> Iterator[Entry]:
+    """Every kind is compiled in bf16. A JSD needs the most registers, so it stands for the other dtypes and options."""
+    samples = [("bf16", kind, "") for kind in Kind]
+    samples += [("fp32", Kind.JSD, ""), ("fp16", Kind.JSD, "every option"), ("bf16", Kind.REVERSE_KL, "sliced")]
+    for dtype, kind, options in samples:
+        logits = torch.empty(2, 4, VOCAB, dtype=DTYPES[dtype])
+        logits = logits[:, :-1] if options == "sliced" else logits
+        for launched in launch_divergence(target, logits, kind, options == "every option"):
+            kernel = divergence_kernel(launched.compiled.name, kind)
+            yield Entry("triton", target, kernel, dtype, options, read(launched))
+
+
 def cuda_entries(target: str) -> Iterator[Entry]:
     for symbol, code in sorted(read_nvidia(cuda_cubin(target)).items()):
         if "sequence_terms" in symbol:
             yield Entry("cuda", target, "sequence_terms", "fp32", "", code._replace(loop=None))
             continue
         dtype = "bf16" if "bfloat16" in symbol else "fp16" if "half" in symbol else "fp32"
+        kind = re.search(r"KindE(\d)", symbol)
+        kernel = divergence_kernel(symbol, Kind(int(kind[1])) if kind else Kind.JSD)
+        if kernel:
+            yield Entry("cuda", target, kernel, dtype, "" if "Lb1E" in symbol else "softcap or sliced", code)
+            continue
         kernel = next((name for name in MAX_INSTRUCTIONS if f"{name}_kernel" in symbol), None)
         if kernel:
             yield Entry("cuda", target, kernel, dtype, "", code)
@@ -206,7 +184,11 @@ def launcher_misses() -> Iterator[str]:
     launches += [launched for count in (1, 17, 4096) for launched in launch_support("sm_80", torch.bfloat16, count)]
     for shape, count in zip(shapes, itertools.cycle((1, 16, 33, 128))):
         launches += launch_chosen("sm_80", torch.empty(*shape, VOCAB, dtype=torch.bfloat16, device="meta"), count)
-    distinct_kernels = 10
+    for shape in shapes:
+        launches += launch_divergence(
+            "sm_80", torch.empty(*shape, VOCAB, dtype=torch.bfloat16, device="meta"), Kind.JSD
+        )
+    distinct_kernels = 13
     recompiles = len({id(launched.compiled) for launched in launches}) - distinct_kernels
     print(f"\n{recompiles} recompiles over {len(launches)} launches")
     if recompiles:
@@ -223,7 +205,7 @@ def show(entry: Entry) -> None:
     if entry.kernel in MAX_INSTRUCTIONS:
         count = f"{entry.code.instructions} in all"
     print(
-        f"{entry.name:58}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}",
+        f"{entry.name:66}{entry.code.registers:>10}{entry.code.spilled:>8}{loads:>11}{stores:>12}{count:>13}",
         flush=True,
     )
 
@@ -237,8 +219,9 @@ def main() -> int:
     sources = args.sources or (["triton", "cuda"] if shutil.which("nvcc") else ["triton"])
 
     groups = [triton_entries(target) for target in args.targets if "triton" in sources]
+    groups += [triton_divergence_entries(target) for target in args.targets if "triton" in sources]
     groups += [cuda_entries(target) for target in args.targets if "cuda" in sources and target.startswith("sm_")]
-    print(f"{'kernel':58}{'registers':>10}{'spills':>8}{'load bits':>11}{'store bits':>12}{'instr/logit':>13}")
+    print(f"{'kernel':66}{'registers':>10}{'spills':>8}{'load bits':>11}{'store bits':>12}{'instr/logit':>13}")
     missed = []
     count = 0
     for entry in itertools.chain(*groups):

@@ -14,6 +14,7 @@ import harness
 import torch
 from harness import Case, Measurement, Result, Setup
 from harness.workloads import GROUP, Rollout, groups
+from transformers import PrinterCallback, TrainerCallback
 
 from tepo_kernels._check.memory import watch_memory
 
@@ -127,45 +128,80 @@ class _ScriptedSampling:
         return self.turn.rollout.rewards[self.part]
 
 
+class _EndOfATurn(TrainerCallback):
+    def __init__(self, turn: Turn, updates: int) -> None:
+        self.turn = turn
+        self.updates = updates
+
+    def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
+        if state.global_step % self.updates == 0:
+            self.turn.end()
+
+
+def _placeholder_prompts() -> Any:
+    import pyarrow
+    from datasets import Dataset
+
+    return Dataset(pyarrow.table({"prompt": ["-"] * 500}), fingerprint="placeholders")
+
+
+def _config(config_class: Any, folder: str, setup: Setup, **options: Any) -> Any:
+    options |= {"disable_dropout": True, "learning_rate": LEARNING_RATE, "max_completion_length": 4096}
+    return config_class(folder, max_steps=10**6, **options, **trl_options(setup))
+
+
+def _train(trainer: Any, turn: Turn, updates: int) -> None:
+    trainer.remove_callback(PrinterCallback)
+    trainer.add_callback(_EndOfATurn(turn, updates))
+    turn.tokens.watch(trainer.model)
+    trainer.train()
+
+
 def trl(turn: Turn, name: str, model: str, rows: int | None, data: Any = None, **options: Any) -> None:
     """Runs the trainer with this name and its own default loss, with `rows` in each micro-batch.
 
     With None for `rows`, TRL's defaults give an update for each group, with checkpointing. Given `data`, the trainer
     reads its prompts from there, and takes only the responses and the rewards from the rollout.
     """
-    import pyarrow
-    from datasets import Dataset
-    from transformers import PrinterCallback, TrainerCallback
-
     trainer_class, config_class = trl_classes(name)
     sampling = _ScriptedSampling(turn, ROWS if rows else GROUP)
-    updates = UPDATES if rows else ROWS // GROUP
 
     def tokenize_prompts(own_prompts: Any) -> tuple[Any, ...]:
         prompts = sampling.next_prompts()
         own_ids, *about_images = trainer_class._tokenize_prompts(trainer, own_prompts)
         return prompts if data is None else own_ids, *about_images
 
-    class EndOfATurn(TrainerCallback):
-        def on_step_end(self, args: Any, state: Any, *_: Any, **__: Any) -> None:
-            if state.global_step % updates == 0:
-                turn.end()
-
     if rows:
         options |= {"per_device_train_batch_size": rows, "steps_per_generation": ROWS // rows}
         options |= {"gradient_accumulation_steps": ROWS // rows // UPDATES}
         options.setdefault("gradient_checkpointing", False)
-    options |= {"disable_dropout": True, "learning_rate": LEARNING_RATE, "max_completion_length": 4096}
 
     with tempfile.TemporaryDirectory() as folder:
-        config = config_class(folder, max_steps=10**6, **options, **trl_options(turn.setup))
-        dataset = data or Dataset(pyarrow.table({"prompt": ["-"] * 500}), fingerprint="placeholders")
-        trainer = trainer_class(model, sampling.rewards, config, dataset, callbacks=[EndOfATurn()])
-        trainer.remove_callback(PrinterCallback)
-        turn.tokens.watch(trainer.model)
+        config = _config(config_class, folder, turn.setup, **options)
+        trainer = trainer_class(model, sampling.rewards, config, data or _placeholder_prompts())
         trainer._tokenize_prompts = tokenize_prompts
         trainer._generate_single_turn = sampling.responses
-        trainer.train()
+        _train(trainer, turn, UPDATES if rows else ROWS // GROUP)
+
+
+def trl_distillation(turn: Turn, packed: bool, student: str, teacher: str, rows: int, **options: Any) -> None:
+    """Runs our distillation trainer or TRL's, with its default loss and with `rows` in each micro-batch."""
+    from trl import DistillationTrainer
+
+    from tepo_kernels.integrations.trl import PackedDistillationConfig, PackedDistillationTrainer
+
+    sampling = _ScriptedSampling(turn, ROWS // UPDATES)
+    options |= {"per_device_train_batch_size": rows, "gradient_accumulation_steps": ROWS // UPDATES // rows}
+    options["teacher_model_init_kwargs"] = {"dtype": str(turn.setup.dtype).removeprefix("torch.")}
+
+    with tempfile.TemporaryDirectory() as folder:
+        config = _config(PackedDistillationConfig, folder, turn.setup, **options)
+        trainer_class = PackedDistillationTrainer if packed else DistillationTrainer
+        trainer = trainer_class(student, teacher, config, _placeholder_prompts())
+        trainer._tokenize_prompts = lambda _: (sampling.next_prompts(), None)
+        trainer._generate_single_turn = lambda *_: sampling.responses()[0]
+        turn.tokens.watch(trainer.teacher_models[None])
+        _train(trainer, turn, UPDATES)
 
 
 def _serve(trainer: Trainer, pipe: Connection, setup: Setup) -> None:

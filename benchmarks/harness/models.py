@@ -78,6 +78,11 @@ def narrow(kind: str, setup: Setup) -> Any:
     return build(kind, NARROW[kind], setup)
 
 
+def narrow_teacher(setup: Setup) -> Any:
+    """It has three times the weights of the narrow Llama, and its vocabulary."""
+    return build("qwen2", _sizes(8, 576, 1536, 9, 3, 64) | _head(VOCAB, tied=True), setup)
+
+
 def real(name: str, setup: Setup, layers: int | None = None) -> Any:
     """Returns a model that checkpoints its layers while it is in training mode. A quick run gets a tiny one."""
     gc.collect()  # The model before this one may still fill the device.

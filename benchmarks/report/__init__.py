@@ -14,11 +14,12 @@ SECTIONS = {
         Section("ceilings", "report.ops:ceilings", 10, "The device's two ceilings"),
         Section("op", "report.ops:loss_from_logits", 42, "The loss from logits"),
         Section("head", "report.ops:fused_head", 40, "The fused head"),
+        Section("divergence", "report.ops:divergences", 35, "Divergences over the whole vocabulary"),
         Section("trunk", "report.trunk:groups", 90, "The trunk"),
         Section("parts", "report.trunk:parts", 50, "A step in parts"),
-        Section("long_rows", "report.trunk:long_rows", 78, "Long rows"),
-        Section("trunk_settings", "report.trunk_settings:sweeps", 35, "The trunk's settings"),
+        Section("long_rows", "report.trunk:long_rows", 60, "Long rows"),
+        Section("trunk_settings", "report.trunk_settings:sweeps", 25, "The trunk's settings"),
         Section("head_settings", "report.op_settings:head", 20, "The head's settings"),
-        Section("kernel_settings", "report.op_settings:kernels", 25, "The row kernels' settings"),
+        Section("kernel_settings", "report.op_settings:kernels", 18, "The row kernels' settings"),
     )
 }

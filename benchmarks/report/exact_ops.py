@@ -65,6 +65,15 @@ def _checks_from_logits(logits: Tensor) -> Iterator[Check]:
     at_ids = functools.partial(tepo_kernels.logprobs_at, ids=ids)
     yield Check("logprobs_at", [logits], at_ids, lambda leaf: leaf.log_softmax(2).gather(2, ids))
 
+    # The target is nearly the model, so that the hardware's own exp2 is tried where errors would show most.
+    target = logits + 0.02 * torch.randn_like(logits)
+    for kind in ("reverse_kl", "forward_kl", "jsd"):
+        ours = functools.partial(tepo_kernels.token_divergence, target_logits=target, mask=inputs.mask, kind=kind)
+        exact = functools.partial(
+            reference.token_divergence, target_logits=target.double(), mask=inputs.mask, kind=kind
+        )
+        yield Check(f"token_divergence, {kind}", [logits], ours, exact)
+
 
 def _checks_from_hidden_states(hidden: Tensor, weight: Tensor) -> Iterator[Check]:
     vocab = len(weight)
@@ -82,6 +91,18 @@ def _checks_from_hidden_states(hidden: Tensor, weight: Tensor) -> Iterator[Check
     yield loss("linear_tepo_loss", inputs)
     yield loss("linear_tepo_loss, in several windows", inputs, max_logits_bytes=one_sequence)
     yield loss("the same, on-policy", inputs._replace(old_logp=None), max_logits_bytes=one_sequence)
+
+    teacher = (hidden.flip(2), weight)
+
+    def distilled(*leaves: Tensor, backend: str) -> Tensor:
+        options = {"max_logits_bytes": one_sequence, "backend": backend}
+        return tepo_kernels.linear_divergence_loss(*leaves, *teacher, inputs.mask, **options)
+
+    def exactly_distilled(*leaves: Tensor) -> Tensor:
+        target = F.linear(*map(Tensor.double, teacher))
+        return reference.token_divergence(F.linear(*leaves), target, inputs.mask).sum() / inputs.mask.sum()
+
+    yield Check("linear_divergence_loss", [hidden, weight], distilled, exactly_distilled)
 
     support = (inputs.labels[..., None] + torch.arange(4, device=weight.device)) % vocab
     on_a_support = functools.partial(tepo_kernels.linear_token_logprobs, labels=inputs.labels, support=support)

@@ -1,11 +1,11 @@
-"""These sections time the device's ceilings, the loss from logits and the fused head."""
+"""These sections time the device's ceilings, the loss from logits, the fused head and the divergences."""
 
 import functools
 from collections.abc import Iterator
 
 import harness
 import torch
-from contenders import head, loss
+from contenders import divergence, head, loss
 from harness import Case, Contender, Result, Setup
 
 from .section import note_target
@@ -88,4 +88,36 @@ def fused_head(setup: Setup) -> Iterator[Case]:
 
     case = head.race(published, setup, only=("torch.compile", "Liger, compiled"))
     case.title += ", beside compiled peers"
+    yield case
+
+
+def _note_a_ratio(case: Case, setup: Setup, slower: str, faster: str, at_most: float = 0, at_least: float = 0) -> None:
+    results = _timed(case, slower, faster)
+    if results is None:
+        return
+    ratio = results[0].median / results[1].median
+    bound = f"at most {at_most}" if at_most else f"at least {at_least}"
+    is_met = ratio <= at_most if at_most else ratio >= at_least
+    note_target(case, setup, f"{slower} takes {bound} times as long as {faster}", f"{ratio:.2f} times", is_met)
+
+
+def divergences(setup: Setup) -> Iterator[Case]:
+    """torch.compile comes last here too."""
+    logits = divergence.Shape(2, 300) if setup.quick else divergence.Shape(4096, 152_064)
+    heads = divergence.Shape(4, 300, 16, 32) if setup.quick else divergence.Shape(2048, 152_064, 1536, 3584)
+    many_turns = setup if setup.quick else setup._replace(repeats=3 * setup.repeats)
+
+    case = divergence.race_the_head(heads, "reverse_kl", setup, only=("TRL", "Liger"))
+    _note_a_ratio(case, setup, divergence.HEAD, divergence.FLOOR, at_most=1.15)
+    _note_a_ratio(case, setup, divergence.TRL, divergence.HEAD, at_least=2)
+    yield case
+
+    for kind in divergence.BETAS:
+        case = divergence.race_the_op(logits, kind, many_turns, only=("Liger",))
+        _note_a_ratio(case, setup, divergence.OP, divergence.LOGPROBS, at_most=3 if kind == "jsd" else 2)
+        yield case
+
+    case = divergence.race_the_op(logits, "reverse_kl", many_turns, only=(divergence.COMPILED,))
+    case.title += ", beside torch.compile"
+    _note_a_ratio(case, setup, divergence.COMPILED, divergence.OP, at_least=4)
     yield case

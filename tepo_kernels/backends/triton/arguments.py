@@ -76,7 +76,7 @@ def of_pairs(pairs: Pairs, out: Tensor | None = None) -> Arguments:
         "SCALED": pairs.target_scale != 1,
         "ALIGNED_ALIKE": are_aligned_alike,
         "LANES": settings.LANES,
-        "UNROLL": settings.PAIR_UNROLL if are_aligned_alike else 1,
+        "UNROLL": settings.pair_unroll(bool(pairs.softcap or pairs.target_softcap), not are_aligned_alike),
         "VECTOR": VECTOR_BYTES // logits.itemsize,
     }
 

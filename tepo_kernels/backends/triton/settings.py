@@ -10,8 +10,6 @@ UNROLL = 4  # Each has so many loads in flight.
 # two, so a program takes as many lanes as fill an SM's registers.
 ONE_PASS_LANES = 1024
 
-PAIR_UNROLL = 2  # for each side of a divergence
-
 SUM_LANES = 128  # With one vector each, these span most heads' rows.
 CHOSEN_LANES = 64  # Each takes one of a row's chosen ids at a time.
 
@@ -24,3 +22,8 @@ def one_pass_unroll(has_a_softcap: bool, has_narrow_loads: bool) -> int:
     if has_narrow_loads:
         unroll //= 2
     return unroll
+
+
+def pair_unroll(has_a_softcap: bool, has_narrow_loads: bool) -> int:
+    """Returns the loads in flight for each side of a divergence. Again, each of these needs more registers."""
+    return max(UNROLL // (4 if has_a_softcap or has_narrow_loads else 2), 1)
