@@ -12,7 +12,7 @@ from checks.assembly import Code, Loop
 from contenders import divergence, head, loss, support
 from harness import Case, Contender, Outcome, Result, ResultsFile, Setup, timing
 from harness.plot import save_bars
-from support import forked
+from support import forked, interpreted_fla
 from support.models import save_tiny_model
 
 from tepo_trainer.codec import Codec
@@ -40,7 +40,9 @@ def test_every_peer_of_the_head_runs_and_agrees():
 
 
 @pytest.mark.parametrize("kind", divergence.BETAS)
-def test_every_peer_of_a_divergence_runs_and_agrees(kind):
+def test_every_peer_of_a_divergence_runs_and_agrees(kind, monkeypatch):
+    builder = interpreted_fla.interpreter.InterpreterBuilder
+    monkeypatch.setattr(builder, "binary_op", interpreted_fla.with_boolean_masks(builder.binary_op))
     shape = divergence.Shape(4, 300, 16, 32)
     assert {"eager", "Liger"} < names_in(divergence.race_the_op(shape, kind, ONCE, only=("eager", "Liger")))
     case = divergence.race_the_head(shape, kind, ONCE, only=("TRL", "Liger"))

@@ -15,7 +15,7 @@ class _Index(int):
         return tl.full((), int(self), dtype)
 
 
-def _with_boolean_masks(binary_op):
+def with_boolean_masks(binary_op):
     """The interpreter labels the result of a comparison with its operands' type, and then widens it to that type."""
 
     def fixed(builder, left, right, op):
@@ -30,7 +30,7 @@ def _with_boolean_masks(binary_op):
 def kernels():
     """Returns its two kernels under the names that transformers gives them."""
     triton.runtime.Autotuner._bench = lambda *_, **__: [0.0]  # There is nothing to time, so the first config wins.
-    interpreter.InterpreterBuilder.binary_op = _with_boolean_masks(interpreter.InterpreterBuilder.binary_op)
+    interpreter.InterpreterBuilder.binary_op = with_boolean_masks(interpreter.InterpreterBuilder.binary_op)
 
     from fla.ops.gated_delta_rule import chunk_gated_delta_rule
     from fla.ops.kda import chunk_kda
