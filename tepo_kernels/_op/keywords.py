@@ -103,6 +103,7 @@ class CausalLmLogprobsAt(PartLogprobsAt, total=False):
     attention_mask: Tensor | None
     position_ids: Tensor | None
     model_inputs: Mapping[str, Any] | None
+    sequence_group: Any
 
 
 class CausalLmLogprobs(CausalLmLogprobsAt, _Support, total=False):

@@ -9,7 +9,7 @@ The adapters and the trainer use the names below and no others. None of them is 
 
 `images/` takes part only if a batch has images, and `pieces/` only if layers are checkpointed. `parts/` lets a
 prefix outlive its micro-batch. Pieces and parts both get the states of earlier tokens from `handover/`.
-`divergence/` runs a second model on the same batch.
+`divergence/` runs a second model on the same batch, and `splitting/` lets several ranks run one flat row.
 """
 
 from .batch import Batch
@@ -22,7 +22,7 @@ from .images import Media, ModelInputs, read_media, read_media_once
 from .images.splitting import IMAGE_INPUTS
 from .microbatches import plan_for, with_a_row_for_the_tower
 from .model.cache import prepare
-from .model.language_model import LanguageModel, config_of
+from .model.language_model import LanguageModel, config_of, find_language_model
 from .model.prepared import PreparedModel
 from .parts.planning import borrowable_tokens, keeping_for, row_of_text, rows_to_plan
 from .parts.walk import Stop, with_stops
@@ -38,6 +38,7 @@ from .positions.axes import positions_on_several_axes
 from .ranks import Ranks
 from .scorer import Scorer
 from .scores import logprobs, logprobs_at, logprobs_for_a_loss
+from .splitting.group import SequenceGroup, contents_of
 from .tepo import TepoInputs, tepo_loss, tepo_loss_and_stats
 from .trials.comparison import gap_beyond_rounding
 from .trials.rounding import RoundingNoise
@@ -64,6 +65,7 @@ __all__ = [
     "RoundingNoise",
     "RowToPlan",
     "Scorer",
+    "SequenceGroup",
     "StepPlan",
     "Stop",
     "Teacher",
@@ -72,8 +74,10 @@ __all__ = [
     "borrowable_tokens",
     "checked_max_layer_tokens",
     "config_of",
+    "contents_of",
     "distinct_tokens",
     "divergences",
+    "find_language_model",
     "gap_beyond_rounding",
     "keeping_for",
     "logprobs",

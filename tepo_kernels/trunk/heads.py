@@ -1,13 +1,14 @@
 """A head turns the states that predict the scored tokens into a result, such as their log-probs or a loss.
 
-The trunk knows only the `Head` protocol. It passes one row for each scored token, in the order of the batch.
+The trunk knows only the `Head` class. It passes one row for each scored token, in the order of the batch.
 """
 
 import copy
 import dataclasses
 import enum
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -40,14 +41,20 @@ class Projection(NamedTuple):
         return self._replace(weight=change(self.weight), bias=None if self.bias is None else change(self.bias))
 
 
-class Head(Protocol[Result_co]):
+class Head(ABC, Generic[Result_co]):
     """The result must be tensors, or tuples of them, so that the model's wrappers can attach their backward hooks."""
 
+    @abstractmethod
     def from_hidden(self, hidden: Tensor, projection: Projection) -> Result_co:
         """Computes the result from [tokens,H] hidden states, without building all the logits."""
 
+    @abstractmethod
     def from_logits(self, logits: Tensor) -> Result_co:
         """Computes the same result from [tokens,V] logits, for a model whose head cannot be fused."""
+
+    def of_tokens(self, index: Tensor) -> "Head[Result_co]":
+        """Returns the head for some of its tokens. Only one whose result has an entry for each token can do that."""
+        raise NotImplementedError
 
 
 class EntropyOver(enum.Enum):
@@ -90,7 +97,7 @@ class Logprobs(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class LogprobsHead:
+class LogprobsHead(Head[Logprobs]):
     """Gives the log-prob of each token in `labels`, and the entropy of its distribution if that is asked for."""
 
     labels: Tensor
@@ -104,6 +111,10 @@ class LogprobsHead:
     def from_logits(self, logits: Tensor) -> Logprobs:
         return self._run(token_logprobs, logits, self.options.for_logits())
 
+    def of_tokens(self, index: Tensor) -> "LogprobsHead":
+        support = None if self.support is None else self.support.take(index)
+        return dataclasses.replace(self, labels=self.labels[index], support=support)
+
     def _run(self, op: Any, states: Tensor, arguments: dict[str, Any]) -> Logprobs:
         arguments["labels"] = upload(self.labels, states.device)
         if not self.with_entropy:
@@ -115,7 +126,7 @@ class LogprobsHead:
 
 
 @dataclasses.dataclass(frozen=True)
-class ChosenHead:
+class ChosenHead(Head[Logprobs]):
     """Gives the log-probs of each token's K `ids`, and the entropy of its distribution if that is asked for."""
 
     ids: Tensor
@@ -128,6 +139,9 @@ class ChosenHead:
     def from_logits(self, logits: Tensor) -> Logprobs:
         return self._run(logprobs_at, logits, self.options.for_logits())
 
+    def of_tokens(self, index: Tensor) -> "ChosenHead":
+        return dataclasses.replace(self, ids=self.ids[index])
+
     def _run(self, op: Any, states: Tensor, arguments: dict[str, Any]) -> Logprobs:
         found = op(states, ids=self.ids.to(states.device), return_entropy=self.with_entropy, **arguments)
         return Logprobs(*found) if self.with_entropy else Logprobs(found, None)
@@ -139,7 +153,7 @@ class TepoResult(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TepoHead:
+class TepoHead(Head[TepoResult]):
     """Gives the TEPO loss in one fused op. `batch` holds the packed arguments of `tepo_loss`, apart from the labels."""
 
     labels: Tensor

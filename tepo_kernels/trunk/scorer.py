@@ -1,11 +1,13 @@
 """A scorer runs a batch through a prepared model and into a head."""
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from .._compat import torch_internals
+from .._op.sharded.joining import joined
+from .._op.transfers import upload
 from . import arrange
 from .batch import Batch
 from .handover.loans import KeepingLoan, Loan
@@ -19,6 +21,8 @@ from .plan.mode import Mode
 from .ranks import Ranks
 from .running import forward
 from .running.forward import Outcome, Request, RouterLoss
+from .splitting import slices
+from .splitting.group import SequenceGroup, contents_of
 from .trials import modes, sandbox
 
 Result = TypeVar("Result")
@@ -36,6 +40,8 @@ class Scorer:
     `step_trains_the_tower` spares that, if some pass of the same optimiser step is known to have an image.
 
     With a `stop`, the batch is that micro-batch of a walk. The ranks that shard the model must all have one, or none.
+
+    With `sequences`, the ranks of that group split each pass, and all get its whole result.
     """
 
     def __init__(
@@ -46,6 +52,7 @@ class Scorer:
         max_layer_tokens: int | None = None,
         step_trains_the_tower: bool = False,
         stop: Stop | None = None,
+        sequences: SequenceGroup | None = None,
     ) -> None:
         self.model = model
         self.batch = batch
@@ -53,6 +60,8 @@ class Scorer:
         self.max_layer_tokens = counting.checked_limit(max_layer_tokens)
         self.step_trains_the_tower = step_trains_the_tower
         self.stop = stop
+        self.sequences = sequences
+        self.same_in_the_group: list[Any] = []  # Callers add the arguments that the ranks of `sequences` must share.
         self.may_borrow = True  # If not, it only joins the other ranks at the stop.
         self.aux_loss: Tensor | None = None
         self.tokens_run = 0  # through the trunk's weights, in all passes so far
@@ -72,7 +81,8 @@ class Scorer:
         with self.model.lock:
             try:
                 modes.confirm(self.model, self.batch.cpu_ids, self.batch.attended, self.batch.device)
-                confirm_images(self.model, self.batch, self._ranks_that_meet_in_the_tower(), self.batch.device)
+                confirm_images(self.model, self.batch, self.model.ranks_that_meet_in_the_tower(), self.batch.device)
+                self._require_the_same_in_the_group(rows)
                 return self._run_in_the_fastest_mode(head, self.batch.scored(rows), self._loan(rows))
             except BaseException:
                 if self.stop is not None:
@@ -80,6 +90,17 @@ class Scorer:
                 # Whatever broke this call may also have broken a trial, whose result must not outlive it.
                 self.model.is_stale |= self.model.a_trial_raised
                 raise
+
+    @torch.compiler.disable
+    def _require_the_same_in_the_group(self, rows: Tensor) -> None:
+        """Compares all that decides the layout or the result, in one collective."""
+        if self.sequences is None:
+            return
+        model = self.model
+        state = (model.mode_for(self.batch.has_images), model.keeping, model.cutting, torch.is_grad_enabled())
+        options = (self.max_layer_tokens, self.stop and self.stop.number)
+        values = [*contents_of(self.batch), rows, state, options, *self.same_in_the_group]
+        self.sequences.require_the_same(values, model.ranks)
 
     @torch.compiler.disable
     def _loan(self, rows: Tensor) -> Loan | None:
@@ -101,13 +122,14 @@ class Scorer:
             loan.commit()
 
     def _run_in_the_fastest_mode(self, head: Head[Result], scored: Tensor, loan: Loan | None) -> Result:
-        request = self._request(scored, loan)
+        request, own_tokens = self._request(scored, loan)
+        own_head = head if own_tokens is None else head.of_tokens(own_tokens)
         try:
-            outcome = forward.run_with_all_ranks(self.model, request, head)
+            outcome = forward.run_with_all_ranks(self.model, request, own_head)
         except Exception as error:
             if not torch_internals.is_graph_break(error):
                 raise
-            outcome = self._after_a_graph_break(request, head)
+            outcome = self._after_a_graph_break(request, own_head)
 
         if outcome.reason is not None:
             fall_back = self.model.fall_back_for_images if request.has_pixels else self.model.fall_back
@@ -115,11 +137,34 @@ class Scorer:
             return self._run_in_the_fastest_mode(head, scored, loan)
         self.tokens_run += request.layout.tokens_run
         self.aux_loss = outcome.router_loss
-        return outcome.value
+        return outcome.value if own_tokens is None else self.joined(outcome.value, own_tokens, int(scored.sum()))
 
     @torch.compiler.disable
-    def _request(self, scored: Tensor, loan: Loan | None) -> Request:
-        return counting.in_pieces(self.model, self.batch, self._arranged(scored, loan), self.max_layer_tokens)
+    def joined(self, result: Result, own_tokens: Tensor, count: int) -> Result:
+        """Takes tensors with an entry for each of this rank's tokens, and returns those of the whole group."""
+        assert self.sequences is not None
+        group = self.sequences.group
+
+        def join(leaf: Any) -> Any:
+            return joined(leaf, own_tokens.to(leaf.device), count, group) if isinstance(leaf, Tensor) else leaf
+
+        whole: Result = torch_internals.map_tensors(join, result)
+        return whole
+
+    @torch.compiler.disable
+    def _request(self, scored: Tensor, loan: Loan | None) -> tuple[Request, Tensor | None]:
+        """In a sequence group, it also returns which of the scored tokens are this rank's."""
+        request = self._arranged(scored, loan)
+        sequences = self.sequences
+        is_split = sequences is not None and slices.can_be_split(self.model, request, sequences)
+        ranks = sequences.size if sequences is not None and is_split else 1
+        request = counting.in_pieces(self.model, self.batch, request, self.max_layer_tokens, ranks)
+        if sequences is None:
+            return request, None
+
+        share_of = slices.with_a_slice_of_the_row if is_split else slices.with_some_of_the_scored_tokens
+        share = share_of(request, sequences)
+        return share.request, upload(share.scored, self.batch.device)
 
     def _arranged(self, scored: Tensor, loan: Loan | None) -> Request:
         model = self.model
@@ -131,7 +176,7 @@ class Scorer:
         runs_the_tower = request.has_pixels or (self._owes_the_tower_zeros() and not self._borrows_an_image(request))
 
         # Another rank would wait in the vision tower for this one, so this one runs an image too.
-        some_rank_has_pixels = self._ranks_that_meet_in_the_tower().any(runs_the_tower)
+        some_rank_has_pixels = self.model.ranks_that_meet_in_the_tower().any(runs_the_tower)
         can_take_a_row = batch.can_be_rearranged and not (batch.media and batch.media.reason)
         if some_rank_has_pixels and not request.has_pixels and can_take_a_row and model.image_sample is not None:
             return arrange.request_with_an_image(model, batch, scored, self.router_loss, model.mode_for(True), loan)
@@ -152,12 +197,6 @@ class Scorer:
             for image in self.batch.media.images
             if (length := min(request.loan.borrowed.get(image.row, 0), request.layout.borrowed))
         )
-
-    @torch.compiler.disable
-    def _ranks_that_meet_in_the_tower(self) -> Ranks:
-        if not self.model.lm.takes_images or not torch.is_grad_enabled():
-            return self.model.ranks
-        return self.model.ranks.with_those_of_deepspeed(self.model.lm.wrappers)
 
     def _after_a_graph_break(self, request: Request, head: Head[Result]) -> Outcome:
         """With `fullgraph=True`, none of our code may run inside the compiled part. The packing goes first."""

@@ -16,6 +16,7 @@ def logprobs(scorer: Scorer, options: HeadOptions, with_entropy: bool = False, r
     rows = batch.all_rows if rows is None else rows
     index = batch.token_index(rows)
     head = LogprobsHead(batch.labels_at(index), options, batch.support_at(index), with_entropy)
+    scorer.same_in_the_group += [options, with_entropy]
     logp, entropy = scorer.run(head, rows)
     return Logprobs(batch.spread(logp, index), None if entropy is None else batch.spread(entropy, index))
 
@@ -29,7 +30,9 @@ def logprobs_at(scorer: Scorer, options: HeadOptions, ids: Tensor, with_entropy:
             f"ids is {list(ids.shape)} but response_mask is {list(batch.mask.shape)}; pass K ids for each entry."
         )
     index = batch.token_index(batch.all_rows)
-    logp, entropy = scorer.run(ChosenHead(ids.flatten(0, 1)[index], options, with_entropy), batch.all_rows)
+    scored_ids = ids.flatten(0, 1)[index]
+    scorer.same_in_the_group += [options, with_entropy, scored_ids]
+    logp, entropy = scorer.run(ChosenHead(scored_ids, options, with_entropy), batch.all_rows)
     return Logprobs(batch.spread(logp, index), None if entropy is None else batch.spread(entropy, index))
 
 

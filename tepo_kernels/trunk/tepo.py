@@ -1,6 +1,6 @@
 """These functions compute the TEPO loss of a batch in the fused head, which also skips the tokens that are clipped."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 import torch.nn.functional as F
@@ -13,7 +13,7 @@ from .._op.transfers import upload
 from .heads import HeadOptions, Logprobs, TepoHead, TepoResult
 from .plan.step import ZeroAdvantage
 from .scorer import Scorer
-from .scores import combined, logprobs_without_a_graph, needs_two_passes
+from .scores import combined, logprobs, logprobs_without_a_graph, needs_two_passes
 
 
 class TepoInputs(NamedTuple):
@@ -76,7 +76,7 @@ def _run_head(scorer: Scorer, options: HeadOptions, inputs: TepoInputs, rows: Te
     rows = rows & batch.cpu_mask.any(1)
     index = batch.token_index(rows)
     adv_index = index if batch.has_one_for_each_token(inputs.adv) else upload(rows.nonzero()[:, 0], batch.device)
-    packed = {
+    packed: dict[str, Any] = {
         "old_logp": None if inputs.old_logp is None else inputs.old_logp.flatten()[index],
         "adv": inputs.adv.flatten()[adv_index],
         "mask": torch.ones_like(index, dtype=torch.bool),
@@ -85,4 +85,13 @@ def _run_head(scorer: Scorer, options: HeadOptions, inputs: TepoInputs, rows: Te
         "eps": inputs.eps,
         "eps_high": inputs.eps_high,
     }
-    return scorer.run(TepoHead(batch.labels_at(index), packed, options, batch.support_at(index), with_stats), rows)
+    if scorer.sequences is None:
+        return scorer.run(TepoHead(batch.labels_at(index), packed, options, batch.support_at(index), with_stats), rows)
+
+    # A sequence's ratio needs the other ranks, so the gradient cannot be written while the logits are at hand.
+    scorer.same_in_the_group += [inputs.adv, inputs.eps, inputs.eps_high]
+    logp, entropy = logprobs(scorer, options, with_stats, rows)
+    if entropy is None:
+        return TepoResult(ops.tepo_loss(logp.flatten()[index], backend=options.backend, **packed), None)
+    loss, stats = ops.tepo_loss(logp.flatten()[index], return_stats=True, backend=options.backend, **packed)
+    return TepoResult(loss, stats._replace(entropy=entropy.detach().flatten()[index]))

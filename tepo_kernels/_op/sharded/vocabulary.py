@@ -10,6 +10,7 @@ from ..._compat import torch_internals
 from ...backends.base import IGNORE
 from ..primitives import eager_only
 from ..transfers import upload
+from .joining import joined
 
 _LARGEST_INT32 = 2**31 - 1
 
@@ -41,10 +42,8 @@ class Shard(NamedTuple):
         return places, ids[places] - self.start
 
     def joined(self, logits: Tensor, places: Any, count: int) -> Tensor:
-        """Returns all ranks' logits, with this one's at `places`. Every rank has the whole gradient already."""
-        whole = logits.new_zeros(count).index_copy(0, places, logits)
-        dist.all_reduce(whole.detach(), group=self.group)
-        return whole
+        """Returns all ranks' logits, with this one's at `places`."""
+        return joined(logits, places, count, self.group)
 
     def _header(self, labels: Tensor, candidates: int = 0) -> Tensor:
         """Returns this shard's start and size, and a checksum of its batch."""

@@ -22,6 +22,7 @@ class Step(NamedTuple):
     model: nn.Module
     batch: trunk.Batch
     device: torch.device  # on which the model takes its inputs
+    sequences: trunk.SequenceGroup | None
 
 
 class Part:
@@ -59,7 +60,7 @@ class Part:
             self._own(support),
             media=None if whole.media is None else whole.media.take(self.rows.tolist()),
         )
-        return scorer_for(self._step.model, batch, pack, max_layer_tokens, self._stop)
+        return scorer_for(self._step.model, batch, pack, max_layer_tokens, self._step.sequences, self._stop)
 
     @overload
     def logprobs(

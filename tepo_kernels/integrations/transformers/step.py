@@ -22,6 +22,7 @@ def causal_lm_microbatches(
     group: Any = None,
     model_inputs: Mapping[str, Any] | None = None,
     keep_together: Tensor | Sequence[int] | None = None,
+    sequence_group: Any = None,
 ) -> list[Tensor]:
     """Cuts the rows of an optimiser step into micro-batches, and keeps rows with a common prefix together.
 
@@ -39,13 +40,15 @@ def causal_lm_microbatches(
         model_inputs: As in `causal_lm_tepo_loss`. `model_inputs_of_rows` then gives those of each micro-batch.
         keep_together: [B] integers. Rows with the same number stay in one micro-batch, as those of a DPO pair must,
             even if they exceed `max_tokens`. `adv` then leaves them out only if none of them has an advantage.
+        sequence_group: As in `causal_lm_tepo_loss`. `max_tokens` then counts the tokens of each of its ranks.
 
     Returns:
         One tensor of row indices, on the CPU, for each micro-batch.
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask)
     ranks = trunk.Ranks([] if group is None else [group], _device_for(model, input_ids))
-    plan = _plan(model, batch, max_tokens, adv, ranks, model_inputs, keep_together, may_borrow=False)
+    sequences = trunk.SequenceGroup.of(sequence_group)
+    plan = _plan(model, batch, max_tokens, adv, ranks, sequences, model_inputs, keep_together, may_borrow=False)
     return [_as_indices(rows) for rows in plan.microbatches[0] if rows or group is not None]
 
 
@@ -61,6 +64,7 @@ def causal_lm_parts(
     group: Any = None,
     model_inputs: Mapping[str, Any] | None = None,
     keep_together: Tensor | Sequence[int] | None = None,
+    sequence_group: Any = None,
 ) -> Iterator[Part]:
     """Yields the parts of one optimiser step. They are micro-batches that also share prefixes with each other.
 
@@ -73,14 +77,18 @@ def causal_lm_parts(
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids)
     device = _device_for(model, input_ids)
     ranks = trunk.Ranks.that_shard(model, device) if group is None else trunk.Ranks([group], device)
-    plan = _plan(model, batch, max_tokens, adv, ranks, model_inputs, keep_together, may_borrow=True)
+    sequences = trunk.SequenceGroup.of(sequence_group)
+    plan = _plan(model, batch, max_tokens, adv, ranks, sequences, model_inputs, keep_together, may_borrow=True)
+    if sequences is not None:
+        meeting_in_the_tower = trunk.prepare(model, device).ranks_that_meet_in_the_tower()
+        sequences = sequences._replace(step_has_images=meeting_in_the_tower.any(batch.has_images))
     if not torch.is_grad_enabled():
         plan = plan.backwards()
 
     (microbatches,), (itinerary,) = plan.microbatches, plan.itineraries
     if not any(microbatches) and group is None and not ranks.groups:
         microbatches = []
-    return _parts(Step(model, batch, device), microbatches, itinerary)
+    return _parts(Step(model, batch, device, sequences), microbatches, itinerary)
 
 
 def _parts(step: Step, microbatches: list[list[int]], itinerary: trunk.Itinerary) -> Iterator[Part]:
@@ -102,6 +110,7 @@ def _plan(
     max_tokens: int,
     adv: Tensor | None,
     ranks: trunk.Ranks,
+    sequences: trunk.SequenceGroup | None,
     model_inputs: Mapping[str, Any] | None,
     keep_together: Tensor | Sequence[int] | None,
     may_borrow: bool,
@@ -113,6 +122,10 @@ def _plan(
     _refuse_what_cannot_be_split(batch.media)
     has_advantage = batch.all_rows if adv is None else batch.rows_with_an_advantage(adv)
     prepared = trunk.prepare(model, ranks.device)
+    if sequences is not None:
+        waiting = trunk.Ranks([*ranks.groups, *prepared.ranks.groups], ranks.device)
+        sequences.require_the_same([*trunk.contents_of(batch), has_advantage, bundles, max_tokens], waiting)
+        max_tokens *= sequences.size
     return trunk.plan_for(prepared, batch, has_advantage, bundles, max_tokens, ranks, may_borrow)
 
 

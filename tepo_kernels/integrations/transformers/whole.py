@@ -15,11 +15,16 @@ from ..._op.support import SupportLike
 
 
 def scorer_for(
-    model: nn.Module, batch: trunk.Batch, pack: bool, max_layer_tokens: int | None, stop: trunk.Stop | None = None
+    model: nn.Module,
+    batch: trunk.Batch,
+    pack: bool,
+    max_layer_tokens: int | None,
+    sequences: trunk.SequenceGroup | None,
+    stop: trunk.Stop | None = None,
 ) -> trunk.Scorer:
     prepared = trunk.prepare(model, batch.device, pack=pack)
     trunk.refuse_media_placeholders(prepared, batch)
-    return trunk.Scorer(prepared, batch, max_layer_tokens=max_layer_tokens, stop=stop)
+    return trunk.Scorer(prepared, batch, max_layer_tokens=max_layer_tokens, stop=stop, sequences=sequences)
 
 
 @overload
@@ -65,6 +70,7 @@ def causal_lm_logprobs(
     support: SupportLike | None = None,
     model_inputs: Mapping[str, Any] | None = None,
     max_layer_tokens: int | None = None,
+    sequence_group: Any = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns each response token's log-prob, or `(logp, entropy)`, shaped like the mask and 0 where it is 0.
 
@@ -73,7 +79,8 @@ def causal_lm_logprobs(
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
-    logp, entropy = trunk.logprobs(scorer_for(model, batch, pack, max_layer_tokens), options, return_entropy)
+    scorer = scorer_for(model, batch, pack, max_layer_tokens, trunk.SequenceGroup.of(sequence_group))
+    logp, entropy = trunk.logprobs(scorer, options, return_entropy)
     return logp if entropy is None else (logp, entropy)
 
 
@@ -123,6 +130,7 @@ def causal_lm_logprobs_at(
     fp32_logits: bool = False,
     model_inputs: Mapping[str, Any] | None = None,
     max_layer_tokens: int | None = None,
+    sequence_group: Any = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns the log-probs of K ids in the place of each response token, or those and the entropy.
 
@@ -133,7 +141,8 @@ def causal_lm_logprobs_at(
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids)
     batch.read_media(trunk.config_of(model), model_inputs)
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
-    logp, entropy = trunk.logprobs_at(scorer_for(model, batch, pack, max_layer_tokens), options, ids, return_entropy)
+    scorer = scorer_for(model, batch, pack, max_layer_tokens, trunk.SequenceGroup.of(sequence_group))
+    logp, entropy = trunk.logprobs_at(scorer, options, ids, return_entropy)
     return logp if entropy is None else (logp, entropy)
 
 
@@ -191,6 +200,7 @@ def causal_lm_tepo_loss(
     support: SupportLike | None = None,
     model_inputs: Mapping[str, Any] | None = None,
     max_layer_tokens: int | None = None,
+    sequence_group: Any = None,
 ) -> Tensor | tuple[Tensor, TepoStats]:
     """Returns the TEPO loss of a model, as `linear_tepo_loss` does for hidden states and a head.
 
@@ -210,10 +220,12 @@ def causal_lm_tepo_loss(
             take them. Equal images behind equal prefixes are encoded once.
         max_layer_tokens: With gradient checkpointing, a layer runs at most this many tokens at once, so that its
             backward holds the activations of no more. By default it follows the model's width and the GPU's memory.
+        sequence_group: A process group whose ranks all pass the same batch. Each runs an equal slice of the flat row,
+            and gets the whole result. A rank's gradient is its share, so the ranks' gradients must be summed.
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids, support)
     batch.read_media(trunk.config_of(model), model_inputs)
-    scorer = scorer_for(model, batch, pack, max_layer_tokens)
+    scorer = scorer_for(model, batch, pack, max_layer_tokens, trunk.SequenceGroup.of(sequence_group))
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
     inputs = trunk.TepoInputs(old_logp, adv, num_tokens, eps, eps_high)
     if return_stats:
@@ -282,6 +294,7 @@ def causal_lm_divergence(
     fp32_logits: bool = False,
     model_inputs: Mapping[str, Any] | None = None,
     max_layer_tokens: int | None = None,
+    sequence_group: Any = None,
 ) -> Tensor | tuple[Tensor, Tensor]:
     """Returns `token_divergence` at each response token, or that and the model's entropy. Both models run packed.
 
@@ -296,7 +309,7 @@ def causal_lm_divergence(
     """
     batch = trunk.Batch(input_ids, response_mask, attention_mask, position_ids)
     batch.read_media(trunk.config_of(model), model_inputs)
-    scorer = scorer_for(model, batch, pack, max_layer_tokens)
+    scorer = scorer_for(model, batch, pack, max_layer_tokens, trunk.SequenceGroup.of(sequence_group))
     options = trunk.HeadOptions(temperature, backend, max_logits_bytes, fp32_logits)
     comparison = trunk.DivergenceOptions(kind, beta, vocab_size)
     return divergence_from(target_model, scorer, options, comparison, return_entropy)

@@ -11,7 +11,7 @@ from ..._head.divergence.call import checked_divergence_call
 from ..._head.divergence.loss import divergence_loss, divergence_of_each_token
 from ..._op.divergence.comparison import KindName
 from ..._op.divergence.logits import token_divergence
-from ..heads import HeadOptions, Projection
+from ..heads import Head, HeadOptions, Projection
 from .target import TargetStates
 
 
@@ -44,7 +44,7 @@ def _logits_and_softcap(states: Tensor, projection: Projection | None) -> tuple[
 
 
 @dataclasses.dataclass(frozen=True)
-class DivergenceHead:
+class DivergenceHead(Head[Divergences]):
     """With `num_tokens`, it gives the divergences' sum over that number as a loss, which spares two matrix products."""
 
     targets: list[Target]
@@ -58,6 +58,12 @@ class DivergenceHead:
 
     def from_logits(self, logits: Tensor) -> Divergences:
         return self._against_all_targets(logits, None)
+
+    def of_tokens(self, index: Tensor) -> "DivergenceHead":
+        ((target, _),) = self.targets
+        assert self.num_tokens is None, "A loss has no entry for each token."
+        own_states = target.states[index.to(target.states.device)]
+        return dataclasses.replace(self, targets=[Target(target._replace(states=own_states), None)])
 
     def _against_all_targets(self, states: Tensor, projection: Projection | None) -> Divergences:
         results = []

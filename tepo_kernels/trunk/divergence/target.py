@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from .. import arrange
 from ..batch import Batch
 from ..caveats import refuse_media_placeholders
-from ..heads import Projection
+from ..heads import Head, Projection
 from ..model.cache import prepare
 from ..model.language_model import LanguageModel, find_language_model
 from ..model.prepared import PreparedModel
@@ -31,25 +31,28 @@ class TargetStates(NamedTuple):
         return TargetStates(self.states.to(device), self.projection.with_each_tensor(lambda each: each.to(device)))
 
 
-class _KeepingHead:
+class _KeepingHead(Head[None]):
     """Computes nothing. What it keeps does not leave through the model's wrappers, since those may cast it."""
 
     def __init__(self, copies_the_weights: bool) -> None:
         self._copies_the_weights = copies_the_weights
         self.kept: TargetStates | None = None
+        self.own_tokens: Tensor | None = None  # in a sequence group
 
-    def from_hidden(self, hidden: Tensor, projection: Projection) -> Tensor:
+    def from_hidden(self, hidden: Tensor, projection: Projection) -> None:
         device = hidden.device.type
         dtype = projection.weight.dtype
         if torch.is_autocast_enabled(device) and dtype != torch.float64:
             dtype = torch.get_autocast_dtype(device)
         projection = projection.with_each_tensor(lambda each: each.detach().to(dtype, copy=self._copies_the_weights))
         self.kept = TargetStates(hidden.to(dtype), projection)
-        return hidden.new_empty(0)
 
-    def from_logits(self, logits: Tensor) -> Tensor:
+    def from_logits(self, logits: Tensor) -> None:
         self.kept = TargetStates(logits, None)
-        return logits.new_empty(0)
+
+    def of_tokens(self, index: Tensor) -> "_KeepingHead":
+        self.own_tokens = index
+        return self
 
 
 @contextlib.contextmanager
@@ -129,7 +132,7 @@ def run_target(scorer: Scorer, target: PreparedModel, rows: Tensor) -> TargetSta
     """Runs a target, inside `prepared_target`, on these rows of the batch that `scorer` has for the model."""
     batch = _batch_for(target, scorer.model, scorer.batch)
     refuse_media_placeholders(target, batch)
-    target_scorer = Scorer(target, batch)
+    target_scorer = Scorer(target, batch, sequences=scorer.sequences)
     if scorer.stop is not None:
         target_scorer.stop = scorer.stop.of_a_target(target.lm.outer)
         target_scorer.may_borrow = _may_borrow_as_planned(target, scorer.model, batch)
@@ -137,4 +140,9 @@ def run_target(scorer: Scorer, target: PreparedModel, rows: Tensor) -> TargetSta
     head = _KeepingHead(copies_the_weights=target.lm.lends_its_head_only_for_a_call)
     target_scorer.run(head, rows)
     assert head.kept is not None
-    return head.kept
+    if head.own_tokens is None:
+        return head.kept
+
+    # The model's slice of the row may predict other tokens than the target's does.
+    count = int(batch.cpu_mask[rows].sum())
+    return head.kept._replace(states=target_scorer.joined(head.kept.states, head.own_tokens, count))

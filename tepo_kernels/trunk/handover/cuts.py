@@ -22,6 +22,8 @@ def most_pieces(length: int, image_blocks: list[slice] | None) -> int:
 
 def cut(length: int, image_blocks: list[slice] | None, count: int) -> list[slice]:
     """Returns exactly `count` pieces, as nearly equal as the images allow."""
+    if count == 1:
+        return [slice(0, length)]
     possible = _possible_starts(length, image_blocks)
     chosen = [0]
     for piece in range(1, count):

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..._compat import torch_internals
 from ..passes import recomputation
 from ..passes.copies import copies
+from ..passes.flat.exchange import Exchange
 from ..passes.flat.gathering import Index
 from ..passes.flat.row import FlatRow
 from ..passes.flat.segments import Reach
@@ -25,13 +26,20 @@ class CutRow:
     """Holds a flat layout's pieces, with the routes and plans that all layers share."""
 
     def __init__(
-        self, layout: Layout, allow_varlen: bool, image_blocks: list[slice] | None, loan: Loan | None, count: int
+        self,
+        layout: Layout,
+        allow_varlen: bool,
+        image_blocks: list[slice] | None,
+        loan: Loan | None,
+        exchange: Exchange,
+        count: int,
     ) -> None:
         assert layout.tree is not None
         self.tree = layout.tree
         self.allow_varlen = allow_varlen
         self.loan = loan
-        self.pieces = cuts.cut(layout.tokens_run, image_blocks, count) if count > 1 else [slice(0, layout.tokens_run)]
+        self.exchange = exchange
+        self.pieces = cuts.cut(layout.tokens_run, image_blocks, count)
         self.plans: list[dict[Any, Any]] = [{} for _ in self.pieces]
         self._layout = layout
         self._image_blocks = image_blocks
@@ -59,7 +67,7 @@ class CutRow:
     def as_a_whole(self) -> FlatRow:
         """Returns what the layers see of a row that has one piece."""
         if self.loan is None:
-            return FlatRow(self.tree, self.allow_varlen, self._image_blocks)
+            return FlatRow(self.tree, self.allow_varlen, self._image_blocks, self.exchange)
         return PieceOfRow(self, 0, handover=None)
 
 
@@ -70,7 +78,7 @@ class PieceOfRow(FlatRow):
 
     def __init__(self, row: CutRow, number: int, handover: Handover | None) -> None:
         piece = row.pieces[number]
-        super().__init__(row.tree, row.allow_varlen, row.image_blocks_in(piece))
+        super().__init__(row.tree, row.allow_varlen, row.image_blocks_in(piece), row.exchange)
         self.length = piece.stop - piece.start
         self.plans = row.plans[number]
         self.kept_per_token = 0  # the numbers that it hands on for each token of one long row

@@ -4,6 +4,8 @@ import dataclasses
 from contextlib import AbstractContextManager
 from typing import Any
 
+import torch
+
 from ..._notices import Notices
 from ..images import ImageSample
 from ..passes.shared import SharedModules
@@ -71,6 +73,12 @@ class PreparedModel:
 
     def mode_for(self, has_images: bool) -> Mode:
         return most_cautious([self.mode, self.image_mode]) if has_images and self.image_mode else self.mode
+
+    @torch.compiler.disable
+    def ranks_that_meet_in_the_tower(self) -> Ranks:
+        if not self.lm.takes_images or not torch.is_grad_enabled():
+            return self.ranks
+        return self.ranks.with_those_of_deepspeed(self.lm.wrappers)
 
     def describe(self) -> dict[str, str]:
         """Says in words how the trunk and the head run, and why."""

@@ -49,10 +49,15 @@ def _cut(model: PreparedModel, batch: Batch, request: Request, cutting: Cutting,
     return dataclasses.replace(request, pieces=Pieces(layers, count)) if count > 1 else request
 
 
-def in_pieces(model: PreparedModel, batch: Batch, request: Request, max_layer_tokens: int | None) -> Request:
-    """Returns the request with the pieces that it needs. One that fits a single piece on all ranks stays as it is."""
+def in_pieces(
+    model: PreparedModel, batch: Batch, request: Request, max_layer_tokens: int | None, ranks: int
+) -> Request:
+    """Returns the request with the pieces that it needs, if so many ranks split each of them.
+
+    One that fits a single piece on all ranks stays as it is.
+    """
     if model.cutting is None or not model.cutting.paths or not torch.is_grad_enabled():
         return request
     if max_layer_tokens is None:
         max_layer_tokens = default_max_layer_tokens(model.lm.text_config, batch.device)
-    return _cut(model, batch, request, model.cutting, max_layer_tokens)
+    return _cut(model, batch, request, model.cutting, ranks * max_layer_tokens)

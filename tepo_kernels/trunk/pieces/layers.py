@@ -100,7 +100,7 @@ class Pieces:
             self.kept_per_token[path] = piece.kept_per_token
             return output
 
-        sizes = [piece.stop - piece.start for piece in row.pieces]
+        sizes = [row.exchange.tokens_on_a_rank(piece.stop - piece.start) for piece in row.pieces]
         weight_sums = WeightSums(layer.outer)
         outputs = []
         try:

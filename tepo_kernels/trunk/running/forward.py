@@ -19,6 +19,7 @@ from ..passes import recomputation
 from ..passes.base import Pass
 from ..passes.copies import copies
 from ..passes.flat import FlatPass, attention_patches, mixer_patches
+from ..passes.flat.exchange import Exchange
 from ..passes.shared import SharedPass
 from ..patches import Patch
 from ..pieces import Pieces
@@ -44,6 +45,7 @@ class Request:
     pieces: Pieces | None = None  # the layers that run a flat row in pieces
     is_placeholder: bool = False  # Its tokens are made up, since the batch has none that must run.
     loan: Loan | None = None  # of a flat row that deals with a kept prefix
+    exchange: Exchange = dataclasses.field(default_factory=Exchange)  # with the ranks that have the row's other tokens
 
     @property
     def has_pixels(self) -> bool:
@@ -116,7 +118,9 @@ def _pass_for(model: PreparedModel, request: Request) -> tuple[Pass, list[Patch]
         return SharedPass(layout.tree, request.inputs["input_ids"].device), model.shared_modules.patches()
 
     # torch's flash kernel reads beyond a sequence's own tokens, so it would not isolate a NaN.
-    cut_into = functools.partial(CutRow, layout, not request.isolate_nan, request.image_blocks, request.loan)
+    cut_into = functools.partial(
+        CutRow, layout, not request.isolate_nan, request.image_blocks, request.loan, request.exchange
+    )
     flat = FlatPass(cut_into(1).as_a_whole())
     patches = attention_patches(model.lm.attention_configs) + mixer_patches(model.lm.modules_with_mixers)
     if request.pieces is not None:
@@ -135,7 +139,7 @@ def _neftune_noise_as_in_the_batch(model: PreparedModel, request: Request) -> It
 
 
 @dataclasses.dataclass
-class _OnPredictors:
+class _OnPredictors(Head[tuple[Any, Tensor | None]]):
     """Wraps a head so that it sees one row for each scored token. Its result is the head's and the router loss."""
 
     head: Head[Any]

@@ -13,6 +13,7 @@ from ..recomputation import running_pass
 from . import own_attention
 from .flat_pass import FlatPass
 from .masks import local_reach, reach_with_images
+from .row import FlatRow
 from .segments import Reach
 
 NAME = "tepo_packed"
@@ -105,7 +106,7 @@ def _attend(
 
     owner.serve()
     row = owner.row
-    owner.refuse(_why_not_ours(query, key, attention_mask, row.length, options))
+    owner.refuse(_why_not_ours(query, key, attention_mask, row.own_length, options))
     if owner.reason:
         rows, heads, tokens, _ = query.shape
         return value.new_zeros(rows, tokens, heads, value.shape[3]), None
@@ -113,34 +114,29 @@ def _attend(
     device = value.device.type
     dtype = torch.get_autocast_dtype(device) if torch.is_autocast_enabled(device) else value.dtype
     query, key, value = (states if states.dtype == dtype else states.to(dtype) for states in (query, key, value))
+    query, key, value = row.exchange.to_heads(row.length, _by_token(query), _by_token(key), _by_token(value))
+    key = row.behind_earlier_tokens(key, attention_mask.reach)
+    value = row.behind_earlier_tokens(value, attention_mask.reach)
+    output = _on_the_tree(module, row, attention_mask.reach, query, key, value, options)
+    return row.exchange.to_tokens(output)[None], None
+
+
+def _on_the_tree(
+    module: nn.Module, row: FlatRow, reach: Reach, query: Tensor, key: Tensor, value: Tensor, options: dict[str, Any]
+) -> Tensor:
+    """Takes and returns [tokens,heads,size]."""
     sinks = options.get("s_aux")
     scale = options.get("scaling")
     dropout = options.get("dropout", 0.0)
-    reach = attention_mask.reach
     if sinks is None and own_attention.serves(module, row, reach, query, key, value):
-        if row.exchanges_tokens:
-            key, value = (_by_head(row.behind_earlier_tokens(_by_token(states), reach)) for states in (key, value))
-        return own_attention.on_equal_rows(module, row, query, key, value, scale, dropout), None
-
-    output = row.kernels(reach).attend(
-        _by_token(query),
-        row.behind_earlier_tokens(_by_token(key), reach),
-        row.behind_earlier_tokens(_by_token(value), reach),
-        reach,
-        scale=scale,
-        dropout=dropout,
-        sinks=None if sinks is None else sinks.float(),
-    )
-    return output[None], None
+        return own_attention.on_equal_rows(module, row, query, key, value, scale, dropout)
+    own_sinks = None if sinks is None else row.exchange.own_heads(sinks).float()
+    return row.kernels(reach).attend(query, key, value, reach, scale=scale, dropout=dropout, sinks=own_sinks)
 
 
 def _by_token(states: Tensor) -> Tensor:
     """Turns [1,heads,tokens,size] into [tokens,heads,size]."""
     return states.squeeze(0).transpose(0, 1)
-
-
-def _by_head(states: Tensor) -> Tensor:
-    return states.transpose(0, 1)[None]
 
 
 AttentionInterface.register(NAME, _attend)

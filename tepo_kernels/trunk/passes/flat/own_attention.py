@@ -31,7 +31,7 @@ def name_in(config: Any) -> str:
 
 
 def serves(module: nn.Module, row: FlatRow, reach: Reach, query: Tensor, key: Tensor, value: Tensor) -> bool:
-    """Says whether these [1,heads,tokens,size] inputs are rows of one length that share nothing and need no mask."""
+    """Says whether these [tokens,heads,size] inputs are rows of one length that share nothing and need no mask."""
     if row.equal_rows is None or not row.allow_varlen or not hasattr(module, "config"):
         return False
     name = name_in(module.config)
@@ -40,8 +40,7 @@ def serves(module: nn.Module, row: FlatRow, reach: Reach, query: Tensor, key: Te
         is_plainly_causal = not reach.images_both_ways and reach.within(row.tree.node.shape[1]) == Reach()
         needs_no_mask = is_plainly_causal and (name == "sdpa" or "flash" in name)
         with torch_internals.without_dispatch_modes():  # Selective checkpointing expects the same operators again.
-            q, k, v = (states[0].transpose(0, 1) for states in (query, key, value))
-            row.plans[plan_key] = needs_no_mask and has_flash(q, k, v, dropout=0.0)
+            row.plans[plan_key] = needs_no_mask and has_flash(query, key, value, dropout=0.0)
     return bool(row.plans[plan_key])
 
 
@@ -58,27 +57,26 @@ def _padding_for_cudnn(length: int) -> int:
 def on_equal_rows(
     module: Any, row: FlatRow, query: Tensor, key: Tensor, value: Tensor, scale: float | None, dropout: float
 ) -> Tensor:
-    """Takes [1,heads,tokens,size], and returns [1,tokens,heads,size]."""
+    """Takes and returns [tokens,heads,size]."""
     rows, length = row.tree.node.shape
     padding = _padding_for_cudnn(length) if name_in(module.config) == "sdpa" and _prefers_cudnn(query.device) else 0
 
     def as_a_batch(states: Tensor) -> Tensor:
-        if rows == 1 and not padding:
-            return states
-        by_token = states.transpose(1, 2).view(rows, length, -1, states.shape[3])
+        by_token = states.unflatten(0, (rows, length))
         return (F.pad(by_token, (0, 0, 0, 0, 0, padding)) if padding else by_token).transpose(1, 2)
 
     inputs = map(as_a_batch, (query, key, value))
     output: Tensor = attend(module, *inputs, None, scaling=scale, dropout=dropout, is_causal=True)[0]
     output = output[:, :length] if padding else output
-    return output if rows == 1 else output.flatten(0, 1)[None]
+    return output.flatten(0, 1)
 
 
 class _WithItsOwnAttention:
     """Answers for a layer, but has a config that names the layer's own attention. FlashAttention reads it."""
 
-    def __init__(self, module: Any) -> None:
+    def __init__(self, module: Any, num_key_value_groups: int) -> None:
         self._module = module
+        self.num_key_value_groups = num_key_value_groups  # Ranks that split a row may have repeated the key heads.
 
     @functools.cached_property
     def config(self) -> Any:
@@ -90,7 +88,7 @@ class _WithItsOwnAttention:
         return getattr(self._module, name)
 
 
-def attend(module: Any, *arguments: Any, **options: Any) -> Any:
+def attend(module: Any, query: Tensor, key: Tensor, *arguments: Any, **options: Any) -> Any:
     eager = getattr(sys.modules[type(module).__module__], "eager_attention_forward", None)
     function = AttentionInterface().get(name_in(module.config), eager)
-    return function(_WithItsOwnAttention(module), *arguments, **options)
+    return function(_WithItsOwnAttention(module, query.shape[1] // key.shape[1]), query, key, *arguments, **options)

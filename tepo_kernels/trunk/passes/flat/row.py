@@ -9,6 +9,7 @@ from torch import Tensor
 from ...._compat import torch_internals
 from ...plan.tree import Tree
 from .attention import Kernels
+from .exchange import Exchange
 from .segments import Reach
 
 Plan = TypeVar("Plan")
@@ -23,12 +24,18 @@ class FlatRow:
 
     exchanges_tokens = False
 
-    def __init__(self, tree: Tree, allow_varlen: bool, image_blocks: list[slice] | None) -> None:
+    def __init__(self, tree: Tree, allow_varlen: bool, image_blocks: list[slice] | None, exchange: Exchange) -> None:
         self.tree = tree
         self.length = len(tree.first)
         self.allow_varlen = allow_varlen
         self.image_blocks = image_blocks
+        self.exchange = exchange
         self.plans: dict[Hashable, Any] = {}
+
+    @property
+    def own_length(self) -> int:
+        """A layer is given so many tokens. A mixer has all `length` of them once it has been through the exchange."""
+        return self.exchange.tokens_on_a_rank(self.length)
 
     @functools.cached_property
     def equal_rows(self) -> int | None:

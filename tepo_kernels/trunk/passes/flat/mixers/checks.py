@@ -13,7 +13,7 @@ class CannotMix(Exception):
 
 
 def check_shape(row: FlatRow, rows: int, tokens: int) -> None:
-    if (rows, tokens) != (1, row.length):
+    if (rows, tokens) != (1, row.own_length):
         raise CannotMix("runs on something other than the row's tokens")
 
 

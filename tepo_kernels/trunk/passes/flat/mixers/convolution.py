@@ -58,11 +58,17 @@ def causal_convolution(
     ancestors = (weight.shape[-1] - 1) * options.get("dilation", 1)
     reach = Reach(window=ancestors + 1)
     layout = row.plan(_layout, reach, ancestors, hidden_states.device)
-    states = row.behind_earlier_tokens(hidden_states.squeeze(0).T, reach)
+    (states,) = row.exchange.to_heads(row.length, hidden_states.squeeze(0).T)
+    states = row.behind_earlier_tokens(states, reach)
     inputs = copies(states, layout.sources).index_fill_(0, layout.zeros, 0)
     inputs = inputs[None].transpose(1, 2)
-    if channels % _CHANNEL_MULTIPLE:
+    if inputs.shape[1] % _CHANNEL_MULTIPLE:
         inputs = inputs.contiguous()
 
-    outputs = own_function(inputs, weight, *args, **without_boundaries(options))
-    return outputs.squeeze(0).T.index_select(0, layout.results)[None].transpose(1, 2)
+    def of_own_channels(value: Any) -> Any:
+        is_a_weight = isinstance(value, Tensor) and value.shape[:1] == (channels,)
+        return row.exchange.own_heads(value) if is_a_weight else value
+
+    named = {name: of_own_channels(value) for name, value in without_boundaries(options).items()}
+    outputs = own_function(inputs, *map(of_own_channels, (weight, *args)), **named)
+    return row.exchange.to_tokens(outputs.squeeze(0).T.index_select(0, layout.results))[None].transpose(1, 2)

@@ -47,16 +47,17 @@ def chunk_scan(
     time_step = time_step.clamp(*dt_limit)
 
     def kernel(call: Call, inputs: dict[str, Tensor], states: Tensor | None) -> tuple[Tensor, Tensor | None]:
+        weights = {"D": row.exchange.own_heads(options["D"])} if options.get("D") is not None else {}
         result = own_function(
             inputs["hidden_states"],
             inputs["time_step"],
-            A,
+            row.exchange.own_heads(A),
             inputs["B"],
             inputs["C"],
             z=inputs.get("z"),
             initial_states=states,
             return_final_states=call.needs_final_states,
-            **options,
+            **options | weights,
         )
         return result if call.needs_final_states else (result, None)
 

@@ -146,13 +146,15 @@ def run_on_the_tree(
     """
     for tensor in inputs.values():
         check_shape(row, *tensor.shape[:2])
+    own_tokens = [tensor.squeeze(0) for tensor in inputs.values()]
+    inputs = dict(zip(inputs, row.exchange.to_heads(row.length, *own_tokens), strict=True))
     schedule = row.plan(_schedule, _PARENT, end_to_end, inputs[gates[0]].device)
     sizes = [call.rows * call.width for level in schedule.levels for call in level]
 
     # Each input is gathered once for all calls. The backward of a gather for each call would cost a whole row each.
     parts = {}
     for name, tensor in inputs.items():
-        gathered = tensor.squeeze(0).index_select(0, schedule.sources)
+        gathered = tensor.index_select(0, schedule.sources)
         if name in gates:
             gathered.index_fill_(0, schedule.padding, 0)
         parts[name] = iter(gathered.split(sizes))
@@ -178,4 +180,5 @@ def run_on_the_tree(
     def states_needed_later() -> Tensor:
         return copies(torch.cat(all_final_states), schedule.needed_later)
 
-    return row.hand_on(_PARENT, states_needed_later, torch.cat(outputs).index_select(0, schedule.results)[None])
+    output = row.hand_on(_PARENT, states_needed_later, torch.cat(outputs).index_select(0, schedule.results))
+    return row.exchange.to_tokens(output)[None]
