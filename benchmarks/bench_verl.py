@@ -37,13 +37,22 @@ def rows_of(rollout: Rollout, adv: torch.Tensor) -> list[verl_worker.Row]:
     return rows
 
 
+def rows_of_groups(length: int) -> list[verl_worker.Row]:
+    groups = workloads.groups(5, length, length, unanimous=2)
+    return rows_of(groups, group_advantages(torch.tensor(groups.rewards).view(-1, GROUP)).flatten())
+
+
 class Engine:
     """Holds one of verl's workers, and counts the tokens that it runs."""
 
-    def __init__(self, name: str, vendor: str, folder: str, settings: dict[str, Any], setup: Setup) -> None:
+    def __init__(
+        self, name: str, vendor: str, folder: str, settings: dict[str, Any], setup: Setup, **model: Any
+    ) -> None:
         settings = settings | {"mixed_precision": {"param_dtype": setup.dtype_name}}
         self.name = name
-        self.worker = verl_worker.worker(vendor, folder, {"enable_gradient_checkpointing": False}, settings, {})
+        self.worker = verl_worker.worker(
+            vendor, folder, {"enable_gradient_checkpointing": False, **model}, settings, {}
+        )
         self.passes = verl_worker.watch_tokens(self.worker)
 
     def contender(self, rows: list[verl_worker.Row], **options: Any) -> Contender:
@@ -69,9 +78,7 @@ def updates(folder: str, length: int, setup: Setup) -> Iterator[Case]:
     def race(title: str, rows: list[verl_worker.Row], **options: Any) -> Case:
         return harness.race(title, [engine.contender(rows, **options) for engine in engines], setup)
 
-    groups = workloads.groups(5, length, length, unanimous=2)
-    rows_of_groups = rows_of(groups, group_advantages(torch.tensor(groups.rewards).view(-1, GROUP)).flatten())
-    yield race("groups of 8, 40% unanimous", rows_of_groups)
+    yield race("groups of 8, 40% unanimous", rows_of_groups(length))
 
     others = {
         "a row for each of 8 turns": workloads.turns(2, 8, 2 * length, length // 2),
@@ -80,11 +87,24 @@ def updates(folder: str, length: int, setup: Setup) -> Iterator[Case]:
     for title, rollout in others.items():
         yield race(title, rows_of(rollout, torch.tensor(rollout.rewards) - 0.4))
 
-    # This case comes last, since it changes the workers' loss.
+    # This case comes after the others, since it changes the workers' loss.
     for engine in engines:
         verl_worker.distil(engine.worker)
-    with_a_teacher = [verl_worker.with_a_teacher(row, VOCAB, 32) for row in rows_of_groups]
+    with_a_teacher = [verl_worker.with_a_teacher(row, VOCAB, 32) for row in rows_of_groups(length)]
     yield race("the same groups, with top-32 distillation", with_a_teacher, distillation_use_topk=True)
+    yield with_fused_kernels(folder, length, setup)
+
+
+def with_fused_kernels(folder: str, length: int, setup: Setup) -> Case:
+    """verl patches the model's class for good, so no stock engine without the flag can run after this."""
+    fused = {"use_fused_kernels": True, "fused_kernel_options": {"impl_backend": "torch"}}
+    engines = [
+        Engine("tepo", "tepo", folder, BY_TOKENS, setup),
+        Engine("tepo, use_fused_kernels", "tepo", folder, BY_TOKENS, setup, **fused),
+        Engine("stock, use_fused_kernels", "", folder, BY_TOKENS, setup, **fused),
+    ]
+    rows = rows_of_groups(length)
+    return harness.race("the groups, with use_fused_kernels", [engine.contender(rows) for engine in engines], setup)
 
 
 class Deal(NamedTuple):

@@ -132,6 +132,8 @@ def batch(rows: list[Row], legacy: bool = False, **options: Any) -> Any:
 def logprobs(worker: Any, rows: list[Row], **options: Any) -> list[Tensor]:
     """For each row, [2,T]: the log-probs and entropy of its response, where the mask is set."""
     output = worker.infer_batch(batch(rows, calculate_entropy=True, compute_loss=False, **options))
+    if output is None:  # Under Ulysses, only a group's first rank answers.
+        return []
     found = zip(rows, output["log_probs"].unbind(), output["entropy"].unbind(), strict=True)
     return [torch.stack(both).float()[:, len(row["prompts"]) - 1 : -1] * row["response_mask"] for row, *both in found]
 
@@ -145,10 +147,11 @@ def update(worker: Any, rows: list[Row], **options: Any) -> tuple[Tensor, dict[s
         grads = [p.grad for p in worker.engine.module.parameters() if p.grad is not None]
         kept.append(torch.cat([(g.to_local() if hasattr(g, "placements") else g).flatten() for g in grads]))
 
-    kept, size = list[Tensor](), len(rows) * dist.get_world_size()
+    kept: list[Tensor] = []
+    size = len(rows) * worker.engine.get_data_parallel_size()
     with worker.engine.optimizer.register_step_pre_hook(keep):
         output = worker.train_mini_batch(batch(rows, global_batch_size=size, mini_batch_size=size, **options))
-    return kept[0], reduce_metrics(tu.get(output, "metrics"))
+    return kept[0], {} if output is None else reduce_metrics(tu.get(output, "metrics"))
 
 
 def watch_tokens(worker: Any) -> list[tuple[int, bool]]:

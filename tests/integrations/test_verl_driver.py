@@ -59,9 +59,17 @@ def test_the_driver_gives_each_step_whole_groups_only_if_asked(monkeypatch, aske
     assert [count == 8 for count in verl_worker.on_ranks(1, groups_in_each_step)[0]] == [asked == "1"] * 2
 
 
-def manuals_overrides():
-    script = (ROOT / "docs/verl.md").read_text().split("```sh")[1].partition("```")[0]
+def manuals_overrides(block=1):
+    script = (ROOT / "docs/verl.md").read_text().split("```sh")[block].partition("```")[0]
     return [word for word in shlex.split(script) if "=" in word] + [f"{VARIABLES}.TEPO_VERL_WHOLE_GROUPS='1'"]
+
+
+def test_the_manuals_overrides_for_ulysses_fit_verls_config():
+    import hydra
+
+    with hydra.initialize_config_module("verl.trainer.config", version_base=None):
+        config = hydra.compose("ppo_trainer", manuals_overrides(block=3)).actor_rollout_ref
+    assert [role.fsdp_config.ulysses_sequence_parallel_size for role in (config.actor, config.ref)] == [4, 4]
 
 
 def test_the_manuals_overrides_fit_verls_config():

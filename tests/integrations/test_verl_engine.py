@@ -47,6 +47,7 @@ def distilling(options=(), engine=(), **settings):
 
 
 STATIC, FSDP1 = {"use_dynamic_bsz": False}, {"strategy": "fsdp"}
+FUSED = {"use_fused_kernels": True, "fused_kernel_options": {"impl_backend": "torch"}}
 BYPASS = loss("bypass_mode", rollout_correction={"rollout_is": "token", "loss_type": "reinforce"})
 CASES = {
     **{
@@ -85,11 +86,11 @@ CASES = {
     "distillation alone": distilling({"distillation_only": True}, FSDP1, use_task_rewards=False),
     "distillation without clamps": distilling(log_prob_min_clamp=None, loss_max_clamp=None),
     "sum_pi_squared": Case(options={"calculate_sum_pi_squared": True}, said="own code.*calculate_sum_pi_squared"),
-    # Last, since verl patches the model's class for good.
-    "use_fused_kernels": Case(
-        {"use_fused_kernels": True, "fused_kernel_options": {"impl_backend": "torch"}},
-        FSDP1,
-        said="own code.*use_fused_kernels",
+    "pad_to_length": Case(engine={"pad_to_length": True}),
+    "use_fused_kernels": Case(FUSED, FSDP1, options={"calculate_entropy": True}, without_advantage="no graph"),
+    "use_fused_kernels, FSDP2, LoRA": Case(FUSED | {"lora_rank": 4}, options={"temperature": 0.7}),
+    "use_fused_kernels, and a batch for verl's own code": Case(
+        FUSED, FSDP1, options={"force_group_size": 2}, said="own code"
     ),
 }
 
@@ -143,6 +144,14 @@ def on_all_ranks(passes, graph):
 
 
 def run(vendor, case, models, rows):
+    """The stock engine runs without its fused kernels, which patch the model's class for good."""
+    if not vendor:
+        case = case._replace(model={key: value for key, value in case.model.items() if key not in FUSED})
+    with mock.patch.object(transformers.Qwen2ForCausalLM, "forward", transformers.Qwen2ForCausalLM.forward):
+        return run_a_worker(vendor, case, models, rows)
+
+
+def run_a_worker(vendor, case, models, rows):
     sizes = {"use_dynamic_bsz": True, "max_token_len_per_gpu": 48, "infer_max_token_len_per_gpu": 48}
     sizes |= {"micro_batch_size_per_gpu": 4, "infer_micro_batch_size_per_gpu": 4}
     worker = verl_worker.worker(vendor, str(models / case.kind), case.model, sizes | case.engine, case.actor)
@@ -165,6 +174,7 @@ def run(vendor, case, models, rows):
         passes.clear()
         torch.manual_seed(0)
         found.gradient, found.metrics = verl_worker.update(worker, rows, **case.options)
+        found.own_tokens = list(passes)
         found.tokens = on_all_ranks(passes, True), on_all_ranks(passes, False)
     return found
 
@@ -261,6 +271,53 @@ def test_a_budget_of_one_row_still_runs_each_prefix_once(models):
         assert all(error < 2e-5 and 1 <= trained < 1.1 and 1 <= scored < 1.1 for error, trained, scored in found), found
 
 
+UNDER_ULYSSES = {
+    "FSDP2": Case(options={"calculate_entropy": True}, without_advantage="no graph"),
+    "FSDP1, LoRA, a KL loss": Case({"lora_rank": 4}, FSDP1, {"use_kl_loss": True}, without_advantage="a graph"),
+    "tepo, fixed rows": Case(engine=STATIC, actor=loss("tepo")),
+    "distillation": distilling(),
+    "use_fused_kernels": Case(FUSED, FSDP1),
+}
+
+
+def check_under_ulysses(case, models, size):
+    """The stock engine runs without Ulysses, and so has more data-parallel ranks. Both shard the weights alike."""
+    everyones = make_rows()
+    rank = dist.get_rank()
+    own_rows = everyones[rank // size :: dist.get_world_size() // size]
+    expected = run("", case, models, own_rows[rank % size :: size])
+    with_ulysses = case._replace(engine=case.engine | {"ulysses_sequence_parallel_size": size})
+    found = run("tepo", with_ulysses, models, own_rows)
+
+    assert relative_error(found.gradient, expected.gradient) < 2e-5, case
+    stock_logp = [None] * dist.get_world_size()
+    dist.all_gather_object(stock_logp, torch.cat(expected.logp, 1))
+    if rank % size == 0:  # verl's worker answers on this rank alone.
+        assert found.metrics["loss"] == pytest.approx(expected.metrics["loss"], abs=2e-5)
+        for place in range(size):
+            assert relative_error(torch.cat(found.logp[place::size], 1), stock_logp[rank + place]) < 2e-6
+
+    # A pass is padded to a multiple of the group's size, which shows in rows as short as these.
+    trained = everyones if case.without_advantage == "a graph" else [r for r in everyones if r["advantages"].any()]
+    assert 1 <= found.tokens[0] / prefixes(trained) < 1.1
+    assert 1 <= found.old_tokens / prefixes(everyones) < 1.1
+    return found.own_tokens
+
+
+def all_under_ulysses(models, size, names):
+    return [check_under_ulysses(UNDER_ULYSSES[name], models, size) for name in names]
+
+
+@pytest.mark.parametrize(
+    ("ranks", "size", "names"),
+    [(2, 2, list(UNDER_ULYSSES)), (4, 2, ["FSDP2", "FSDP1, LoRA, a KL loss"]), (4, 4, ["FSDP2"])],
+)
+def test_ranks_under_ulysses_each_run_their_share_of_the_prefixes(models, ranks, size, names):
+    tokens_of_each_rank = verl_worker.on_ranks(ranks, all_under_ulysses, models, size, names)
+    for rank, tokens in enumerate(tokens_of_each_rank):
+        assert tokens == tokens_of_each_rank[rank - rank % size]
+
+
 def with_few_advantages(models):
     rows, found = make_rows(), []
     for live in (1, 0):
@@ -284,6 +341,7 @@ def reasons():
     from verl.workers.engine import EngineRegistry
     from verl.workers.utils.losses import sft_loss
 
+    from tepo_kernels import trunk
     from tepo_kernels.integrations.verl import limits
 
     def of(loss_function=None, change=lambda data: None, **options):
@@ -303,12 +361,12 @@ def reasons():
     with mock.patch.object(logging.Logger, "warning") as warning:
         critics = {EngineRegistry.get_engine_cls("value_model", "fsdp").__name__ for _ in range(2)}
     sampled_kl = SimpleNamespace(distillation_loss=SimpleNamespace(loss_mode="k3"))
-    ulysses = SimpleNamespace(
-        ulysses_sequence_parallel_size=2, model_config=mock.Mock(), engine_config=mock.Mock(), _qat_enabled=False
-    )
+    with_an_image = verl_worker.batch(make_rows()[:2])
+    images({"pixel_values": torch.ones(1, 3)})(with_an_image)
     return [
         (*critics, *(call.args[1] for call in warning.call_args_list)),
-        limits._reason_in_engine(ulysses),
+        limits.why_not_this_mode(trunk.Mode.SHARED, under_ulysses=True),
+        limits._reason_under_ulysses(with_an_image),
         of(functools.partial(distillation_ppo_loss, config=None, distillation_config=sampled_kl)),
         of(sft_loss),
         of(change=images({"pixel_values_videos": torch.ones(1, 3)})),
@@ -321,7 +379,8 @@ def test_what_is_left_to_verl_is_named():
     critic, *others = verl_worker.on_ranks(1, reasons)[0]
     assert critic == ("FSDPEngineWithValueHead", "verl's own FSDPEngineWithValueHead runs the value model under fsdp.")
     assert [reason and reason.split()[-1] for reason in others] == [
-        "parallelism",
+        "row",
+        "Ulysses",
         "forward_kl_topk",
         "sft_loss",
         "row",

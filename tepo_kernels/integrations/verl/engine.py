@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+import torch.distributed as dist
 import verl
 from tensordict import TensorDict
 from torch import Tensor
@@ -17,7 +18,7 @@ from verl.workers.engine.fsdp.transformer_impl import FSDPEngineWithLMHead
 
 from ... import __version__, trunk
 from ...trunk import ZeroAdvantage
-from . import distillation, internals, limits, losses, notices, schedule, settings
+from . import distillation, internals, limits, losses, notices, patches, schedule, settings
 from .exchange import DataParallelRanks
 from .rows import Row, as_a_batch, as_verl_lays_out, jagged, read_rows, split
 from .schedule import MicroBatch, Schedule
@@ -78,19 +79,36 @@ class TEPOEngine(FSDPEngineWithLMHead):
         """Runs one optimiser step's rows, or one inference batch, and returns what verl's own engine would."""
         ranks = DataParallelRanks(self.get_data_parallel_group(), self._device)
         reason = limits.why_not_ours(self, data, loss_function, ranks)
-        if reason is None:
-            with self._autocast():
-                model = trunk.prepare(self.module, self._device)
-            mode = trunk.most_cautious(ranks.gather(model.mode))
-            if not mode.shares_prefixes:
-                reason = "a model whose prefixes cannot be shared"
-        if reason is not None:
-            notices.warn_of_a_fallback(f"verl's own code runs where there is {reason}.")
-            return super().forward_backward_batch(data, loss_function, forward_only)
+        with patches.set_aside(self.module):
+            if reason is None:
+                with self._autocast():
+                    model = trunk.prepare(self.module, self._device)
+                mode = self._mode_of_all_ranks(model)
+                reason = limits.why_not_this_mode(mode, self._sequences is not None)
+            if reason is None:
+                return self._on_the_trunk(data, loss_function, forward_only, ranks, model, mode)
 
+        notices.warn_of_a_fallback(f"verl's own code runs where there is {reason}.")
+        return super().forward_backward_batch(data, loss_function, forward_only)
+
+    def _mode_of_all_ranks(self, model: trunk.PreparedModel) -> trunk.Mode:
+        """Under Ulysses, the data-parallel ranks are only some of those that must take the same path."""
+        return trunk.most_cautious(DataParallelRanks(dist.group.WORLD, self._device).gather(model.mode))
+
+    def _on_the_trunk(
+        self,
+        data: TensorDict,
+        loss_function: Any,
+        forward_only: bool,
+        ranks: DataParallelRanks,
+        model: trunk.PreparedModel,
+        mode: trunk.Mode,
+    ) -> dict[str, Any]:
         rows = read_rows(data, trunk.config_of(self.module))
         num_tokens = sum(ranks.gather(int(data["loss_mask"].sum())))
-        tu.assign_non_tensor(data, sp_size=1, dp_size=ranks.count, batch_num_tokens=num_tokens)
+        tu.assign_non_tensor(
+            data, sp_size=self.ulysses_sequence_parallel_size, dp_size=ranks.count, batch_num_tokens=num_tokens
+        )
         with_entropy = bool(tu.get_non_tensor_data(data, "calculate_entropy", False))
         returns_outputs = forward_only or tu.get_non_tensor_data(data, "return_model_output", False)
 
@@ -155,7 +173,9 @@ class TEPOEngine(FSDPEngineWithLMHead):
         with context:
             with self._autocast():
                 prepared = trunk.prepare(self.module, self._device)
-                scorer = trunk.Scorer(prepared, batch, None, self.max_layer_tokens, call.trains_the_tower, stop)
+                scorer = trunk.Scorer(
+                    prepared, batch, None, self.max_layer_tokens, call.trains_the_tower, stop, self._sequences
+                )
                 attended = batch.attended.to(self._device)
                 outputs = _outputs(scorer, part.rows, call)
                 model_output = {name: as_verl_lays_out(values, attended) for name, values in outputs.items()}
@@ -166,7 +186,9 @@ class TEPOEngine(FSDPEngineWithLMHead):
                     data = part.data.to(self._device)
                     loss, metrics = call.loss_function(model_output=model_output, data=data, dp_group=call.ranks.group)
             if not call.forward_only:
-                scaled_loss = loss if self.scaler is None else self.scaler.scale(loss)
+                # The gradients of a Ulysses group's ranks must be summed, and FSDP averages them.
+                summed_loss = loss * self.ulysses_sequence_parallel_size
+                scaled_loss = summed_loss if self.scaler is None else self.scaler.scale(summed_loss)
                 scaled_loss.backward()
         return _MicroBatchResult(loss.item(), metrics, model_output, scorer.tokens_run)
 
@@ -184,6 +206,10 @@ class TEPOEngine(FSDPEngineWithLMHead):
             ]
             model_output[name] = jagged(values).to(self._device)
         return model_output
+
+    @property
+    def _sequences(self) -> trunk.SequenceGroup | None:
+        return trunk.SequenceGroup.of(self.ulysses_parallel_group)
 
     @property
     def _device(self) -> torch.device:

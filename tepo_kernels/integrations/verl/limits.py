@@ -11,18 +11,14 @@ from . import images, internals, losses
 from .exchange import DataParallelRanks
 from .rows import split
 
-# Each of these flags of a batch needs the logits. The values are what a user would call them.
-_FLAGS_THAT_NEED_LOGITS = {
-    "use_fused_kernels": "use_fused_kernels",
-    "calculate_sum_pi_squared": "calculate_sum_pi_squared",
-}
-
 
 def why_not_ours(engine: Any, data: TensorDict, loss_function: Any, ranks: DataParallelRanks) -> str | None:
     """Names what keeps us from running this call, or returns None. All ranks get the same answer."""
-    if found := _reason_in_engine(engine):
-        return found
+    if internals.uses_quantisation_aware_training(engine):
+        return "quantisation-aware training"
     found = _reason_in_batch(data, loss_function) or _reason_in_rows(data, engine.module)
+    if engine.ulysses_sequence_parallel_size > 1:
+        found = found or _reason_under_ulysses(data)
     gathered = ranks.gather((found, temperatures(data)))
     all_temperatures: set[float] = set()
     for found, own_temperatures in gathered:
@@ -32,24 +28,29 @@ def why_not_ours(engine: Any, data: TensorDict, loss_function: Any, ranks: DataP
     return "a temperature for each row" if len(all_temperatures) > 1 else None
 
 
+def why_not_this_mode(mode: trunk.Mode, under_ulysses: bool) -> str | None:
+    if not mode.shares_prefixes:
+        return "a model whose prefixes cannot be shared"
+    return (
+        "a model under Ulysses that cannot run one flat row" if under_ulysses and mode is not trunk.Mode.FLAT else None
+    )
+
+
 def temperatures(data: TensorDict) -> set[float]:
     return set(torch.as_tensor(data["temperature"], dtype=torch.float64).flatten().tolist())
 
 
-def _reason_in_engine(engine: Any) -> str | None:
-    settings = {
-        "Ulysses sequence parallelism": engine.ulysses_sequence_parallel_size > 1,
-        "use_fused_kernels": engine.model_config.use_fused_kernels,
-        "pad_to_length": engine.engine_config.pad_to_length,
-        "quantisation-aware training": internals.uses_quantisation_aware_training(engine),
-    }
-    return next((name for name, is_on in settings.items() if is_on), None)
+def _reason_under_ulysses(data: TensorDict) -> str | None:
+    """We would run the whole of such a batch on each rank of the group."""
+    has_images = any(
+        name.startswith("pixel_values") for inputs in images.inputs_of_each_row(data) for name in inputs or ()
+    )
+    return "an image under Ulysses" if has_images else None
 
 
 def _reason_in_batch(data: TensorDict, loss_function: Any) -> str | None:
-    for flag, name in _FLAGS_THAT_NEED_LOGITS.items():
-        if tu.get_non_tensor_data(data, flag, False):
-            return name
+    if tu.get_non_tensor_data(data, "calculate_sum_pi_squared", False):
+        return "calculate_sum_pi_squared"
     if not losses.is_known(loss_function):
         function = getattr(loss_function, "func", loss_function)
         name = getattr(function, "__name__", repr(loss_function))

@@ -92,5 +92,5 @@ def _with_a_row_for_the_tower(model: trunk.PreparedModel, rows: list[trunk.RowTo
 
 def _size(data: TensorDict) -> trunk.MaxTokens | trunk.LikeRows:
     if tu.get_non_tensor_data(data, "use_dynamic_bsz", True):
-        return trunk.MaxTokens(data["max_token_len_per_gpu"])
+        return trunk.MaxTokens(data["max_token_len_per_gpu"] * data["sp_size"])
     return trunk.LikeRows(data["micro_batch_size_per_gpu"])
