@@ -56,8 +56,8 @@ def ours(keys: list[str], run: Path) -> Curve:
     seconds = 0.0
     for row in storage.read_rows(run / "metrics.jsonl"):
         seconds += sum(value for name, value in row.items() if name.startswith("time/") and name != "time/eval")
-        if "eval/accuracy" in row:
-            curve.append(_point(row["step"], seconds, row["eval/accuracy"], row["eval/marked_fraction"]))
+        if "eval/reward" in row:
+            curve.append(_point(row["step"], seconds, row["eval/reward"], row["eval/marked_fraction"]))
     return curve
 
 

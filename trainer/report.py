@@ -10,7 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from . import recipes, storage
+from . import migrations, recipes, storage
 from .errors import UserError
 from .evaluation import folder as evaluation
 from .evaluation.scores import Results, measure, shown
@@ -35,11 +35,6 @@ class Run(NamedTuple):
     samples: list[dict[str, Any]]
 
     def curve(self, key: str) -> dict[int, float]:
-        """A run with a reward of its own has no accuracy, but has always logged its held-out reward by that name."""
-        if key in ("eval/accuracy", "eval/reward"):
-            if key != f"eval/{self.measure}":
-                return {}
-            key = "eval/accuracy"
         return {row["step"]: row[key] for row in self.metrics if key in row}
 
     @property
@@ -67,7 +62,10 @@ def _read(path: Path) -> Run:
     recipe = recipes.read(path / "recipe.yaml")
     samples = [{**row, "label": f"Step {row['step']}"} for row in storage.read_rows(path / "samples.jsonl")]
     samples[SAMPLES_SHOWN:-SAMPLES_SHOWN] = []
-    return Run(str(path), recipe, storage.read_rows(path / "metrics.jsonl"), None, samples)
+    metrics = storage.read_rows(path / "metrics.jsonl")
+    if recipe.get("reward"):
+        metrics = list(map(migrations.metrics_of_an_own_reward, metrics))
+    return Run(str(path), recipe, metrics, None, samples)
 
 
 def _colours(count: int) -> list[str]:

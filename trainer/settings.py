@@ -8,7 +8,6 @@ import os
 import re
 import typing
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
@@ -25,8 +24,6 @@ Text = Annotated[str, Field(min_length=1)]
 
 PROMPT_KEYS = ("chat_template", "chat_prefix", "chat_template_kwargs", "prompt_template", "stop_text")
 
-# A run or an evaluation that does not record one of these keys was started by a release that behaved like this.
-_UNRECORDED = {"end_of_turn": False, "whole_prompts": False, "lora_fused_experts": False}
 RECORDED_CHOICES = ("end_of_turn", "whole_prompts", "template_date")
 
 
@@ -180,12 +177,6 @@ def dated(given: S) -> S:
     if given.template_date or not given.chat_template:
         return given
     return given.model_copy(update={"template_date": datetime.date.today().isoformat()})
-
-
-def as_started(saved: dict[str, Any], file: Path) -> dict[str, Any]:
-    """Completes the keys that a run or an evaluation saved in this file with those that its release did not have."""
-    last_start = datetime.date.fromtimestamp(file.stat().st_mtime)
-    return _UNRECORDED | {"template_date": last_start.isoformat() if saved.get("chat_template") else None} | saved
 
 
 def nearest(word: str, known: Iterable[str]) -> str:

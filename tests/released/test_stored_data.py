@@ -56,7 +56,21 @@ def test_an_evaluation_regrades_and_all_report(release):
     tepo("eval", "model", "output_dir=evaluation", "regrade=true")
     assert storage.read_json(Path("evaluation/results.json")) == results
     tepo("report", *RELEASES[release], "evaluation")
-    assert all(name in Path("report.html").read_text() for name in (*RELEASES[release], "problems.csv", "Step 2"))
+    page = Path("report.html").read_text()
+    assert all(name in page for name in (*RELEASES[release], "problems.csv", "Step 2", "Held-out reward"))
+    assert "Held-out accuracy" not in page
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_command_without_an_output_dir_finds_the_evaluation_that_it_began():
+    keys = ["eval", "model", "data=problems.csv", "samples=2", "limit=4", "max_response_tokens=4"]
+    tepo(*keys, "output_dir=today")
+    plan = storage.read_json(Path("evaluation/evaluation.json"))
+    plan["model_version"] = storage.read_json(Path("today/evaluation.json"))["model_version"]  # It holds file times.
+    storage.write_json(Path("evaluation/evaluation.json"), plan)
+
+    shutil.copytree("evaluation", "runs/eval-model-0123456789ab")
+    assert "Resuming in runs/eval-model-0123456789ab" in tepo(*keys)
 
 
 @pytest.mark.parametrize("release", ["format-1-11392c2", "format-1-3e1cb39", "format-1-29e1d99"])

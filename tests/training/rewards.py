@@ -35,6 +35,11 @@ def parity(response):
     return sum(response.encode()) % 2
 
 
+def with_the_gold_first(answer, output):
+    assert answer.isdigit()
+    return parity(output)
+
+
 def with_a_bonus(response, prompt, bonus, tests):
     assert prompt.startswith("Task") and tests == [[1, 2.5], "x"]
     return bonus

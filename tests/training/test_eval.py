@@ -10,7 +10,7 @@ import pytest
 from support.forked import tepo
 
 from tepo_trainer import cli, storage
-from tepo_trainer.evaluation import options, run, scores
+from tepo_trainer.evaluation import scores
 from tepo_trainer.evaluation.benchmarks import BENCHMARKS
 
 
@@ -119,10 +119,3 @@ def test_the_report_stands_alone_and_shows_model_text_as_text(small_run, evaluat
     assert not found.tags & {"script", "i"} and found.text.count(markup) == 3 and "OlympiadBench" in found.text
     assert len(found.sources) == 6 and all(source.startswith("data:image/") for source in found.sources)
     assert cli.main(["report", str(run), "-o", str(run / "metrics.jsonl")]) == cli.main(["report", str(tmp_path)]) == 1
-
-
-def test_a_command_finds_the_folder_that_the_first_release_gave_it():
-    def folder(*keys):
-        return run._default_folder(run._plan([], options.resolve("some/model", list(keys))))
-
-    assert folder() == "runs/eval-some-model-105acbe151cb" != folder("stop_text=x")

@@ -24,7 +24,8 @@ def test_the_teacher_is_right_when_it_remembers_to_carry():
 @pytest.mark.slow
 def test_it_learns_from_rewards_and_not_from_shuffled_ones(tmp_path):
     def accuracy(run):
-        return [row["eval/accuracy"] for row in storage.read_rows(run / "metrics.jsonl") if "eval/accuracy" in row]
+        rows = storage.read_rows(run / "metrics.jsonl")
+        return [row[name] for row in rows for name in ("eval/accuracy", "eval/reward") if name in row]
 
     tepo("train", "steps=10", f"output_dir={tmp_path / 'built-in'}")
     first, last = accuracy(tmp_path / "built-in")

@@ -32,11 +32,11 @@ under_test = None
 
 @pytest.fixture
 def rewards(monkeypatch):
-    def make(function, problem=PROBLEM, **binding):
+    def make(function, problem=PROBLEM):
         monkeypatch.setitem(globals(), "under_test", function)
         monkeypatch.setattr(running.ranks, "say", print)
         found = Function(f"{__name__}:under_test")
-        found.bind(set(map(name_key, problem.columns)), "a.csv", **binding)
+        found.bind(set(map(name_key, problem.columns)), "a.csv")
         return Rewards([found], [1.0], 64)
 
     return make
@@ -86,13 +86,12 @@ def test_a_function_with_no_clear_response_is_refused_with_the_forms(rewards, fu
         rewards(function)
 
 
-def test_a_run_that_bound_a_doubtful_parameter_by_position_resumes_so(rewards):
-    def function(solution, expected_value):
-        return (solution, expected_value) == ("r", "a")
-
-    with pytest.raises(ValueError, match="not clear"):
-        rewards(function)
-    assert rewards(function, by_position=True)([Attempt("r", PROBLEM)])[0].total == 1
+def test_a_resumed_run_binds_its_reward_as_a_new_one_does(small_run, tmp_path):
+    keys = [*small_run, "reward=training.rewards:with_the_gold_first"]
+    tepo(*keys, "steps=2", f"output_dir={tmp_path / 'whole'}")
+    tepo(*keys, "steps=1", f"output_dir={tmp_path / 'cut'}")
+    assert "output: the response" in tepo("train", "steps=2", "resume=true", f"output_dir={tmp_path / 'cut'}")
+    assert_same_run(tmp_path / "cut", tmp_path / "whole")
 
 
 def test_verls_form_gets_its_columns_as_stored_and_may_give_a_dict(rewards):

@@ -35,7 +35,7 @@ def finished(small_run, tmp_path_factory):
 
 def test_a_run_leaves_its_metrics_events_and_model(finished, tiny):
     rows = storage.read_rows(finished / "metrics.jsonl")
-    assert [row["step"] for row in rows if "eval/accuracy" in row] == [0, 2, 4]
+    assert [row["step"] for row in rows if "eval/reward" in row] == [0, 2, 4]
     names = {"reward", "entropy", "clip_fraction", "grad_norm", "response_length", "dropped_groups", "capped_responses"}
     for row in rows[1:]:
         assert names | {"time/sample", "time/score", "time/old_logp", "time/update"} <= set(row)
@@ -182,7 +182,7 @@ def test_a_checkpoint_that_cannot_continue_is_refused(finished, tmp_path, change
 
 def test_solved_problems_end_the_run_normally(small_run, tmp_path):
     assert "too easy" in tepo(*small_run, f"output_dir={tmp_path}", "reward=training.rewards:always")
-    assert metrics(tmp_path)[-1]["eval/accuracy"] == 1 and (tmp_path / "model/config.json").exists()
+    assert metrics(tmp_path)[-1]["eval/reward"] == 1 and (tmp_path / "model/config.json").exists()
 
 
 def test_hopeless_problems_end_it_with_an_error_after_bounded_refilling(small_run, tmp_path):

@@ -5,7 +5,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .. import rewards, settings, storage
+from .. import migrations, rewards, settings, storage
 from ..errors import UserError
 from ..grading import grade, reasoning
 from . import scores
@@ -19,7 +19,7 @@ def responses_file(folder: Path, entry: dict[str, Any]) -> Path:
 
 
 def _saved_plan(folder: Path) -> dict[str, Any]:
-    return settings.as_started(storage.read_json(folder / PLAN), folder / PLAN)
+    return migrations.settings(storage.read_json(folder / PLAN), folder / PLAN)
 
 
 def as_started(folder: Path, options: Options) -> Options:
@@ -31,12 +31,17 @@ def as_started(folder: Path, options: Options) -> Options:
     return options.model_copy(update={key: saved[key] for key in unset})
 
 
+def difference(folder: Path, plan: dict[str, Any]) -> str | None:
+    """Names a key in which the evaluation in this folder differs from the plan."""
+    saved = _saved_plan(folder)
+    return next((key for key in [*plan, "reward"] if saved.get(key) != plan.get(key)), None)
+
+
 def start(folder: Path, plan: dict[str, Any]) -> list[int]:
     """Begins the plan, or takes it up again. Gives how many problems of each set are done."""
     if (folder / PLAN).exists():
-        saved = _saved_plan(folder)
-        if changed := [key for key in [*plan, "reward"] if saved.get(key) != plan.get(key)]:
-            raise UserError(f"{folder} holds an evaluation with another {changed[0]}; choose another output_dir.")
+        if changed := difference(folder, plan):
+            raise UserError(f"{folder} holds an evaluation with another {changed}; choose another output_dir.")
     elif any(path != storage.partial(folder / PLAN) for path in folder.iterdir()):
         raise UserError(f"{folder} is not empty; choose another output_dir.")
     storage.write_json(folder / PLAN, plan)

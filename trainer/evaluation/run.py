@@ -25,7 +25,6 @@ VLLM_RESPONSES_AT_ONCE = 1024  # on each rank, between saves
 
 _SHAPE_RESPONSES = {"model", "bf16", *settings.PROMPT_KEYS, "max_prompt_tokens", "max_response_tokens", "seed"}
 _SHAPE_RESPONSES |= {"top_p", "top_k"}
-_LATER_KEYS = ("chat_prefix", "stop_text", "top_p", "top_k", "chat_template_kwargs")
 
 
 class Task(NamedTuple):
@@ -94,9 +93,12 @@ def _plan(tasks: list[Task], options: Options) -> dict[str, Any]:
 
 
 def _default_folder(plan: dict[str, Any]) -> str:
-    """Keys that an older release lacks count only once they are set, so that the same command finds its folder."""
-    named = {key: value for key, value in plan.items() if value is not None or key not in _LATER_KEYS}
-    return f"runs/eval-{_slug(plan['model'])}-{_digest(named)}"
+    """Returns the folder in which this plan was begun, or else a new one."""
+    stem = f"eval-{_slug(plan['model'])}-"
+    for begun in sorted(Path("runs").glob(f"{stem}*/{folder.PLAN}")):
+        if folder.difference(begun.parent, plan) is None:
+            return str(begun.parent)
+    return f"runs/{stem}{_digest(plan)}"
 
 
 def _saved(response: Response, by_the_grader: bool) -> dict[str, Any]:

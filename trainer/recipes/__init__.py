@@ -9,7 +9,7 @@ import pydantic
 import yaml
 from pydantic import Field
 
-from .. import settings, storage
+from .. import migrations, settings, storage
 from ..data.decoding import decode, refuse_a_fence
 from ..errors import UserError
 from ..settings import Count, NonNegative, Positive, Settings, Share
@@ -173,7 +173,7 @@ def read(name: str | Path) -> dict[str, Any]:
 def read_run(folder: Path) -> dict[str, Any]:
     """Returns the keys with which the run in this folder goes on."""
     path = folder / "recipe.yaml"
-    return settings.as_started(read(path), path)
+    return migrations.settings(read(path), path)
 
 
 def write(recipe: Recipe, path: Path) -> None:

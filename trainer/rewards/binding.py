@@ -63,7 +63,7 @@ class Binder:
     def _is_known(self, name: str) -> bool:
         return name_key(name) in {*_PROMPTS, *self.columns} or self._is_gold(name) or name in (*OF_VERL, *OF_TRL)
 
-    def _response(self, by_position: bool) -> str:
+    def _response(self) -> str:
         """The parameter that gets it."""
         if "response" in self.names:
             return "response"
@@ -78,7 +78,7 @@ class Binder:
             self._is_gold(first) or name_key(first) in _PROMPTS or first in (*OF_VERL, *OF_TRL)
         )
         has_gold = len(self.names) == 1 or any(map(self._is_gold, self.names[1:]))
-        if loose and (by_position or (not free and (has_gold or not self._is_gold(first)))):
+        if loose and not free and (has_gold or not self._is_gold(first)):
             return first
         if len(free) == 1 and (not loose or first == "answer"):
             return free[0]
@@ -89,9 +89,8 @@ class Binder:
     def _lacking(self, name: str, source: str) -> UserError:
         return UserError(f"The reward {self.name} takes {name}, which is not a column of {source}. {FORMS}")
 
-    def one_at_a_time(self, source: str, by_position: bool) -> Sources:
-        """`by_position` settles a doubt about the first parameter as earlier releases did, for their runs."""
-        response = self._response(by_position)
+    def one_at_a_time(self, source: str) -> Sources:
+        response = self._response()
         found, others = {response: "response"}, [name for name in self.names if name != response]
         for place, parameter in enumerate(self.parameters):
             name, key = parameter.name, name_key(parameter.name)

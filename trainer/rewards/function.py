@@ -79,13 +79,13 @@ class Function:
             raise UserError(f"reward is {name}, which has no parameter for the response. {FORMS}")
         self.answer_column, self.chat, self.source, self.sources = answer_column, chat, "", Sources()
 
-    def bind(self, columns: set[str], source: str, by_position: bool = False) -> None:
+    def bind(self, columns: set[str], source: str) -> None:
         """Settles each parameter, given the keys of the training problems' columns."""
         binder, self.source = Binder(self.name, self.parameters, columns, self.answer_column), source
         if self.takes_lists:
             self.sources = binder.as_lists(source)
         elif self.parameters:
-            self.sources = binder.one_at_a_time(source, by_position)
+            self.sources = binder.one_at_a_time(source)
 
     def describe(self) -> list[str]:
         """What each parameter gets."""

@@ -45,7 +45,7 @@ def _with_or_without_answers(
             raise error if names_the_answer else other from None
 
 
-def load(source: str, read: Reader, columns: Columns, functions: list[Function], by_position: bool = False) -> Loaded:
+def load(source: str, read: Reader, columns: Columns, functions: list[Function]) -> Loaded:
     """The first source that is loaded settles what each parameter of the functions gets.
 
     Args:
@@ -53,7 +53,6 @@ def load(source: str, read: Reader, columns: Columns, functions: list[Function],
         read: Reads them, given their columns.
         columns: The user's names for the prompt and the answer.
         functions: The reward functions, or none for the grader.
-        by_position: See `Binder.one_at_a_time`.
     """
     keeps = functools.cache(lambda name: any(function.reads(name) for function in functions))
     problems, no_answers = _with_or_without_answers(read, dataclasses.replace(columns, keeps=keeps), functions)
@@ -61,7 +60,7 @@ def load(source: str, read: Reader, columns: Columns, functions: list[Function],
     present = {name_key(name) for problem in problems for name in problem.columns}
     for function in functions:
         if not function.source:
-            function.bind(present, source, by_position)
+            function.bind(present, source)
         wants_the_stored_answer = "ground_truth" in function.sources.values() and "rewardmodel" not in present
         if no_answers and (function.needs_answer or wants_the_stored_answer):
             raise no_answers

@@ -120,7 +120,7 @@ def train(recipe: Recipe, resume: bool = False) -> int:
     output = ranks.on_first(lambda: folder.choose(recipe, resume))
     samplers.uses_vllm(recipe)  # raises now, and not after the model has loaded
     boards.check(recipe)
-    split = problems.load(recipe, reward := rewards.load(recipe), resume)
+    split = problems.load(recipe, reward := rewards.load(recipe))
     with folder.claimed(output, recipe):
         if recipe.model is None or lora.is_an_adapter(recipe.model):
             ranks.on_first(lambda: _make_start(recipe, split, output / "start"))

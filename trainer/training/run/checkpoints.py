@@ -5,7 +5,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from ... import ranks, storage
+from ... import migrations, ranks, storage
 from ...errors import UserError
 from ...recipes import Recipe
 from ..policy.policy import Policy
@@ -49,9 +49,13 @@ def save(run: Path, step: int, policy: Policy, stream: Stream) -> None:
 
 
 def zero_stage(run: Path, recipe: Recipe) -> int | None:
-    """That of the newest checkpoint, which no other stage can load. One that does not say has its recipe's."""
+    """That of the newest checkpoint, which no other stage can load."""
     saved = ranks.on_first(lambda: _saved(run))
-    return storage.read_json(saved[-1] / "state.json").get("zero_stage", recipe.zero_stage) if saved else None
+    if not saved:
+        return None
+    return int(
+        migrations.checkpoint_state(storage.read_json(saved[-1] / "state.json"), recipe.zero_stage)["zero_stage"]
+    )
 
 
 def restore(run: Path, policy: Policy, stream: Stream) -> int:

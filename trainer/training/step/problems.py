@@ -37,13 +37,13 @@ def _distinct(source: str, problems: list[Problem], columns: set[str]) -> list[P
     return kept
 
 
-def _read_training(recipe: Recipe, rewards: Rewards, resumed: bool) -> list[Problem]:
+def _read_training(recipe: Recipe, rewards: Rewards) -> list[Problem]:
     source = str(recipe.data)
 
     def reader(columns: Columns) -> list[Problem]:
         return addition.problems() if source == ADDITION else read(source, columns, recipe.encoding)
 
-    loaded = for_rewards.load(source, reader, for_rewards.columns_of(recipe), rewards.functions, by_position=resumed)
+    loaded = for_rewards.load(source, reader, for_rewards.columns_of(recipe), rewards.functions)
     return loaded.problems if source == ADDITION else _distinct(source, loaded.problems, loaded.distinguishing)
 
 
@@ -56,9 +56,9 @@ def _read_held_out(source: str, recipe: Recipe, rewards: Rewards) -> list[Proble
     return for_rewards.load(source, reader, columns, rewards.functions).problems
 
 
-def load(recipe: Recipe, rewards: Rewards, resumed: bool = False) -> Split:
+def load(recipe: Recipe, rewards: Rewards) -> Split:
     source = str(recipe.data)
-    train = _read_training(recipe, rewards, resumed)
+    train = _read_training(recipe, rewards)
     held_out = {name: _read_held_out(name, recipe, rewards) for name in recipe.eval_data}
     for name, problems in held_out.items():
         if shared := audit.overlap(train, problems):

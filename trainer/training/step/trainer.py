@@ -86,10 +86,8 @@ class Trainer:
         sets = {"eval": pooled} | (found if len(found) > 1 else {})
         metrics = {}
         for name, groups in sets.items():
-            # Runs with a reward of their own have always logged it as an accuracy too, and dashboards read that.
-            metrics[f"{name}/accuracy"] = rewards.mean(rewards.mean(group.scores) for group in groups)
-            if self.respond.rewards.functions:
-                metrics[f"{name}/reward"] = metrics[f"{name}/accuracy"]
+            measure = "reward" if self.respond.rewards.functions else "accuracy"
+            metrics[f"{name}/{measure}"] = rewards.mean(rewards.mean(group.scores) for group in groups)
             fields = rewards.means_by_name(response.fields for group in groups for response in group.responses)
             metrics |= {f"{name}/reward/{field}": value for field, value in fields.items()}
         return metrics | {"eval/marked_fraction": fmean(r.marked for group in pooled for r in group.responses)}

@@ -1,0 +1,35 @@
+"""This module completes what earlier releases stored, so that the rest of the trainer knows only today's form.
+
+Releases have only added keys to format 1. Each function gives a missing key the value that its release behaved by.
+"""
+
+import datetime
+from pathlib import Path
+from typing import Any
+
+Stored = dict[str, Any]
+
+
+def settings(saved: Stored, file: Path) -> Stored:
+    """Takes a run's recipe or an evaluation's plan, which was read from this file."""
+    last_start = datetime.date.fromtimestamp(file.stat().st_mtime)
+    unrecorded = {
+        "end_of_turn": False,
+        "whole_prompts": False,
+        "lora_fused_experts": False,
+        "template_date": last_start.isoformat() if saved.get("chat_template") else None,
+    }
+    return unrecorded | saved
+
+
+def checkpoint_state(saved: Stored, zero_stage_of_the_recipe: int) -> Stored:
+    return {"zero_stage": zero_stage_of_the_recipe} | saved
+
+
+def metrics_of_an_own_reward(row: Stored) -> Stored:
+    """Such a run used to log its held-out reward as an accuracy."""
+    renamed = {}
+    for name, value in row.items():
+        is_misnamed = name.startswith("eval/") and name.endswith("/accuracy") and "/reward/" not in name
+        renamed[name.removesuffix("accuracy") + "reward" if is_misnamed else name] = value
+    return renamed
