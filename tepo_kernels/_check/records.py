@@ -6,6 +6,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from .._encoding import encoding_of
+
 _SPACE = re.compile(r"[\s\ufeff\x1a]*")  # Files that were joined may have a byte-order mark in the middle.
 _DECODER = json.JSONDecoder(strict=False)  # A tab or a line break inside a string is only text.
 
@@ -24,14 +26,10 @@ def _text_of(path: Path) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise BadFile(f"{path} cannot be read: {error.strerror}.") from None
-    encoding = json.detect_encoding(data)
-    try:
-        return data.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8" or b"\0" in data:
-            line = data.count(b"\n", 0, error.start) + 1
-            raise BadFile(f"{path}, line {line}: this is not text; the file must be JSON or JSON Lines.") from None
-    return data.decode("cp1252", errors="replace")  # Windows saves text in this encoding.
+    encoding = encoding_of(data)
+    if encoding is None:
+        raise BadFile(f"{path} is not text that can be read; the file must be JSON or JSON Lines, saved as UTF-8.")
+    return data.decode(encoding)
 
 
 def _is_a_chat(value: Any) -> bool:

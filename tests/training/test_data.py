@@ -55,19 +55,32 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(tmp_path, name):
     assert load_problems(saved(tmp_path, name, AS_PEOPLE_SAVE[name])) == CLEAN
 
 
+def test_a_western_code_page_is_read_and_named(tmp_path):
+    text = "Café: “2” \u00d7 3°"
+    with pytest.warns(match="not Unicode, and was read as cp1252"):
+        assert load_problems(saved(tmp_path, "a.csv", f"problem,answer\n{text},1".encode("cp1252"))) == [
+            Problem(text, "1")
+        ]
+
+
 @pytest.mark.parametrize(
     ("encoding", "text"),
     [
-        ("cp1252", "Café: “2” \u00d7 3°"),
         ("cp1251", "Найдите сумму всех натуральных чисел от одного до ста"),
         ("gbk", "求所有满足条件的正整数的和并且说明理由。已知三角形的面积等于十"),
     ],
 )
-def test_a_windows_code_page_is_read_and_named(tmp_path, encoding, text):
+def test_another_code_page_must_be_named(tmp_path, encoding, text):
     path = saved(tmp_path, "a.csv", f"problem,answer\n{text},1\n".encode(encoding))
-    with pytest.warns(match="not Unicode.*line 2"):
-        assert load_problems(path) == [Problem(text, "1")]
+    with pytest.raises(ValueError, match="set encoding"):
+        load_problems(path)
     assert load_problems(path, encoding=encoding) == [Problem(text, "1")]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("text", ["€5", "√2 \u00d7 3", "2\u22121", "✓✗★☆"])
+def test_utf_8_is_never_taken_for_a_code_page(tmp_path, text):
+    assert load_problems(saved(tmp_path, "a.csv", f"problem,answer\n{text},1\n")) == [Problem(text, "1")]
 
 
 @pytest.mark.parametrize(
@@ -172,10 +185,9 @@ def test_an_answer_that_is_a_list_is_pointed_out_and_a_member_can_be_chosen(tmp_
 
 
 BROKEN = {
-    "rows.pkl": (pickle.dumps(ROWS), "a pickle"),
-    "rows.csv.gz": (gzip.compress(CSV.encode()), "a compressed file"),
-    "noise.bin": (random.Random(0).randbytes(2000), "a binary file"),
-    "numbers.bin": (b"".join(n.to_bytes(8, "little") for n in range(500)), "a binary file"),
+    "rows.pkl": (pickle.dumps(ROWS), "neither Unicode"),
+    "rows.csv.gz": (gzip.compress(CSV.encode()), "unpack it"),
+    "noise.bin": (random.Random(0).randbytes(2000), "neither Unicode"),
     "cut.arrow": (b"\xff\xff\xff\xff and no more", "not a whole Arrow"),
     "no-answer.csv": ("problem,answer\na,1\nb,\n", "line 3: the answer is missing"),
     "no-header.csv": ("a,1\n", "add a header"),
@@ -184,13 +196,13 @@ BROKEN = {
     "twice.csv": ("problem,answer,answer\na,1,2\n", "line 1: two columns"),
     "two-prompts.csv": ("problem,question,answer\na,b,1\n", "line 2: 'problem' and 'question' differ"),
     "two-answers.csv": ("problem,gold,answer\na,1,12\n", "line 2: 'answer' and 'gold' differ"),
-    "damaged.csv": ("problem,answer\né é é,1\n".encode() + b"\xff,2\n", "line 3: this is not utf-8"),
+    "damaged.csv": ("problem,answer\né é é,1\n".encode() + b"\xff,2\n", "set encoding"),
     "long.csv": ("problem,answer\n" + "x" * 200_000 + ",1\n", "line 2: 'problem' has 200,000 characters"),
     "empty.csv": ("", "holds no problems"),
     "lfs.parquet": ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "a Git LFS pointer"),
     "fenced.jsonl": (f"```json\n{JSONL}```\n", "a Markdown code fence"),
     "speaker.jsonl": ('{"prompt": [{"from": "humna", "value": "a"}], "answer": 1}', "line 1: a turn is from 'humna'"),
-    "book.xlsx": (b"PK\3\4", "save it as CSV"),
+    "book.xlsx": (b"PK\3\4\x14\0" + random.Random(0).randbytes(500), "save it as CSV"),
     "cut.parquet": (b"PAR1 and no more", "not a whole Parquet"),
     "cut.jsonl": (JSONL + '{"problem": "a', "line 3, column 13: not JSON"),
     "null.jsonl": (JSONL + '{"problem": "a", "answer": NaN}', "line 3: the answer is missing"),

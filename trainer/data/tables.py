@@ -12,7 +12,7 @@ from typing import Any
 
 from ..errors import UserError
 from .cells import Number
-from .decoding import binary_kind, decode, refuse_a_fence
+from .decoding import read_text
 from .problem import Columns
 
 Rows = Iterator[tuple[str, dict[str, Any]]]
@@ -33,10 +33,7 @@ def read_file(path: Path, columns: Columns, encoding: str | None) -> Rows:
         return _parquet(path)
     if head.startswith(_ARROW):
         return _numbered(_arrow(path))
-    if kind := binary_kind(head):
-        raise UserError(f"{path} is {kind}, and not text; unpack it, or save it as CSV, JSONL or Parquet.")
-    text = decode(path, path.read_bytes(), encoding)
-    refuse_a_fence(path, text)
+    text = read_text(path, encoding)
     named_json = path.suffix.lower() in (".json", ".jsonl", ".ndjson")
     return _json(path, text) if named_json or re.match(r'[\s\[]*\{\s*"', text) else _delimited(path, text, columns)
 
@@ -65,25 +62,19 @@ def _contents(folder: Path) -> str:
 
 
 def read_saved(folder: Path) -> Rows:
-    """What `datasets` writes with `save_to_disk`."""
-    if (folder / "dataset_dict.json").is_file():
-        splits = sorted(state.parent for state in folder.glob("*/state.json"))
-        if not splits:
-            raise UserError(f"{folder} is not a whole saved data set, since none of its splits is there.")
-        if len(splits) > 1:
-            names = ", ".join(split.name for split in splits)
-            example = folder / "train" if folder / "train" in splits else splits[0]
-            raise UserError(f"{folder} has the splits ({names}); name one, as in {example}.")
-        (folder,) = splits
-    if not (folder / "state.json").is_file():
-        raise UserError(f"{folder} is a folder; name a file in it. {_contents(folder)}")
+    """Reads what `datasets` writes with `save_to_disk`."""
+    import datasets
+
     try:
-        files = [
-            folder / entry["filename"] for entry in json.loads((folder / "state.json").read_bytes())["_data_files"]
-        ]
-    except (ValueError, KeyError, TypeError):
-        raise UserError(f"{folder} is a folder, and not a whole saved data set; name a file in it.") from None
-    return _numbered(row for file in files for row in _arrow(file))
+        saved = datasets.load_from_disk(str(folder))
+    except (OSError, ValueError, KeyError) as error:
+        raise UserError(f"{folder} is a folder; name a file in it. {_contents(folder)} ({error})") from None
+    if not isinstance(saved, dict):
+        return _numbered(saved.with_format(None))
+    if len(saved) != 1:
+        example = folder / next(iter(saved), "train")
+        raise UserError(f"{folder} has the splits ({', '.join(sorted(saved))}); name one, as in {example}.")
+    return _numbered(next(iter(saved.values())).with_format(None))
 
 
 def _numbered(rows: Iterable[dict[str, Any]]) -> Rows:

@@ -10,7 +10,7 @@ import yaml
 from pydantic import Field
 
 from .. import migrations, settings, storage
-from ..data.decoding import decode, refuse_a_fence
+from ..data.decoding import read_text
 from ..errors import UserError
 from ..settings import Count, NonNegative, Positive, Settings, Share
 
@@ -159,7 +159,7 @@ def read(name: str | Path) -> dict[str, Any]:
     path = BUILT_IN.get(str(name)) or Path(name).expanduser()
     if not path.is_file():
         raise UserError(f"{name} is neither a file nor a built-in recipe. {settings.nearest(str(name), BUILT_IN)}")
-    refuse_a_fence(path, text := decode(path, path.read_bytes(), None))
+    text = read_text(path)
     try:
         values = yaml.load(_with_plain_spaces(text), _Loader)
     except yaml.YAMLError as error:

@@ -22,6 +22,7 @@ _MAY_CHANGE = {
     *("steps", "output_dir", "eval_every", "save_every", "keep_checkpoints", "max_sampling_rounds", "max_sampler_gap"),
     *("sampler", "sampler_batch_size", "vllm_memory_share", "microbatch_tokens", "gradient_checkpointing", "pack"),
     *("vllm_tensor_parallel", "reward_workers", "wandb_project", "max_logits_bytes", "max_layer_tokens"),
+    "encoding",  # The checkpoint's fingerprint shows whether the problems stay the same.
 }
 
 
