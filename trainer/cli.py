@@ -1,4 +1,4 @@
-"""The `tepo` command. Heavy libraries load only once the arguments are known to be good."""
+"""This is the `tepo` command. Heavy libraries load only once the arguments are known to be good."""
 
 import argparse
 import io
@@ -44,28 +44,33 @@ def _report(args: argparse.Namespace) -> int:
 
 
 def _parser() -> argparse.ArgumentParser:
-    from . import recipes, settings
-    from .evaluation.options import Options
+    from . import arguments, recipes
+    from .evaluation.options import EvalOptions
 
     parser = argparse.ArgumentParser("tepo", description="Train language models with TEPO, and evaluate them.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
     def command(name: str, summary: str, keys: str = "") -> argparse.ArgumentParser:
-        epilog, layout = keys and f"keys, with their defaults:\n{keys}", argparse.RawDescriptionHelpFormatter
-        return commands.add_parser(name, help=summary, description=summary, epilog=epilog, formatter_class=layout)
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog=f"keys, with their defaults:\n{keys}" if keys else None,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+        )
 
-    resume = f"\n  {'resume=false':32}Continue the run in output_dir, with its saved recipe."
-    train = command(
-        "train", "train a model; by default a tiny one, on addition", settings.describe(recipes.Recipe) + resume
-    )
-    names = f"a YAML file or one of {', '.join(recipes.BUILT_IN)}; later ones override earlier ones"
-    train.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", help=names)
+    recipe_keys = arguments.describe(recipes.Recipe)
+    recipe_keys += f"\n  {'resume=false':32}Continue the run in output_dir, with its saved recipe."
+    about_recipes = f"a YAML file or one of {', '.join(recipes.BUILT_IN)}; later ones override earlier ones"
+    train = command("train", "train a model; by default a tiny one, on addition", recipe_keys)
+    train.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", help=about_recipes)
     train.set_defaults(run=_train)
 
-    evaluate = command("eval", "evaluate a model; by default on the paper's benchmarks", settings.describe(Options))
+    about_formats = "a recipe, such as chat or a run's recipe.yaml, gives its prompt format alone"
+    eval_keys = arguments.describe(EvalOptions)
+    evaluate = command("eval", "evaluate a model; by default on the paper's benchmarks", eval_keys)
     evaluate.add_argument("model", metavar="MODEL", help="a hub id or a local folder")
-    formats = "a recipe, such as chat or a run's recipe.yaml, gives its prompt format alone"
-    evaluate.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", default=[], help=formats)
+    evaluate.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", default=[], help=about_formats)
     evaluate.set_defaults(run=_eval)
 
     report = command("report", "compare runs on one HTML page")
@@ -75,22 +80,30 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
+def _show_a_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
+
+
 def main(argv: list[str] | None = None) -> int:
-    if argv is None and "OMP_WAIT_POLICY" not in os.environ:  # as the command, before torch loads OpenMP
-        os.environ.setdefault(
-            "GOMP_SPINCOUNT", "1000"
-        )  # threads that spin for long starve each other on a busy machine
-    if missing := [module for module in _TRAIN_EXTRA if not find_spec(module)]:
-        print(
-            f"tepo: {missing[0]} is missing. In the tepo-kernels folder, run: pip install '.[train]'", file=sys.stderr
-        )
-        return 1
+    if argv is None:
+        argv = sys.argv[1:]
+        # Threads that spin for long starve each other on a busy machine. OpenMP reads this when torch loads.
+        if "OMP_WAIT_POLICY" not in os.environ:
+            os.environ.setdefault("GOMP_SPINCOUNT", "1000")
+
+    for module in _TRAIN_EXTRA:
+        if not find_spec(module):
+            print(
+                f"tepo: {module} is missing. In the tepo-kernels folder, run: pip install '.[train]'", file=sys.stderr
+            )
+            return 1
     if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a prompt that the terminal cannot show must not end a run
-    argv = sys.argv[1:] if argv is None else argv
-    args = _parser().parse_args([word for word in argv if not word.startswith("--local_rank=")])  # from `deepspeed`
+        sys.stdout.reconfigure(errors="backslashreplace")  # A prompt that the terminal cannot show must not end a run.
+
+    own_words = [word for word in argv if not word.startswith("--local_rank=")]  # DeepSpeed's launcher adds that.
+    args = _parser().parse_args(own_words)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        warnings.showwarning = _show_a_warning
         try:
             return int(args.run(args))
         except (UserError, OSError) as error:

@@ -1,5 +1,5 @@
-"""The error that the command prints without a traceback."""
+"""The command prints this error without a traceback."""
 
 
 class UserError(ValueError):
-    """Something that the user can mend. The message names the cause."""
+    """The user can mend this, and the message names the cause."""

@@ -1,4 +1,4 @@
-"""LoRA, through PEFT: adding the adapters, and folding them into the weights that they change."""
+"""This module adds PEFT's LoRA adapters to a model, and finds the weights that they change."""
 
 import contextlib
 import json
@@ -16,7 +16,7 @@ from tepo_kernels._compat import deepspeed_internals
 from . import models, ranks
 from .errors import UserError
 from .recipes import Recipe
-from .settings import S, Settings
+from .settings import Settings, SomeSettings
 
 
 def _fused_experts(model: Any) -> list[str]:
@@ -32,6 +32,12 @@ def _fused_experts(model: Any) -> list[str]:
     return sorted(names)
 
 
+def _no_such_target(target: str, model: nn.Module, experts: list[str]) -> UserError:
+    linear_layers = [path for path, layer in model.named_modules() if isinstance(layer, nn.Linear)]
+    known = {path.rpartition(".")[2] for path in linear_layers + experts}
+    return UserError(f"lora_targets names {target}, which the model lacks; it has {', '.join(sorted(known))}.")
+
+
 def _targets(model: Any, recipe: Recipe) -> dict[str, Any]:
     """Returns the options of `LoraConfig` that name the layers and the fused experts to adapt."""
     experts = _fused_experts(model) if recipe.lora_fused_experts else []
@@ -39,7 +45,8 @@ def _targets(model: Any, recipe: Recipe) -> dict[str, Any]:
         return {"target_modules": "all-linear", "target_parameters": experts or None}
 
     layer_names = {path.rpartition(".")[2] for path, _ in model.named_modules()}
-    layers, parameters = [], []
+    layers = []
+    parameters = []
     for target in recipe.lora_targets:
         # A target may name the experts' module, or one of its weights.
         named = [name for name in experts if f".{target}".endswith(f".{name}") or target in name.split(".")]
@@ -48,48 +55,45 @@ def _targets(model: Any, recipe: Recipe) -> dict[str, Any]:
         if is_a_layer and not any(name.startswith(f"{target}.") for name in named):
             layers.append(target)
         elif not named:
-            known = {path.rpartition(".")[2] for path, layer in model.named_modules() if isinstance(layer, nn.Linear)}
-            known |= {name.rpartition(".")[2] for name in experts}
-            raise UserError(f"lora_targets names {target}, which the model lacks; it has {', '.join(sorted(known))}.")
+            raise _no_such_target(target, model, experts)
     return {"target_modules": layers, "target_parameters": parameters or None}
 
 
 def add(model: Any, recipe: Recipe) -> Any:
-    """Changes the model's own layers, and gives PEFT's wrapper around it."""
+    """Changes the model's own layers, and returns PEFT's wrapper around it."""
     import peft
 
     torch.manual_seed(ranks.derive_seed(recipe.seed, "lora"))
     rank = recipe.lora_rank or 0
     config = peft.LoraConfig("CAUSAL_LM", r=rank, lora_alpha=recipe.lora_alpha or 2 * rank, **_targets(model, recipe))
-    tied = model.get_input_embeddings().weight is model.get_output_embeddings().weight
+    is_tied = model.get_input_embeddings().weight is model.get_output_embeddings().weight
     try:
         wrapped = peft.get_peft_model(model, config, autocast_adapter_dtype=False).eval()
     except ValueError as error:
         raise UserError(f"lora_targets cannot be used: {str(error)[:300]}") from None
-    if tied and any(
-        hasattr(end, "base_layer") for end in (model.get_input_embeddings(), model.get_output_embeddings())
-    ):
+    ends = (model.get_input_embeddings(), model.get_output_embeddings())
+    if is_tied and any(hasattr(end, "base_layer") for end in ends):
         raise UserError("lora_targets names one of two tied layers, which could not be merged; leave it out.")
     return wrapped
 
 
-def adapters(model: nn.Module) -> dict[int, list[Any]]:
-    """The adapted layers, by the id of the weight that each changes."""
-    found: dict[int, list[Any]] = {}
+def adapters(model: Any) -> dict[int, list[Any]]:
+    """Returns the adapted layers, by the id of the weight that each changes."""
+    layers_of_weight: dict[int, list[Any]] = {}
     for layer in model.modules():
         if hasattr(type(layer), "get_delta_weight"):
-            weight = layer.get_param() if hasattr(layer, "get_param") else layer.get_base_layer().weight  # type: ignore[operator]
-            found.setdefault(id(weight), []).append(layer)
-    return found
+            weight = layer.get_param() if hasattr(layer, "get_param") else layer.get_base_layer().weight
+            layers_of_weight.setdefault(id(weight), []).append(layer)
+    return layers_of_weight
 
 
 def is_an_adapter(model: str | None) -> bool:
-    """Whether it is a folder with an adapter alone."""
+    """Says whether the model is a folder that holds an adapter alone."""
     return Path(model or "", "adapter_config.json").is_file() and not Path(model or "", "config.json").exists()
 
 
 def merge(settings: Settings, to: Path) -> None:
-    """Saves the adapter's base with the adapter folded in. In fp32: bf16 would round a small one away."""
+    """Saves the adapter's base with the adapter folded in. That is in fp32, since bf16 would round a small one away."""
     import peft
 
     folder = Path(str(settings.model))
@@ -101,7 +105,7 @@ def merge(settings: Settings, to: Path) -> None:
 
 
 @contextlib.contextmanager
-def merged(settings: S) -> Iterator[S]:
+def merged(settings: SomeSettings) -> Iterator[SomeSettings]:
     """If the model is an adapter, a passing copy of the merged model takes its place."""
     if not is_an_adapter(settings.model):
         yield settings

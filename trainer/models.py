@@ -4,10 +4,12 @@ import contextlib
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 import transformers
+
+from tepo_kernels._compat import deepspeed_internals
 
 from .errors import UserError
 from .settings import Settings
@@ -26,20 +28,36 @@ def loading(settings: Settings) -> Iterator[dict[str, Any]]:
 
 
 def load_model(settings: Settings) -> Any:
-    """In evaluation mode, which it never leaves: dropout would make the trainer's policy differ from the sampler's."""
+    """The model never leaves evaluation mode, since dropout would make the trainer differ from the sampler."""
     with loading(settings) as source:
         dtype = torch.bfloat16 if settings.bf16 else torch.float32
         return transformers.AutoModelForCausalLM.from_pretrained(**source, dtype=dtype).eval()
 
 
+class ParameterCounts(NamedTuple):
+    trained: int
+    frozen: int
+
+    @property
+    def total(self) -> int:
+        return self.trained + self.frozen
+
+
+def count_parameters(model: torch.nn.Module) -> ParameterCounts:
+    """Counts those of all ranks together."""
+    trained = sum(deepspeed_internals.full_size(each) for each in model.parameters() if each.requires_grad)
+    frozen = sum(deepspeed_internals.full_size(each) for each in model.parameters() if not each.requires_grad)
+    return ParameterCounts(trained, frozen)
+
+
 def by_layer(weights: Iterable[tuple[str, torch.Tensor]]) -> Iterator[dict[str, torch.Tensor]]:
-    """transformers renames, splits and fuses weights, but never across layers."""
+    """Groups the weights. transformers renames, splits and fuses weights, but never across layers."""
     for _, layer in itertools.groupby(weights, lambda pair: re.sub(r"(\.\d+\.).*", r"\1", pair[0])):
         yield dict(layer)
 
 
 def byte_tokenizer() -> Any:
-    """One token for each byte, and an end token."""
+    """Returns a tokenizer with one token for each byte, and an end token."""
     from tokenizers.pre_tokenizers import ByteLevel
 
     symbols = ["<|endoftext|>", *sorted(ByteLevel.alphabet())]

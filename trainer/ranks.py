@@ -1,4 +1,4 @@
-"""The processes of a run: one with no launcher, or many under `deepspeed` or `torchrun`."""
+"""The ranks are the processes of a run. There is one, or there are many under `deepspeed` or `torchrun`."""
 
 import contextlib
 import datetime
@@ -18,9 +18,9 @@ T = TypeVar("T")
 
 
 def device() -> torch.device:
-    return (
-        torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0))) if torch.cuda.is_available() else torch.device("cpu")
-    )
+    if torch.cuda.is_available():
+        return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)))
+    return torch.device("cpu")
 
 
 def join() -> None:
@@ -31,12 +31,12 @@ def join() -> None:
         torch.cuda.set_device(device())
         backend = "nccl"
     if int(os.environ.get("WORLD_SIZE", 1)) > 1:
-        dist.init_process_group(backend, timeout=datetime.timedelta(hours=2))  # a rank may sample for long
+        dist.init_process_group(backend, timeout=datetime.timedelta(hours=2))  # A rank may sample for long.
         return
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     os.environ.update(RANK="0", LOCAL_RANK="0", WORLD_SIZE="1", MASTER_ADDR="127.0.0.1", MASTER_PORT="0")
     os.environ.update(GLOO_SOCKET_IFNAME=loopback, NCCL_SOCKET_IFNAME=loopback, VLLM_HOST_IP="127.0.0.1")
-    dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)  # a TCP store listens everywhere
+    dist.init_process_group(backend, store=dist.HashStore(), rank=0, world_size=1)  # A TCP one listens everywhere.
 
 
 def finish() -> None:
@@ -54,7 +54,7 @@ def count() -> int:
 
 
 def gather(value: T) -> list[T]:
-    """Every rank's value, on every rank."""
+    """Returns every rank's value, on every rank."""
     values = [value] * count()
     if count() > 1:
         dist.all_gather_object(values, value)
@@ -69,10 +69,10 @@ def on_first(action: Callable[[], T]) -> T:
             outcome.append(action())
         except (UserError, OSError) as error:
             outcome.append(error)
-    (found,) = gather(outcome)[0]
-    if isinstance(found, Exception):
-        raise found
-    return found
+    (result,) = gather(outcome)[0]
+    if isinstance(result, Exception):
+        raise result
+    return result
 
 
 def say(message: str) -> None:

@@ -13,7 +13,8 @@ from matplotlib.ticker import MaxNLocator
 from . import migrations, recipes, storage
 from .errors import UserError
 from .evaluation import folder as evaluation
-from .evaluation.scores import Results, measure, shown
+from .evaluation.records import Results
+from .evaluation.scores import measure, shown
 
 CURVES = {
     "reward": "Reward",
@@ -56,7 +57,7 @@ def _read(path: Path) -> Run:
             for row in storage.read_rows(evaluation.responses_file(path, entry))[:1]
             for first in row["responses"][:1]
         ]
-        return Run(str(path), {}, [], storage.read_json(path / evaluation.RESULTS), samples)
+        return Run(str(path), {}, [], evaluation.read_results(path), samples)
     if not (path / "metrics.jsonl").is_file():
         raise UserError(f"{path} has neither a run's metrics.jsonl nor a finished evaluation's {evaluation.RESULTS}.")
     recipe = recipes.read(path / "recipe.yaml")

@@ -1,15 +1,12 @@
-"""Scored responses to problems. The ranks share the work, and each ends up with all of it."""
+"""This module samples and scores responses to problems. The ranks share the work, and each ends up with all of it."""
 
-import collections
-import contextlib
 import dataclasses
-import time
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from . import ranks
+from .clock import Clock
 from .codec import Codec
 from .data import Problem
 from .grading import latex, reasoning
@@ -21,9 +18,9 @@ class Response(NamedTuple):
     tokens: list[int]
     sampler_logp: list[float]
     text: str
-    score: float
+    score: float  # It is NaN if no reward function applies.
     truncated: bool
-    capped: bool  # the grader gave up
+    capped: bool  # The grader gave up on it.
     parts: tuple[float, ...] = ()  # each reward function's own value
     support: list[np.ndarray] | None = None  # the ids that each token was drawn from, if not all
     opened: str = ""  # the part of the reply that the prompt holds
@@ -32,11 +29,14 @@ class Response(NamedTuple):
 
     @property
     def marked(self) -> bool:
-        """Whether the grader finds an answer in it."""
-        return bool(latex.final_answer(reasoning.with_think_tags(self.opened + self.text, self.marks)).strip())
+        """Says whether the grader finds an answer in it."""
+        reply = reasoning.with_think_tags(self.opened + self.text, self.marks)
+        return bool(latex.final_answer(reply).strip())
 
 
 class Group(NamedTuple):
+    """Holds the responses to one prompt."""
+
     problem: Problem
     prompt: list[int]
     responses: list[Response]
@@ -46,25 +46,8 @@ class Group(NamedTuple):
         return [response.score for response in self.responses]
 
 
-class Clock:
-    """Seconds by phase. A phase inside another counts towards the outer one."""
-
-    def __init__(self) -> None:
-        self.seconds: dict[str, float] = collections.defaultdict(float)
-        self.depth = 0
-
-    @contextlib.contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
-        began, self.depth = time.perf_counter(), self.depth + 1
-        try:
-            yield
-        finally:
-            self.depth -= 1
-        if not self.depth:
-            self.seconds[f"time/{phase}"] += time.perf_counter() - began
-
-    def take(self) -> dict[str, float]:
-        return {phase: self.seconds.pop(phase) for phase in list(self.seconds)}
+def responses_of(groups: list[Group]) -> list[Response]:
+    return [response for group in groups for response in group.responses]
 
 
 @dataclasses.dataclass
@@ -75,42 +58,49 @@ class Responder:
     clock: Clock = dataclasses.field(default_factory=Clock)
 
     def __call__(self, problems: list[Problem], count: int, temperature: float, seed: int) -> list[Group]:
-        """A prompt that is too long gets empty responses, which score 0."""
-        mine = problems[ranks.rank() :: ranks.count()]
-        with self.clock("sample"):
-            prompts = self.codec.encode(mine)
-            fitting = list(filter(self.codec.fits, prompts))
-            sampled = iter(self.sampler.sample(fitting, count, temperature, ranks.derive_seed(seed, ranks.rank())))
-        with self.clock("score"):
-            samples = [next(sampled) if self.codec.fits(prompt) else [Sample([], [])] * count for prompt in prompts]
-            groups: Any
+        """Returns a group of `count` responses for each problem, in order."""
+        own_problems = problems[ranks.rank() :: ranks.count()]
+        with self.clock.timing("sample"):
+            prompts = self.codec.encode(own_problems)
+            samples = self._sample(prompts, count, temperature, ranks.derive_seed(seed, ranks.rank()))
+
+        own_groups: list[Group] = []
+        failure = None
+        with self.clock.timing("score"):
             try:
-                groups = list(map(Group, mine, prompts, self._scored(mine, prompts, samples)))
-            except RewardError as error:  # all ranks must stop together
-                groups = error
-        with self.clock("sample"):  # waiting for the slowest rank
-            shares = ranks.gather(groups)
-        if failed := [share for share in shares if isinstance(share, RewardError)]:
-            raise failed[0]
-        return [shares[index % len(shares)][index // len(shares)] for index in range(len(problems))]
+                own_groups = self._scored(own_problems, prompts, samples)
+            except RewardError as error:
+                failure = error  # All ranks must stop together.
+
+        with self.clock.timing("sample"):  # This is the wait for the slowest rank.
+            outcomes = ranks.gather((own_groups, failure))
+        for _, failure in outcomes:
+            if failure is not None:
+                raise failure
+        groups_of_each_rank = [iter(groups) for groups, _ in outcomes]
+        return [next(groups_of_each_rank[index % ranks.count()]) for index in range(len(problems))]
+
+    def _sample(self, prompts: list[list[int]], count: int, temperature: float, seed: int) -> list[list[Sample]]:
+        """A prompt that is too long gets empty responses, which score 0."""
+        fitting = list(filter(self.codec.fits, prompts))
+        sampled = iter(self.sampler.sample(fitting, count, temperature, seed))
+        return [next(sampled) if self.codec.fits(prompt) else [Sample([], [])] * count for prompt in prompts]
 
     def _attempts(self, problem: Problem, prompt: list[int], samples: list[Sample]) -> list[Attempt]:
         opened = self.codec.opened(prompt, problem.prefill)
-        return [
-            Attempt(
-                self.codec.decode(sample.tokens, opened), problem, sample.tokens, opened, self.codec.reasoning_marks
-            )
-            for sample in samples
-        ]
+        attempts = []
+        for sample in samples:
+            text = self.codec.decode(sample.tokens, opened)
+            attempts.append(Attempt(text, problem, sample.tokens, opened, self.codec.reasoning_marks))
+        return attempts
 
-    def _scored(
-        self, problems: list[Problem], prompts: list[list[int]], samples: list[list[Sample]]
-    ) -> list[list[Response]]:
+    def _scored(self, problems: list[Problem], prompts: list[list[int]], samples: list[list[Sample]]) -> list[Group]:
         attempts = list(map(self._attempts, problems, prompts, samples))
         scores = iter(self.rewards([attempt for group in attempts for attempt in group if attempt.tokens]))
+        score_of_nothing = Score(0.0, (0.0,) * len(self.rewards.functions))
 
         def response(sample: Sample, attempt: Attempt) -> Response:
-            score = next(scores) if sample.tokens else Score(0.0, (0.0,) * len(self.rewards.functions))
+            score = next(scores) if sample.tokens else score_of_nothing
             return Response(
                 tokens=sample.tokens,
                 sampler_logp=sample.logp,
@@ -125,4 +115,7 @@ class Responder:
                 fields=score.fields,
             )
 
-        return [list(map(response, group, own)) for group, own in zip(samples, attempts, strict=True)]
+        groups = []
+        for problem, prompt, own_samples, own_attempts in zip(problems, prompts, samples, attempts, strict=True):
+            groups.append(Group(problem, prompt, list(map(response, own_samples, own_attempts))))
+        return groups

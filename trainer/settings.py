@@ -1,13 +1,9 @@
-"""The keys that training and evaluation share, and how `key=value` arguments become checked settings."""
+"""These are the keys that training and evaluation share. `--help` prints the text under each."""
 
 import contextlib
 import datetime
-import difflib
-import json
 import os
 import re
-import typing
-from collections.abc import Iterable
 from typing import Annotated, Any, Literal, TypeVar
 
 import pydantic
@@ -24,6 +20,7 @@ Text = Annotated[str, Field(min_length=1)]
 
 PROMPT_KEYS = ("chat_template", "chat_prefix", "chat_template_kwargs", "prompt_template", "stop_text")
 
+# An evaluation that is taken up again keeps these, unless the user sets them.
 RECORDED_CHOICES = ("end_of_turn", "whole_prompts", "template_date")
 
 
@@ -116,7 +113,8 @@ class Settings(pydantic.BaseModel):
 
     @pydantic.model_validator(mode="after")
     def _each_reward_has_a_weight(self) -> "Settings":
-        weights, functions = len(self.reward_weights), len(self.reward_names)
+        weights = len(self.reward_weights)
+        functions = len(self.reward_names)
         if weights and weights != functions:
             raise UserError(f"reward_weights has {weights} entries, and reward {functions}")
         return self
@@ -131,7 +129,7 @@ class Settings(pydantic.BaseModel):
     def _read_messages(cls, messages: Any) -> Any:
         if isinstance(messages, str):
             with contextlib.suppress(yaml.YAMLError, RecursionError):
-                messages = yaml.load(messages, yaml.BaseLoader)  # every value stays text
+                messages = yaml.load(messages, yaml.BaseLoader)  # Every value stays text.
         if messages and not isinstance(messages, list):
             raise ValueError("it must be a YAML or JSON list of messages, each with a role and a content")
         return messages or None
@@ -140,10 +138,10 @@ class Settings(pydantic.BaseModel):
     @classmethod
     def _read_options(cls, options: Any) -> Any:
         if isinstance(options, str):
+            in_braces = options if "{" in options else f"{{{options}}}"
+            with_yamls_colons = re.sub(r"(?<=[{,\s])(\w+)[:=] ?", r"\1: ", in_braces)
             with contextlib.suppress(yaml.YAMLError, RecursionError):
-                options = yaml.safe_load(
-                    re.sub(r"(?<=[{,\s])(\w+)[:=] ?", r"\1: ", options if "{" in options else f"{{{options}}}")
-                )
+                options = yaml.safe_load(with_yamls_colons)
         if options and not isinstance(options, dict):
             raise ValueError("it must be a YAML or JSON mapping, such as {enable_thinking: false}")
         return options or None
@@ -169,64 +167,11 @@ class Settings(pydantic.BaseModel):
         return [self.stop_text] if isinstance(self.stop_text, str) else self.stop_text or []
 
 
-S = TypeVar("S", bound=Settings)
+SomeSettings = TypeVar("SomeSettings", bound=Settings)
 
 
-def dated(given: S) -> S:
+def dated(given: SomeSettings) -> SomeSettings:
     """Fixes today as the chat template's day, unless one is set."""
     if given.template_date or not given.chat_template:
         return given
     return given.model_copy(update={"template_date": datetime.date.today().isoformat()})
-
-
-def nearest(word: str, known: Iterable[str]) -> str:
-    known = list(known)
-    word = {"lr": "learning_rate", "epsilon": "eps", "dataset": "data", "max_steps": "steps"}.get(word, word)
-    close = difflib.get_close_matches(word, known, 1, 0.5)
-    return f"Did you mean {close[0]}?" if close else f"Choose from {', '.join(known)}."
-
-
-def overrides(arguments: Iterable[str]) -> dict[str, Any]:
-    """Values stay text until `build` knows their type."""
-    pairs = (argument.partition("=") for argument in arguments)
-    values: dict[str, Any] = {
-        key.lstrip("-").replace("-", "_"): None if value == "null" else value for key, _, value in pairs
-    }
-    if re.fullmatch(r'(?s)\[(.+,.+|".+")\]', stop := values.get("stop_text") or ""):  # but [INST] is one text
-        try:
-            values["stop_text"] = json.loads(stop, strict=False)
-        except ValueError:
-            values["stop_text"] = [part.strip().strip("'\"") for part in stop[1:-1].split(",")]
-    return values
-
-
-def _shown(fault: Any) -> str:
-    return "missing" if fault["type"] == "missing" else repr(fault["input"])
-
-
-def build(kind: type[S], values: dict[str, Any]) -> S:
-    values = dict(values)
-    for key, value in values.items():
-        if key not in kind.model_fields:
-            raise UserError(f"{key} is not a key. {nearest(str(key), kind.model_fields)}")
-        if isinstance(value, str) and typing.get_origin(kind.model_fields[key].annotation) is list:
-            values[key] = [part.strip() for part in value.strip("[]").split(",") if part.strip()]
-        if isinstance(value, str) and (
-            key == "objective" or typing.get_origin(kind.model_fields[key].annotation) is Literal
-        ):
-            values[key] = value.strip().lower()
-    try:
-        return kind(**values)
-    except pydantic.ValidationError as error:
-        faults = [
-            (f"{'.'.join(map(str, fault['loc']))} is {_shown(fault)}: " if fault["loc"] else "")
-            + fault["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-            for fault in error.errors()
-        ]
-        raise UserError("; ".join(faults) + ".") from None
-
-
-def describe(kind: type[Settings]) -> str:
-    defaults = kind.model_construct().model_dump()
-    shown = {key: "null" if value is None else str(value).lower().replace("'", "") for key, value in defaults.items()}
-    return "\n".join(f"  {f'{key}={shown[key]}':32}{field.description}" for key, field in kind.model_fields.items())

@@ -1,11 +1,11 @@
-"""Files that a crash leaves whole, and the version of their format."""
+"""This module writes files that a crash leaves whole, and records the version of their format."""
 
 import contextlib
 import fcntl
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ def check_format(found: object, path: Path | str) -> None:
 
 
 def partial(path: Path) -> Path:
-    """Where `path` is written until it is whole."""
+    """Returns the place where `path` is written until it is whole."""
     return path.with_name(f".{path.name}.partial")
 
 
@@ -54,7 +54,7 @@ def write_text(path: Path, text: str) -> None:
     publish(path)
 
 
-def write_json(path: Path, record: dict[str, Any]) -> None:
+def write_json(path: Path, record: Mapping[str, object]) -> None:
     write_text(path, json.dumps({"format": FORMAT, **record}, indent=1) + "\n")
 
 
@@ -67,27 +67,30 @@ def read_json(path: Path) -> dict[str, Any]:
     return record
 
 
-def _lines(rows: Iterable[dict[str, Any]]) -> str:
+def _lines(rows: Iterable[Mapping[str, object]]) -> str:
     return "".join(json.dumps(row) + "\n" for row in rows)
 
 
-def write_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+def write_rows(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
     write_text(path, _lines(rows))
 
 
-def append_rows(path: Path, rows: Iterable[dict[str, Any]]) -> None:
+def append_rows(path: Path, rows: Iterable[Mapping[str, object]]) -> None:
     with path.open("a", encoding="utf-8") as file:
         file.write(_lines(rows))
     _flush(path)
 
 
 def read_rows(path: Path) -> list[dict[str, Any]]:
-    """The rows of a JSONL file, less a last one that a crash cut short."""
-    *lines, tail = path.read_bytes().split(b"\n") if path.exists() else [b""]
+    """Returns the rows of a JSONL file, less a last one that a crash cut short."""
+    if not path.exists():
+        return []
+    *lines, tail = path.read_bytes().split(b"\n")
     rows = []
     for number, line in enumerate(lines, 1):
         try:
-            rows += [json.loads(line)] if line.strip() else []
+            if line.strip():
+                rows.append(json.loads(line))
         except ValueError as error:
             raise UserError(f"{path}, line {number} is damaged: {error}.") from None
     with contextlib.suppress(ValueError):

@@ -18,7 +18,10 @@ from .grading import reasoning
 from .settings import Settings
 from .template_date import with_a_fixed_date
 
-_QUESTION, _THOUGHT, _REPLY, _NEXT = "Qzquestion", "Qzthought", "Qzreply", "Qznext"
+_QUESTION = "Qzquestion"
+_THOUGHT = "Qzthought"
+_REPLY = "Qzreply"
+_NEXT = "Qznext"
 _ASKED = {"role": "user", "content": _QUESTION}
 _REPLIED = {"role": "assistant", "content": _REPLY}
 _FIELDS_FOR_REASONING = ("reasoning_content", "thinking", "reasoning")
@@ -75,10 +78,11 @@ class Template:
             roles = ", ".join(message["role"] for message in messages)
             raise UserError(f"The chat template of {self.model} refuses the roles {roles}: {error}") from None
 
+        if tools and not self._shows_tools:
+            raise self._leaves_out("tools")
         calls = [call for message in messages for call in message.get("tool_calls", ())]
-        if (tools and not self._shows_tools) or any(call["function"]["name"] not in text for call in calls):
-            raise self._leaves_out("tools" if tools and not self._shows_tools else "tool calls")
-        if calls and tools and not self._shows_calls:
+        lacks_a_name = any(call["function"]["name"] not in text for call in calls)
+        if lacks_a_name or (calls and tools and not self._shows_calls):
             raise self._leaves_out("tool calls")
         return text
 
@@ -90,9 +94,10 @@ class Template:
 
     def _with_a_prefill(self, messages: list[Message], tools: Any, prefill: str) -> str:
         start = self._render(messages, tools, for_a_reply=True)
-        if not (mark := self._mark.match(prefill.lstrip())):
-            before, found, _ = self._render([*messages, _REPLIED], tools).rpartition(_REPLY)
-            return (before if found else start) + prefill
+        mark = self._mark.match(prefill.lstrip())
+        if not mark:
+            before, reply, _ = self._render([*messages, _REPLIED], tools).rpartition(_REPLY)
+            return (before if reply else start) + prefill
 
         # The prefill has its own opening mark, which takes the place of any that the template writes.
         header = self._generation_prompt
@@ -122,16 +127,18 @@ class Template:
         """This is None if the template has no field for reasoning."""
         probes = (self._probe([_ASKED, {**_REPLIED, field: _THOUGHT}]) for field in _FIELDS_FOR_REASONING)
         text = next((text for text in probes if _THOUGHT in text), "")
-        if not (found := re.search(f"(?s){_QUESTION}(.*){_THOUGHT}(.*){_REPLY}", text)):
+        around_the_thought = re.search(f"(?s){_QUESTION}(.*){_THOUGHT}(.*){_REPLY}", text)
+        if not around_the_thought:
             return None
+        before, after = around_the_thought.groups()
 
         # The opening is what the model must write itself. If the prompt has it all, it is the prompt's last mark.
-        units, given = (
-            re.findall(rf"(?s){self._mark.pattern}|.", side) for side in (found[1], self._generation_prompt)
-        )
-        shared = len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], zip(units, given, strict=False))))
-        opening = "".join(units[shared:]).strip() or "".join(self._mark.findall(found[1])[-1:])
-        closing = found[2].strip()
+        mark_or_character = re.compile(rf"(?s){self._mark.pattern}|.")
+        units = mark_or_character.findall(before)
+        pairs = zip(units, mark_or_character.findall(self._generation_prompt), strict=False)
+        given = len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
+        opening = "".join(units[given:]).strip() or "".join(self._mark.findall(before)[-1:])
+        closing = after.strip()
         return reasoning.Marks(opening, closing) if opening and closing and opening != closing else None
 
     @functools.cached_property

@@ -12,7 +12,7 @@ import trl
 
 from tepo_kernels import __main__ as check
 from tepo_trainer import cli, recipes
-from tepo_trainer.evaluation.options import Options
+from tepo_trainer.evaluation.options import EvalOptions
 
 MODULES = ["", ".objectives", ".reference", ".integrations.transformers", ".integrations.trl"]
 
@@ -57,7 +57,7 @@ def current():
                 found[f"{module.__name__}.{name}"] = _parameters(value)
     flags = vars(check._arguments(["--device=cpu"]))
     found["python -m tepo_kernels"] = _keys({name: value and str(value) for name, value in flags.items()})
-    for command, kind in {"train": recipes.Recipe, "eval": Options}.items():
+    for command, kind in {"train": recipes.Recipe, "eval": EvalOptions}.items():
         found[f"tepo {command}"] = _keys(kind.model_construct().model_dump())
     found["tepo report"] = _keys({"--output": str(cli._parser().parse_args(["report", "run", "--output", "a"]).output)})
     return found | {f"recipe {name}": _keys(recipes.read(name)) for name in recipes.BUILT_IN}

@@ -21,7 +21,7 @@ def test_pass_at_k_is_the_share_of_subsets_with_a_right_response():
 
 
 def test_the_standard_error_is_over_problems():
-    assert scores.score([[True] * 32, [False] * 32])["accuracy"] == pytest.approx({"mean": 0.5, "stderr": 0.5})
+    assert scores.accuracy([[True] * 32, [False] * 32])["accuracy"] == pytest.approx({"mean": 0.5, "stderr": 0.5})
 
 
 def test_the_weighted_average_is_the_papers():
@@ -34,7 +34,7 @@ def test_the_weighted_average_is_the_papers():
         }
         for benchmark, mean in zip(BENCHMARKS.values(), row, strict=True)
     }
-    averages = scores.summarise(sets)["averages"]
+    averages = scores.averages(sets)
     assert averages["Weighted"]["mean"] == pytest.approx(32.04, abs=0.05)
     assert averages["Mean"] == pytest.approx({"mean": fmean(row), "stderr": 7**-0.5})
 

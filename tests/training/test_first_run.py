@@ -13,8 +13,9 @@ from tepo_trainer import Problem, ranks, storage
 from tepo_trainer.codec import Codec
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
-from tepo_trainer.training.step import diagnosis, problems
+from tepo_trainer.training.step import diagnosis
 from tepo_trainer.training.step.rollout import Rollout
+from tepo_trainer.training.step.stream import ProblemStream
 
 
 @pytest.fixture(scope="module")
@@ -81,5 +82,5 @@ def test_an_epoch_is_shuffled_once_and_keeps_its_order(monkeypatch):
     items, shuffles, sample = [Problem(str(n), "") for n in range(10)], [], random.Random.sample
     expected = [p for epoch in range(3) for p in random.Random(ranks.derive_seed(7, "order", epoch)).sample(items, 10)]
     monkeypatch.setattr(random.Random, "sample", lambda *arguments: shuffles.append(1) or sample(*arguments))
-    stream = problems.Stream(items, 7)
+    stream = ProblemStream(items, 7)
     assert [p for count in (3, 3, 3, 14, 1, 6) for p in stream.take(count)] == expected and len(shuffles) == 3

@@ -12,6 +12,7 @@ from transformers import AutoModelForCausalLM
 
 from tepo_kernels._check.memory import resident_bytes
 from tepo_trainer import ranks
+from tepo_trainer.models import byte_tokenizer
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.training.policy import engine, weights
 
@@ -31,7 +32,7 @@ def load_and_save(source, target):
             readings.append(resident_bytes("RssAnon"))
 
     threading.Thread(target=watch, daemon=True).start()
-    weights.save_model(engine.load(Recipe(model=str(source), data="-"), 3), target)
+    weights.save_model(engine.load(Recipe(model=str(source), data="-"), 3), byte_tokenizer(), target)
     done.set()
     return (max(readings) - readings[0]) / size
 

@@ -77,7 +77,7 @@ def test_a_target_that_the_model_lacks_is_refused(small_run, tmp_path):
 
 def reference_and_head_products(settings, groups):
     policy, batch = start(settings, groups)
-    initial = batch.parts[0].ref_logp
+    initial = batch.microbatches[0].ref_logp
     policy.update(batch)  # which also proves the trunk
     with FlopCounterMode(display=False) as counter:
         policy.update(batch)
@@ -86,7 +86,7 @@ def reference_and_head_products(settings, groups):
     moved = any(weight.any() for name, weight in policy.model.named_parameters() if "lora_B" in name)
     return (
         moved and policy.reference is None,
-        torch.equal(batch.parts[0].ref_logp, initial),
+        torch.equal(batch.microbatches[0].ref_logp, initial),
         sum(head.values()) / (2 * 257 * 32 * batch.num_tokens),
     )
 

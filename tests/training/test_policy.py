@@ -24,7 +24,7 @@ from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
 from tepo_trainer.training.policy import batches
 from tepo_trainer.training.policy import policy as policies
-from tepo_trainer.training.policy.loss import scorer
+from tepo_trainer.training.policy.loss import scorer_for
 from tepo_trainer.training.policy.policy import Policy
 
 TEMPERATURE, EPS = 0.6, 0.05
@@ -162,7 +162,7 @@ def updates_and_longest_piece(settings, groups):
     updates = [policy.update(batch)]
     with mock.patch.object(cuts, "cut", wraps=cuts.cut) as cut:
         updates.append(policy.update(batch))
-    longest = max(length / count for length, _, count in (call.args for call in cut.call_args_list))
+    longest = max(length / count for length, _, count in (call.args for call in cut.call_args_list) if count > 1)
     return (flat(policy) - before, updates), longest
 
 
@@ -230,7 +230,7 @@ def test_a_stale_sampler_stops_the_run_before_any_weight_moves(tiny, gap):
 def trunk_tokens(settings, groups):
     ranks.join()
     policy, seen = Policy(settings), []
-    policy.compare(batches.cut(groups, settings, policy.packing))  # the first batch is also checked
+    policy.find_old_logprobs(batches.cut(groups, settings, policy.packing))  # the first batch is also checked
     policy.model.model.norm.register_forward_hook(
         observer(lambda _, __, out: seen.append((out.shape[1], out.requires_grad)))
     )
@@ -247,16 +247,17 @@ def test_only_later_updates_need_a_pass_for_their_old_log_probs(tiny, size, pass
 
 def poisoned_update(settings, groups, what):
     policy, batch = start(settings, groups)
-    real = policies.loss_and_clipped
+    real = policies.loss_of
 
     def poisoned(*arguments):
-        loss, clipped = real(*arguments)
+        found = real(*arguments)
+        loss = found.value
         if ranks.rank() == 1 and what == "gradient":
             loss.register_hook(lambda grad: grad * math.inf)
-        return loss + (math.inf if ranks.rank() == 1 and what == "loss" else 0), clipped
+        return found._replace(value=loss + (math.inf if ranks.rank() == 1 and what == "loss" else 0))
 
     before = flat(policy)
-    with mock.patch.object(policies, "loss_and_clipped", poisoned):
+    with mock.patch.object(policies, "loss_of", poisoned):
         bad = policy.update(batch)
     unchanged = torch.equal(flat(policy), before)
     return bad.applied, unchanged, policy.update(batch).applied, bool((flat(policy) - before).abs().max() > 0)
@@ -280,7 +281,7 @@ def layer_passes(settings, groups):
         lambda *_: passes.append(torch.is_grad_enabled())
     )
     policy.update(batch)
-    return sum(passes) / len(batch.parts)
+    return sum(passes) / len(batch.microbatches)
 
 
 def test_gradient_checkpointing_recomputes_the_layers(tiny):
@@ -328,8 +329,8 @@ def test_the_size_of_adams_state_is_known_before_it_is_made(tiny, keys):
 def test_a_rows_rotary_frequencies_do_not_depend_on_its_micro_batch():
     model = tiny_model("LongRoPE").to(ranks.device())
     sequences = [batches.Sequence([11, 12, 13], [40 + length] * length, [0.0] * length, 1.0) for length in (3, 9)]
-    part = batches._collate(sequences, truncated=False)
-    logp = trunk.logprobs(scorer(model, part, None, Recipe.model_construct()), trunk.HeadOptions()).logp.cpu()
+    part = batches._collate(sequences, has_supports=False)
+    logp = trunk.logprobs(scorer_for(model, part, None, Recipe.model_construct()), trunk.HeadOptions()).logp.cpu()
     torch.testing.assert_close(logp[0, 3:6], own_logprobs(model, [11, 12, 13, 43, 43, 43])[0][2:])
 
     rotary = trunk.prepare(model, ranks.device()).rotary

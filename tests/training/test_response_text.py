@@ -30,7 +30,8 @@ def response_to(model, script, **keys):
     codec, problems = Codec(Settings(model=model, **{"chat_template": False, **keys})), [Problem("x", "7")]
     tokens = codec.tokenizer.encode(script)
     tokens = next((tokens[:n] for n in range(1, len(tokens)) if codec.ended(tokens[:n])), tokens)
-    [[response]] = Responder(None, codec, Rewards())._scored(problems, codec.encode(problems), [[Sample(tokens, [])]])
+    [group] = Responder(None, codec, Rewards())._scored(problems, codec.encode(problems), [[Sample(tokens, [])]])
+    [response] = group.responses
     assert not response.truncated
     return response.text, response.score
 

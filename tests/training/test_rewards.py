@@ -22,7 +22,7 @@ from tepo_trainer.data.problem import Columns
 from tepo_trainer.recipes import Recipe
 from tepo_trainer.responses import Group, Response
 from tepo_trainer.rewards import Attempt, RewardError, Rewards, running
-from tepo_trainer.rewards.function import Function
+from tepo_trainer.rewards.function import RewardFunction
 from tepo_trainer.training.policy import batches
 
 PROBLEM = Problem("p", "a", columns={"Unit Tests": "t", "solution": "s"})
@@ -35,7 +35,7 @@ def rewards(monkeypatch):
     def make(function, problem=PROBLEM):
         monkeypatch.setitem(globals(), "under_test", function)
         monkeypatch.setattr(running.ranks, "say", print)
-        found = Function(f"{__name__}:under_test")
+        found = RewardFunction(f"{__name__}:under_test")
         found.bind(set(map(name_key, problem.columns)), "a.csv")
         return Rewards([found], [1.0], 64)
 
@@ -88,9 +88,9 @@ def test_a_function_with_no_clear_response_is_refused_with_the_forms(rewards, fu
 
 def test_a_resumed_run_binds_its_reward_as_a_new_one_does(small_run, tmp_path):
     keys = [*small_run, "reward=training.rewards:with_the_gold_first"]
-    tepo(*keys, "steps=2", f"output_dir={tmp_path / 'whole'}")
-    tepo(*keys, "steps=1", f"output_dir={tmp_path / 'cut'}")
-    assert "output: the response" in tepo("train", "steps=2", "resume=true", f"output_dir={tmp_path / 'cut'}")
+    tepo(*keys, "steps=3", f"output_dir={tmp_path / 'whole'}")
+    tepo(*keys, "steps=2", f"output_dir={tmp_path / 'cut'}")
+    assert "output: the response" in tepo("train", "steps=3", "resume=true", f"output_dir={tmp_path / 'cut'}")
     assert_same_run(tmp_path / "cut", tmp_path / "whole")
 
 
@@ -122,7 +122,7 @@ def test_trls_form_is_called_once_with_lists_and_messages_and_may_give_none(rewa
 
 
 def test_trls_own_reward_runs_unchanged():
-    function = Function("trl.rewards:think_format_reward", chat=True)
+    function = RewardFunction("trl.rewards:think_format_reward", chat=True)
     function.bind(set(), "a.csv")
     scores = Rewards([function], [1.0])([Attempt(text, PROBLEM) for text in ("<think>a</think>b", "<think>a")])
     assert [score.total for score in scores] == [1, 0]

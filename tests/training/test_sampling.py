@@ -66,7 +66,8 @@ def test_a_stop_text_ends_a_response_and_what_follows_is_not_graded(tiny):
             for n in range(40)
         ]
         samples = sampler.sample([[5]], 2, 1.0, seed=0)
-    [(stopped, other)] = Responder(sampler, sampler.codec, Rewards())._scored([Problem("x", "1")], [[5]], samples)
+    [group] = Responder(sampler, sampler.codec, Rewards())._scored([Problem("x", "1")], [[5]], samples)
+    stopped, other = group.responses
     assert (stopped.tokens, stopped.text, stopped.score, stopped.truncated) == (scripts[0][:12], "Answer: 1", 1, False)
     assert (other.tokens, other.truncated) == (scripts[1][:40], True)
 

@@ -54,7 +54,8 @@ def response_to(codec, script, messages=(ASKED,)):
     """Returns the response of a model that would write the script, if nothing stopped it. The gold answer is 42."""
     problems, tokens = [Problem("", "42", list(messages))], codec.tokenizer.encode(script, add_special_tokens=False)
     tokens = next((tokens[:n] for n in range(1, len(tokens)) if codec.ended(tokens[:n])), tokens)
-    return Responder(None, codec, Rewards())._scored(problems, codec.encode(problems), [[Sample(tokens, [])]])[0][0]
+    [group] = Responder(None, codec, Rewards())._scored(problems, codec.encode(problems), [[Sample(tokens, [])]])
+    return group.responses[0]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""What to know about problems before training on them."""
+"""This module finds repeated problems, and held-out ones that are also trained on."""
 
 import os
 from collections.abc import Container, Iterable
@@ -15,7 +15,7 @@ def excerpt(problem: Problem) -> str:
 
 
 def distinct(problems: Iterable[Problem], columns: Container[str] = ()) -> tuple[list[Problem], list[list[Problem]]]:
-    """One problem for each prompt whose answers agree, and the problems of each prompt whose answers conflict.
+    """Returns one problem for each prompt whose answers agree, and the problems of each whose answers conflict.
 
     Problems that differ in one of `columns`, given by their keys, are not repeats.
     """
@@ -26,7 +26,8 @@ def distinct(problems: Iterable[Problem], columns: Container[str] = ()) -> tuple
         cells = [cell for name, cell in problem.columns.items() if name_key(name) in columns]
         calls = [message["tool_calls"] for message in problem.messages or () if "tool_calls" in message]
         task = problem.prompt, repr([cells, calls, problem.tools])
-        by_prompt.setdefault(task, {}).setdefault(latex.compact(answer) if value is None else value, problem)
+        by_answer = by_prompt.setdefault(task, {})
+        by_answer.setdefault(latex.compact(answer) if value is None else value, problem)
     groups = [list(by_answer.values()) for by_answer in by_prompt.values()]
     return [group[0] for group in groups if len(group) == 1], [group for group in groups if len(group) > 1]
 
@@ -40,9 +41,18 @@ def _without_wrapper(texts: list[str]) -> list[str]:
     return texts
 
 
+def _prompts_without_spaces(problems: list[Problem]) -> list[str]:
+    return ["".join(problem.prompt.split()) for problem in problems]
+
+
 def overlap(train: list[Problem], held_out: list[Problem]) -> int:
-    """How many held-out problems are, or lie inside, a training prompt. White space is ignored."""
-    prompts, sought = (["".join(problem.prompt.split()) for problem in part] for part in (train, held_out))
-    whole, joined = {*prompts, *_without_wrapper(prompts)}, "\n".join(prompts)
-    pairs = zip(sought, _without_wrapper(sought), strict=True)
-    return sum(text in whole or core in whole or (len(core) >= _DISTINCTIVE and core in joined) for text, core in pairs)
+    """Counts the held-out problems that are, or lie inside, a training prompt. White space is ignored."""
+    prompts = _prompts_without_spaces(train)
+    known = {*prompts, *_without_wrapper(prompts)}
+    all_text = "\n".join(prompts)
+
+    def is_trained_on(text: str, core: str) -> bool:
+        return text in known or core in known or (len(core) >= _DISTINCTIVE and core in all_text)
+
+    sought = _prompts_without_spaces(held_out)
+    return sum(map(is_trained_on, sought, _without_wrapper(sought)))

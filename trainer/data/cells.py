@@ -7,7 +7,8 @@ import json
 import math
 import re
 import warnings
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 from ..errors import UserError
 
@@ -16,6 +17,15 @@ _MAX_STORED_CHARACTERS = 10 * MAX_CHARACTERS  # of a list or a dict, with its ke
 
 # This matches a quoted text, a closing brace or a digit, and then the space before the next member, if there is one.
 _END_OF_A_MEMBER = re.compile(r"""('(?:[^'\\]|\\.)*'?|"(?:[^"\\]|\\.)*"?|[}\d])(\s+(?=['"{\d]))?""")
+
+
+Row = dict[str, Any]
+Rows = Iterator[tuple[str, Row]]  # Each comes with its place in the file, such as "line 7".
+
+
+class Cell(NamedTuple):
+    name: str  # A nested field's name has dots.
+    value: Any
 
 
 class Number(str):
@@ -52,7 +62,8 @@ def as_text(name: str, value: Any, strip: bool = True) -> str:
     text = str(value)
     if len(text) > MAX_CHARACTERS:
         raise UserError(f"{name!r} has {len(text):,} characters, over the limit of {MAX_CHARACTERS:,}.")
-    if broken := re.search("[\0\ud800-\udfff]", text):
+    broken = re.search("[\0\ud800-\udfff]", text)
+    if broken:
         raise UserError(f"{name!r} holds {broken[0]!r}, which is not a character of text.")
     text = re.sub(r"\r+\n?", "\n", text)
     return text.strip() if strip else text
@@ -82,3 +93,29 @@ def parsed(text: str) -> Any:
         warnings.simplefilter("ignore")  # of escapes that Python does not know
         return ast.literal_eval(_WithoutArrays().visit(ast.parse(with_commas, mode="eval")))
     return None
+
+
+def members(value: Any) -> list[Any]:
+    """Returns those of a list, or of the text that JSON or Python writes for a list of strings."""
+    if isinstance(value, str) and re.match(r"""\[\s*["']""", value) and len(value) <= MAX_CHARACTERS:
+        value = parsed(value)
+    return value if isinstance(value, list) else []
+
+
+def cells_named(row: Row, names: tuple[str, ...]) -> list[Cell]:
+    """Returns the cells that have those names and are not blank, in the names' order. Nested fields count too."""
+    names_a_member = any(re.search(r"\.\d", name) for name in names)
+    parent_keys = {name_key(name.partition(".")[0]) for name in names if "." in name}
+
+    cells = [Cell(name, value) for name, value in row.items()]
+    for name, value in cells:  # The list grows as we go, so fields at any depth are reached.
+        if isinstance(value, str) and value.startswith("{") and name_key(name) in parent_keys:
+            value = parsed(value)
+        if isinstance(value, dict):
+            cells += [Cell(f"{name}.{field}", inner) for field, inner in value.items()]
+        elif names_a_member:
+            cells += [Cell(f"{name}.{index}", inner) for index, inner in enumerate(members(value))]
+
+    keys = list(map(name_key, names))
+    named = [cell for cell in cells if name_key(cell.name) in keys and not is_blank(cell.value)]
+    return sorted(named, key=lambda cell: keys.index(name_key(cell.name)))

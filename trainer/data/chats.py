@@ -25,11 +25,11 @@ def from_text(name: str, value: Any) -> Any:
     """Returns the messages that a cell stores as text. Any other value is returned as it is."""
     if not isinstance(value, str) or not re.match(r"""\s*\[?\s*\{\s*["']""", value):
         return value
-    found = parsed(value)
-    turns = found if isinstance(found, list) else [found]
+    stored = parsed(value)
+    turns = stored if isinstance(stored, list) else [stored]
     if all(map(_is_a_message, turns)):
         return turns
-    if found is None and _STARTS_LIKE_MESSAGES.match(value) and re.search(r"""["'](role|value)["']\s*:""", value):
+    if stored is None and _STARTS_LIKE_MESSAGES.match(value) and re.search(r"""["'](role|value)["']\s*:""", value):
         as_text(name, value)  # This raises if the cause is the cell's length.
         raise UserError(
             f"{name!r} starts like a list of messages, but is not a whole one. Was the cell cut off? "
@@ -39,9 +39,10 @@ def from_text(name: str, value: Any) -> Any:
 
 
 def _from_sharegpt(turn: Any) -> Any:
-    if not isinstance(turn, dict) or "role" in turn or not isinstance(speaker := turn.get("from"), str):
+    if not isinstance(turn, dict) or "role" in turn or not isinstance(turn.get("from"), str):
         return turn
-    if name_key(speaker) not in _ROLES:  # a chat template might drop its turn in silence
+    speaker = turn["from"]
+    if name_key(speaker) not in _ROLES:  # A chat template might drop its turn in silence.
         raise UserError(f"a turn is from {speaker[:40]!r}, which is none of {', '.join(_ROLES)}.")
     return {"role": _ROLES[name_key(speaker)], "content": turn.get("value")}
 
@@ -73,8 +74,8 @@ def _without_nulls(value: Any) -> Any:
 
 def _functions(name: str, value: Any) -> list[dict[str, Any]]:
     """Reads tools or calls of tools. The list, or each member, may be stored as text."""
-    found = (parsed(value) if isinstance(value, str) else value) or [value]
-    members = found if isinstance(found, list) else [found]
+    stored = (parsed(value) if isinstance(value, str) else value) or [value]
+    members = stored if isinstance(stored, list) else [stored]
     members = [parsed(member) if isinstance(member, str) else _without_nulls(member) for member in members]
     for member in members:
         function = member.get("function", member) if isinstance(member, dict) else None
@@ -98,8 +99,9 @@ def _tool_call(call: dict[str, Any]) -> dict[str, Any]:
         own = {key: call[key] for key in ("name", "arguments") if key in call}
         call = {key: value for key, value in call.items() if key not in own} | {"function": own}
     arguments = call["function"].get("arguments") or {}
-    if isinstance(arguments, str) and isinstance(found := parsed(arguments), dict):
-        arguments = native(found)
+    stored = parsed(arguments) if isinstance(arguments, str) else None
+    if isinstance(stored, dict):
+        arguments = native(stored)
     return {"type": "function", **call, "function": {**call["function"], "arguments": arguments}}
 
 
@@ -121,10 +123,10 @@ def messages(name: str, turns: list[Any], whole: bool) -> list[Message]:
         has_a_role = isinstance(turn, dict) and turn.get("role") is not None
         if not has_a_role or (turn.get("content") is None and not (whole and turn.get("tool_calls"))):
             raise UserError(f"{name!r} is a list, but not of chat messages that each have a role and a content.")
-    found = [_message(name, turn, place == len(turns), whole) for place, turn in enumerate(turns, 1)]
-    if found[-1]["role"] == "assistant" and "tool_calls" in found[-1]:
+    read = [_message(name, turn, place == len(turns), whole) for place, turn in enumerate(turns, 1)]
+    if read[-1]["role"] == "assistant" and "tool_calls" in read[-1]:
         raise UserError(f"{name!r} ends with a call of a tool; add the tool's result, or remove the call.")
-    return found
+    return read
 
 
 def is_unfinished(reply: str) -> bool:

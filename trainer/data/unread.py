@@ -27,13 +27,13 @@ def _texts(value: Any) -> Iterator[str]:
 
 def columns(row: dict[str, Any], prompt: str) -> dict[str, str]:
     """Returns the names of such columns, each with the end of a sentence that says why the model does not see it."""
-    found = {}
+    reasons = {}
     for name, value in row.items():
         key = name_key(name)
         if _IMAGES.fullmatch(key) and not is_blank(value):
-            found[name] = TEXT_ONLY
+            reasons[name] = TEXT_ONLY
         elif _OTHER_MEDIA.fullmatch(key) and not is_blank(value):
-            found[name] = "tepo reads only text."
+            reasons[name] = "tepo reads only text."
         elif _TEXT.fullmatch(key) and any(text not in prompt for text in _texts(value)):
-            found[name] = "only the prompt's own column is read. If the model needs more, write it into that column."
-    return found
+            reasons[name] = "only the prompt's own column is read. If the model needs more, write it into that column."
+    return reasons

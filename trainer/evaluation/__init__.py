@@ -1,1 +1,1 @@
-"""`tepo eval`. Start reading at `run.py`."""
+"""This package is `tepo eval`. Start at `run.py`."""

@@ -1,4 +1,4 @@
-"""The paper's seven benchmarks, and its protocol for each."""
+"""These are the paper's seven benchmarks, with its protocol for each."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -30,13 +30,13 @@ BENCHMARKS = {
 
 
 def local_file(name: str, folder: Path) -> Path:
-    """The file that has the benchmark's name, or else the only one that starts with it."""
+    """Returns the file that has the benchmark's name, or else the only one that starts with it."""
     if not folder.is_dir():
         raise UserError(f"data_dir is {folder}, which is not a folder.")
     key = name_key(name)
     files = [path for path in sorted(folder.iterdir()) if path.is_file() and name_key(path.stem).startswith(key)]
     files = [path for path in files if name_key(path.stem) == key] or files
     if len(files) != 1:
-        found = ", ".join(path.name for path in files) or "none"
-        raise UserError(f"{folder} needs one file whose name starts with {name}, and has {found}.")
+        names = ", ".join(path.name for path in files) or "none"
+        raise UserError(f"{folder} needs one file whose name starts with {name}, and has {names}.")
     return files[0]

@@ -1,4 +1,4 @@
-"""The keys of `tepo eval`."""
+"""These are the keys of `tepo eval`."""
 
 import contextlib
 import warnings
@@ -7,13 +7,13 @@ from typing import Any
 
 from pydantic import Field
 
-from .. import recipes, settings
+from .. import arguments, recipes, settings
 from ..errors import UserError
 from ..settings import Count, NonNegative, Settings
 from .benchmarks import BENCHMARKS
 
 
-class Options(Settings):
+class EvalOptions(Settings):
     data: list[str] = Field(default_factory=lambda: list(BENCHMARKS), min_length=1)
     """Benchmark names, problem files or hub data sets, with commas between."""
     data_dir: str | None = None
@@ -36,18 +36,29 @@ def _prompt_format(recipe: str | Path, keys: tuple[str, ...] = settings.PROMPT_K
     return {key: value for key, value in recipes.read(recipe).items() if key in keys}
 
 
-def resolve(model: str, arguments: list[str]) -> Options:
-    """The prompt formats of recipes in order, then `key=value` overrides."""
-    values: dict[str, Any] = {"model": model}
-    for name in (argument for argument in arguments if "=" not in argument):
-        if name not in recipes.BUILT_IN and not name.lower().endswith((".yaml", ".yml")):
-            raise UserError(f"{name} is neither key=value nor a recipe; for a problem file, write data={name}.")
-        values |= _prompt_format(name, (*settings.PROMPT_KEYS, *settings.RECORDED_CHOICES))
-    values |= settings.overrides(argument for argument in arguments if "=" in argument)
+def _warn_of_another_prompt_format(model: str) -> None:
+    """Warns if the model is from a run whose recipe has a prompt format."""
     folder = Path(model).expanduser()
-    trained = folder.parent / "recipe.yaml"
-    of_a_run = folder.name in ("model", "adapter") and folder.is_dir() and trained.with_name("metrics.jsonl").exists()
-    with contextlib.suppress(UserError):  # another program's file of that name
-        if of_a_run and values.keys().isdisjoint(settings.PROMPT_KEYS) and any(_prompt_format(trained).values()):
-            warnings.warn(f"{model} was trained on another prompt format; to use it, add {trained}.", stacklevel=2)
-    return settings.build(Options, values)
+    run = folder.parent
+    if folder.name not in ("model", "adapter") or not folder.is_dir() or not (run / "metrics.jsonl").exists():
+        return
+    recipe = run / "recipe.yaml"
+    with contextlib.suppress(UserError):  # Another program may have a file of that name.
+        if any(_prompt_format(recipe).values()):
+            warnings.warn(f"{model} was trained on another prompt format; to use it, add {recipe}.", stacklevel=2)
+
+
+def resolve(model: str, words: list[str]) -> EvalOptions:
+    """Applies the prompt formats of a command's recipes in order, and then its `key=value` overrides."""
+    values: dict[str, Any] = {"model": model}
+    for word in words:
+        if "=" in word:
+            continue
+        if word not in recipes.BUILT_IN and not word.lower().endswith((".yaml", ".yml")):
+            raise UserError(f"{word} is neither key=value nor a recipe; for a problem file, write data={word}.")
+        values |= _prompt_format(word, (*settings.PROMPT_KEYS, *settings.RECORDED_CHOICES))
+    values |= arguments.overrides(word for word in words if "=" in word)
+
+    if values.keys().isdisjoint(settings.PROMPT_KEYS):
+        _warn_of_another_prompt_format(model)
+    return arguments.build(EvalOptions, values)

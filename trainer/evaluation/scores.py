@@ -1,64 +1,76 @@
-"""From verdicts to the results table. Problems are the unit: responses to one problem are not independent."""
+"""This module turns verdicts into the table of results.
+
+Problems are the unit, since the responses to one problem are not independent.
+"""
 
 import math
 from statistics import fmean, stdev
-from typing import Any
+from typing import Final, Literal
 
 from ..errors import UserError
+from .records import Estimate, Results, SavedGroup, SetResult
 
-Results = dict[str, Any]
+Measure = Literal["accuracy", "reward"]
+
+_COUNTS: Final = ("problems", "samples", "truncated", "capped")
 
 
 def pass_at(k: int, right: int, samples: int) -> float:
-    """The unbiased estimate of the chance that any of k responses is right."""
+    """Returns the unbiased estimate of the chance that any of k responses is right."""
     return 1 - math.comb(samples - right, k) / math.comb(samples, k)
 
 
-def _estimate(values: list[float]) -> dict[str, float | None]:
-    return {"mean": fmean(values), "stderr": stdev(values) / len(values) ** 0.5 if len(values) > 1 else None}
+def _estimate(values: list[float]) -> Estimate:
+    stderr = stdev(values) / len(values) ** 0.5 if len(values) > 1 else None
+    return Estimate(mean=fmean(values), stderr=stderr)
 
 
-def score(verdicts: list[list[bool]]) -> dict[str, Any]:
+def accuracy(verdicts: list[list[bool]]) -> SetResult:
+    """Takes the verdicts on each problem's responses."""
     samples = len(verdicts[0])
-    ks = sorted({k for k in (8, samples) if 1 < k <= samples})
-    return {
-        "problems": len(verdicts),
-        "samples": samples,
-        "accuracy": _estimate(list(map(fmean, verdicts))),
-        "pass_at": {str(k): _estimate([pass_at(k, sum(row), samples) for row in verdicts]) for k in ks},
-    }
+    passes = {}
+    for k in sorted({8, samples}):
+        if 1 < k <= samples:
+            passes[str(k)] = _estimate([pass_at(k, sum(row), samples) for row in verdicts])
+    mean = _estimate(list(map(fmean, verdicts)))
+    return SetResult(problems=len(verdicts), samples=samples, accuracy=mean, pass_at=passes)
 
 
-def mean_reward(rewards: list[list[float | None]], title: str) -> dict[str, Any]:
-    """None stands for a response to which no reward function applies."""
-    applying = [[reward for reward in row if reward is not None] for row in rewards]
-    if not any(applying):
+def mean_reward(groups: list[SavedGroup], title: str) -> SetResult:
+    means = []
+    for group in groups:
+        rewards = [response["reward"] for response in group["responses"] if response["reward"] is not None]
+        if rewards:
+            means.append(fmean(rewards))
+    if not means:
         raise UserError(f"The reward gave None for every response to {title}, which means that it does not apply.")
-    means = [fmean(row) for row in applying if row]
-    return {"problems": len(rewards), "samples": len(rewards[0]), "reward": _estimate(means), "pass_at": {}}
+    return SetResult(problems=len(groups), samples=len(groups[0]["responses"]), reward=_estimate(means), pass_at={})
 
 
-def measure(sets: dict[str, dict[str, Any]]) -> str:
+def measure(sets: dict[str, SetResult]) -> Measure:
     """Returns the key of the sets' main figure."""
-    return "reward" if any("reward" in found for found in sets.values()) else "accuracy"
+    return "reward" if any("reward" in result for result in sets.values()) else "accuracy"
 
 
-def summarise(sets: dict[str, dict[str, Any]]) -> Results:
-    """Adds the plain mean over sets, and the mean weighted by responses, which is the one that fits the paper."""
-
-    def average(weights: list[int]) -> dict[str, float | None]:
-        parts = [
-            (weight / sum(weights), found[measure(sets)]) for weight, found in zip(weights, sets.values(), strict=True)
-        ]
-        known = all(part["stderr"] is not None for _, part in parts)
-        stderr = math.hypot(*(share * part["stderr"] for share, part in parts)) if known else None
-        return {"mean": sum(share * part["mean"] for share, part in parts), "stderr": stderr}
-
-    responses = [found["problems"] * found["samples"] for found in sets.values()]
-    return {"sets": sets, "averages": {"Mean": average([1] * len(sets)), "Weighted": average(responses)}}
+def _weighted_mean(estimates: list[Estimate], weights: list[int]) -> Estimate:
+    mean = 0.0
+    errors = []
+    for estimate, weight in zip(estimates, weights, strict=True):
+        share = weight / sum(weights)
+        mean += share * estimate["mean"]
+        if estimate["stderr"] is not None:
+            errors.append(share * estimate["stderr"])
+    return Estimate(mean=mean, stderr=math.hypot(*errors) if len(errors) == len(estimates) else None)
 
 
-def shown(estimate: dict[str, float | None] | None, kind: str = "accuracy") -> str:
+def averages(sets: dict[str, SetResult]) -> dict[str, Estimate]:
+    """Returns the plain mean over sets, and the mean weighted by responses, which is the one that fits the paper."""
+    estimates = [result[measure(sets)] for result in sets.values()]
+    responses = [result["problems"] * result["samples"] for result in sets.values()]
+    return {"Mean": _weighted_mean(estimates, [1] * len(sets)), "Weighted": _weighted_mean(estimates, responses)}
+
+
+def shown(estimate: Estimate | None, kind: Measure = "accuracy") -> str:
     """An accuracy is shown in per cent, and a reward as it is."""
     if estimate is None:
         return "-"
@@ -66,20 +78,34 @@ def shown(estimate: dict[str, float | None] | None, kind: str = "accuracy") -> s
     return " +/- ".join(f"{value:.3f}" if kind == "reward" else f"{100 * value:.2f}" for value in values)
 
 
-def table(results: Results) -> str:
-    sets, averages = results["sets"].values(), results["averages"]
-    kind = measure(results["sets"])
-    estimates = [*(found[kind] for found in sets), *averages.values()]
-    rows = [["", *results["sets"], *averages], [kind, *(shown(estimate, kind) for estimate in estimates)]]
-    for k in sorted({k for found in sets for k in found["pass_at"]}, key=int):
-        rows.append([f"pass@{k}", *(shown(found["pass_at"].get(k)) for found in sets), "", ""])
-    for name in sorted({name for found in sets for name in found.get("fields", ())}):
-        means = [found["fields"].get(name) for found in sets]
-        rows.append([name, *("-" if mean is None else f"{mean:.3f}" for mean in means), "", ""])
-    for count in ("problems", "samples", "truncated", "capped"):
-        rows.append([count, *(f"{found[count]:,}" for found in sets), "", ""])
+def _column(result: SetResult, kind: Measure) -> dict[str, str]:
+    """Returns one set's cells, by the names of their rows."""
+    cells: dict[str, str] = {kind: shown(result[kind], kind)}
+    cells |= {f"pass@{k}": shown(estimate) for k, estimate in result["pass_at"].items()}
+    cells |= {name: f"{mean:.3f}" for name, mean in result.get("fields", {}).items()}
+    return cells | {count: f"{result[count]:,}" for count in _COUNTS}
 
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
+
+def _names_of_the_rows(sets: list[SetResult], kind: Measure) -> list[str]:
+    ks: set[str] = set()
+    fields: set[str] = set()
+    for result in sets:
+        ks.update(result["pass_at"])
+        fields.update(result.get("fields", ()))
+    return [kind, *(f"pass@{k}" for k in sorted(ks, key=int)), *sorted(fields), *_COUNTS]
+
+
+def table(results: Results) -> str:
+    kind = measure(results["sets"])
+    names = _names_of_the_rows(list(results["sets"].values()), kind)
+    columns = [["", *names]]
+    for title, result in results["sets"].items():
+        cells = _column(result, kind)
+        columns.append([title, *(cells.get(name, "-") for name in names)])
+    for title, average in results["averages"].items():
+        columns.append([title, shown(average, kind)] + [""] * (len(names) - 1))
+
+    widths = [max(map(len, column)) for column in columns]
+    lines = ["  ".join(map(str.rjust, row, widths)).rstrip() for row in zip(*columns, strict=True)]
     unit = "Mean reward" if kind == "reward" else "Per cent"
     return "\n".join([*lines, f"{unit}, +/- one standard error over problems. Weighted is by responses."])

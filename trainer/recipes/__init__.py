@@ -1,199 +1,42 @@
-"""A recipe is every setting of a training run. Built-in ones are the YAML files beside this one."""
+"""A recipe is every setting of a training run. The built-in ones are the YAML files beside this one."""
 
-import inspect
 import re
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
-import pydantic
-import yaml
-from pydantic import Field
-
-from .. import migrations, settings, storage
-from ..data.decoding import read_text
+from .. import arguments
 from ..errors import UserError
-from ..settings import Count, NonNegative, Positive, Settings, Share
+from .files import BUILT_IN, read, read_run, write
+from .keys import ADDITION, Recipe
 
-BUILT_IN = {path.stem: path for path in sorted(Path(__file__).parent.glob("*.yaml"))}
-ADDITION = "addition"
-OBJECTIVE_KEYS = ("eps", "eps_high", "beta", "alpha", "kappa", "share")
+__all__ = ["ADDITION", "BUILT_IN", "Recipe", "read", "read_run", "resolve", "write"]
 
-
-class Recipe(Settings):
-    data: str | None = None
-    """A problem file, a hub data set as owner/name[:[subset:]split], or addition."""
-    overlong_buffer: Annotated[int, Field(ge=0)] = 0
-    """The reward falls by 1 over this many tokens before max_response_tokens."""
-
-    objective: str = "tepo"
-    """A function of tepo_kernels.objectives. The next six keys default to its own values."""
-    eps: NonNegative | None = None
-    """The ratio is clipped to [1 - eps, 1 + eps_high]."""
-    eps_high: NonNegative | None = None
-    """See eps."""
-    beta: NonNegative | None = None
-    """The weight of max_entropy's bonus, or of the penalty of kl and kl_cov."""
-    alpha: NonNegative | None = None
-    """The weight of entropy in entropy_advantage."""
-    kappa: Positive | None = None
-    """Limits that term to |A| / kappa."""
-    share: Share | None = None
-    """Of the tokens that clip_cov and kl_cov pick."""
-    rollout_correction: bool = False
-    """Weigh each token by min(trainer's probability / sampler's, 2)."""
-    mismatch_low: Annotated[float, Field(gt=0, le=1)] | None = None
-    """Leave out a response whose geometric-mean ratio of trainer to sampler is below this."""
-    mismatch_high: Annotated[float, Field(ge=1)] | None = None
-    """Or above this."""
-
-    steps: Count = 100
-    """Rollouts."""
-    prompts_per_step: Count = 64
-    """Groups with mixed rewards in one rollout, over all ranks."""
-    group_size: Annotated[int, Field(ge=2)] = 8
-    """Responses to each prompt."""
-    temperature: Positive = 1.0
-    """Of rollouts, and of the log-probs that are trained."""
-    max_sampling_rounds: Count = 10
-    """A rollout is refilled until it is full, or has sampled this often."""
-    max_sampler_gap: Positive = 0.1
-    """The run stops if the sampler's and the trainer's log-probs differ by more, on average."""
-    minibatch_prompts: Count = 16
-    """Groups in one update."""
-    epochs: Count = 1
-    """Passes over each rollout."""
-    learning_rate: NonNegative = 1e-6
-    """Of AdamW, after any warm-up."""
-    warmup_steps: Annotated[int, Field(ge=0)] = 0
-    """Over these, the rate rises from 0."""
-    lr_schedule: Literal["constant", "linear", "cosine"] = "constant"
-    """After the warm-up. linear and cosine fall to 0 over the remaining steps."""
-    weight_decay: NonNegative = 0.0
-    """Of AdamW."""
-    max_grad_norm: NonNegative = 1.0
-    """0 does not clip."""
-
-    lora_rank: Count | None = None
-    """Train LoRA adapters of this rank, and freeze the rest."""
-    lora_alpha: Positive | None = None
-    """By default twice the rank."""
-    lora_targets: list[str] = Field(default_factory=list)
-    """Layer names, with commas between. By default every linear layer but the head."""
-    lora_fused_experts: bool = True
-    """Also adapt experts whose weights are stacked in one tensor. With false, PEFT decides by the model's name."""
-
-    zero_stage: Annotated[int, Field(ge=0, le=3)] = 2
-    """DeepSpeed's ZeRO stage. One fp32 rank runs 1 and 2 as 0, and bf16 runs 0 as 1."""
-    microbatch_tokens: Count = 4096
-    """Through the trunk in one forward pass. A longer sequence goes alone."""
-    pack: bool = True
-    """Skip padding, repeated prefixes, and responses whose advantage is zero."""
-    max_logits_bytes: Count = 5 << 29  # the kernels' own default, which only torch could import
-    """Hold at most this many bytes of logits. Those that do not fit are computed twice."""
-    fp32_logits: bool = False
-    """With bf16, the trainer does not round its logits to it."""
-    gradient_checkpointing: bool = False
-    """Recompute each layer in backward."""
-    max_layer_tokens: Count | None = None
-    """With gradient_checkpointing, a layer runs at most this many tokens at once."""
-
-    eval_data: list[str] = Field(default_factory=list)
-    """Files, hub data sets or benchmark names, with commas between."""
-    holdout: Annotated[int, Field(ge=0)] = 256
-    """Without eval_data, this many problems are set aside for it, and at most a tenth."""
-    eval_every: Count = 10
-    """Steps."""
-    eval_samples: Count = 1
-    """Responses to each problem."""
-    eval_temperature: NonNegative = 0.0
-    """0 is greedy."""
-    save_every: Count = 10
-    """Steps."""
-    keep_checkpoints: Count = 2
-    """The newest are kept."""
-    wandb_project: str | None = None
-    """Also log to this Weights & Biases project. Without it, nothing is sent."""
-
-    @property
-    def objective_options(self) -> dict[str, float]:
-        return self.model_dump(include=set(OBJECTIVE_KEYS), exclude_none=True)
-
-    @pydantic.model_validator(mode="after")
-    def _keys_agree(self) -> "Recipe":
-        from tepo_kernels import objectives
-
-        if self.objective not in objectives.__all__:
-            raise UserError(f"objective is {self.objective!r}. {settings.nearest(self.objective, objectives.__all__)}")
-        taken = inspect.signature(getattr(objectives, self.objective)).parameters
-        if unused := [key for key in self.objective_options if key not in taken]:
-            raise UserError(f"{unused[0]} is set, but the objective {self.objective} has none; set {unused[0]}=null")
-        if self.data is None:
-            raise UserError("data is not set; name a problem file or a hub data set")
-        if self.model is None and self.data != ADDITION:
-            raise UserError("model is not set; name a hub model or a folder")
-        if self.overlong_buffer > self.max_response_tokens:
-            raise UserError(f"overlong_buffer is {self.overlong_buffer}, more than max_response_tokens")
-        if not self.lora_rank and (self.lora_alpha or self.lora_targets):
-            raise UserError("lora_alpha or lora_targets is set, but lora_rank is not")
-        return self
+_KEY_AND_VALUE = re.compile(r"[\w-]+=")
 
 
-class _Loader(yaml.SafeLoader):
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
-        keys = [key.value for key, _ in node.value]
-        if repeated := [key for key in keys if keys.count(key) > 1]:
-            raise yaml.YAMLError(f"it sets {repeated[0]} twice")
-        return super().construct_mapping(node, deep)
+def _saved_values(output_dir: str | None) -> dict[str, Any]:
+    saved = Path(output_dir or "", "recipe.yaml").expanduser()
+    if not output_dir or not saved.is_file():
+        raise UserError(f"resume needs the output_dir of a run, and there is no {saved}.")
+    return read_run(saved.parent)
 
 
-def _with_plain_spaces(text: str) -> str:
-    """A recipe pasted from a page has no-break spaces where YAML needs plain ones. Those within a text stay."""
-    layout = (
-        r"(?m)^[^\S\r\n]*(?:-[^\S\r\n]+)?|(?<=\w)[^\S\r\n]*:[^\S\r\n]+|(?<=,)[^\S\r\n]+(?=\w+:)|[^\S\r\n]+(?=#|\r?$)"
-    )
-    return re.sub(layout, lambda found: re.sub("[\u00a0\u2007\u202f]", " ", found[0]), text)
+def resolve(words: list[str]) -> tuple[Recipe, bool]:
+    """Applies a command's recipes in order, and then its `key=value` overrides.
 
-
-def read(name: str | Path) -> dict[str, Any]:
-    """The keys of a built-in recipe or a YAML file."""
-    path = BUILT_IN.get(str(name)) or Path(name).expanduser()
-    if not path.is_file():
-        raise UserError(f"{name} is neither a file nor a built-in recipe. {settings.nearest(str(name), BUILT_IN)}")
-    text = read_text(path)
-    try:
-        values = yaml.load(_with_plain_spaces(text), _Loader)
-    except yaml.YAMLError as error:
-        raise UserError(f"{path} is not a valid recipe: {error}") from None
-    if not isinstance(values, dict):
-        raise UserError(f"{path} is not a recipe: it must hold lines of `key: value`.")
-    storage.check_format(values.pop("format", storage.FORMAT), path)
-    return values
-
-
-def read_run(folder: Path) -> dict[str, Any]:
-    """Returns the keys with which the run in this folder goes on."""
-    path = folder / "recipe.yaml"
-    return migrations.settings(read(path), path)
-
-
-def write(recipe: Recipe, path: Path) -> None:
-    storage.write_text(path, yaml.safe_dump({"format": storage.FORMAT, **recipe.model_dump()}, sort_keys=False))
-
-
-def resolve(arguments: list[str]) -> tuple[Recipe, bool]:
-    """Recipes in order, then `key=value` overrides. Also gives `resume`, which is about one start and is not saved."""
+    It also returns `resume`, which is about one start of a run and is not saved.
+    """
     values: dict[str, Any] = {}
-    pairs = [argument for argument in arguments if re.match(r"[\w-]+=", argument)]
-    for name in arguments:
-        values |= {} if name in pairs else read(name)
-    values |= settings.overrides(pairs)
-    if (resume := str(values.pop("resume", False)).lower()) not in ("true", "false"):
+    for word in words:
+        if not _KEY_AND_VALUE.match(word):
+            values |= read(word)
+    values |= arguments.overrides(filter(_KEY_AND_VALUE.match, words))
+
+    resume = str(values.pop("resume", False)).lower()
+    if resume not in ("true", "false"):
         raise UserError(f"resume is {resume!r}; set resume=true, and name the run by output_dir.")
     if resume == "true":
-        saved = Path(values.get("output_dir") or "", "recipe.yaml").expanduser()
-        if not values.get("output_dir") or not saved.is_file():
-            raise UserError(f"resume needs the output_dir of a run, and there is no {saved}.")
-        values = read_run(saved.parent) | values
+        values = _saved_values(values.get("output_dir")) | values
     elif values.get("model") is None and values.get("data") in (None, ADDITION):
         values = read(ADDITION) | values
-    return settings.build(Recipe, values), resume == "true"
+    return arguments.build(Recipe, values), resume == "true"

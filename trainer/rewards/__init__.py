@@ -1,4 +1,4 @@
-"""The rewards of responses: the grader's verdicts, or a weighted sum of the user's functions."""
+"""A response's reward is the grader's verdict, or a weighted sum of the user's functions."""
 
 import dataclasses
 import math
@@ -10,58 +10,68 @@ from transformers import TrainerState
 
 from ..grading import grade
 from ..settings import Settings
-from .function import Attempt, Function, RewardError, Value
+from .function import Attempt, RewardFunction
 from .running import Runner
+from .values import RewardError, Value
 
 __all__ = ["Attempt", "RewardError", "Rewards", "Score", "load", "mean", "means_by_name"]
 
 
 class Score(NamedTuple):
-    total: float | None  # None: the grader hit a cap, and the reward is 0. NaN: no function applies.
+    total: float | None  # It is None if the grader hit a cap, which counts as 0. It is NaN if no function applies.
     parts: tuple[float, ...] = ()  # each function's own value
     fields: dict[str, float] | None = None  # the other numbers in the functions' results, as `function/field`
 
 
 @dataclasses.dataclass
 class Rewards:
-    functions: list[Function] = dataclasses.field(default_factory=list)
+    """Without functions, the grader scores."""
+
+    functions: list[RewardFunction] = dataclasses.field(default_factory=list)
     weights: list[float] = dataclasses.field(default_factory=list)
     workers: int = 1
     state: TrainerState = dataclasses.field(default_factory=TrainerState)  # which a function for TRL may read
 
     def __post_init__(self) -> None:
-        self.runners = [Runner(function, self.workers) for function in self.functions]
-
-    @property
-    def labels(self) -> list[str]:
-        """The functions' names in the logs."""
-        short = [function.name.rpartition(":")[2] for function in self.functions]
-        return [name if short.count(name) == 1 else f"{name}_{number}" for number, name in enumerate(short, 1)]
-
-    def describe(self) -> str:
-        lines = [[f"The reward {f.name} gets{', as lists' * f.takes_lists}:", *f.describe()] for f in self.functions]
-        return "\n".join("\n  ".join(own) for own in lines)
-
-    def _score(self, values: tuple[Value, ...]) -> Score:
-        parts = tuple(value.score for value in values)
-        terms = [weight * part for weight, part in zip(self.weights, parts, strict=True) if not math.isnan(part)]
-        fields = {
-            f"{label}/{name}": number
-            for label, value in zip(self.labels, values, strict=True)
-            for name, number in value.fields.items()
-        }
-        return Score(sum(terms) if terms else math.nan, parts, fields or None)
+        self._runners = [Runner(function, self.workers) for function in self.functions]
 
     def __call__(self, attempts: list[Attempt]) -> list[Score]:
         if not self.functions:
             return [Score(grade(attempt.for_the_grader, attempt.problem.answer)) for attempt in attempts]
-        by_function = [run(attempts, self.state) for run in self.runners]
-        return [self._score(values) for values in zip(*by_function, strict=True)]
+        values_of_each_function = [run(attempts, self.state) for run in self._runners]
+        return [self._combined(values) for values in zip(*values_of_each_function, strict=True)]
+
+    def _combined(self, values: tuple[Value, ...]) -> Score:
+        terms = []
+        fields: dict[str, float] = {}
+        for label, weight, value in zip(self.labels, self.weights, values, strict=True):
+            if not math.isnan(value.score):
+                terms.append(weight * value.score)
+            fields |= {f"{label}/{name}": number for name, number in value.fields.items()}
+        return Score(sum(terms) if terms else math.nan, tuple(value.score for value in values), fields or None)
+
+    @property
+    def labels(self) -> list[str]:
+        """These are the functions' names in the logs."""
+        names = [function.name.rpartition(":")[2] for function in self.functions]
+        return [name if names.count(name) == 1 else f"{name}_{number}" for number, name in enumerate(names, 1)]
+
+    def describe(self) -> str:
+        """Says what each parameter of each function gets."""
+        return "\n".join(function.describe() for function in self.functions)
+
+
+def load(settings: Settings) -> Rewards:
+    functions = [RewardFunction(name, settings.answer_column, settings.chat_template) for name in settings.reward_names]
+    weights = settings.reward_weights or [1.0] * len(functions)
+    state = TrainerState(max_steps=getattr(settings, "steps", 1))
+    return Rewards(functions, weights, settings.reward_workers, state)
 
 
 def mean(values: Iterable[float]) -> float:
-    """Of those that apply; NaN if none does."""
-    return statistics.fmean([value for value in values if not math.isnan(value)] or [math.nan])
+    """Returns the mean of the values that are not NaN, or NaN if there are none."""
+    numbers = [value for value in values if not math.isnan(value)]
+    return statistics.fmean(numbers) if numbers else math.nan
 
 
 def means_by_name(records: Iterable[dict[str, float] | None]) -> dict[str, float]:
@@ -71,10 +81,3 @@ def means_by_name(records: Iterable[dict[str, float] | None]) -> dict[str, float
         for name, value in (record or {}).items():
             values.setdefault(name, []).append(value)
     return {name: mean(values[name]) for name in sorted(values)}
-
-
-def load(settings: Settings) -> Rewards:
-    functions = [Function(name, settings.answer_column, settings.chat_template) for name in settings.reward_names]
-    found = Rewards(functions, settings.reward_weights or [1.0] * len(functions), settings.reward_workers)
-    found.state.max_steps = getattr(settings, "steps", 1)
-    return found

@@ -10,7 +10,7 @@ from ..data.cells import name_key
 from ..data.problem import Columns
 from ..errors import UserError
 from ..settings import Settings
-from .function import Function
+from .function import RewardFunction
 
 Reader = Callable[[Columns], list[Problem]]
 
@@ -29,41 +29,51 @@ def columns_of(settings: Settings) -> Columns:
     )
 
 
+def _names_the_answer(function: RewardFunction) -> bool:
+    return any(parameter.name == "answer" for parameter in function.parameters)
+
+
 def _with_or_without_answers(
-    read: Reader, columns: Columns, functions: list[Function]
+    read: Reader, columns: Columns, functions: list[RewardFunction]
 ) -> tuple[list[Problem], UserError | None]:
     """Returns the problems, and the reason if they have no answers."""
     try:
         return read(columns), None
-    except UserError as error:
+    except UserError as about_answers:
         if not functions or columns.answer:
             raise
         try:
-            return read(dataclasses.replace(columns, with_answers=False)), error
-        except UserError as other:
-            names_the_answer = any(p.name == "answer" for function in functions for p in function.parameters)
-            raise error if names_the_answer else other from None
+            return read(dataclasses.replace(columns, with_answers=False)), about_answers
+        except UserError as error:
+            raise about_answers if any(map(_names_the_answer, functions)) else error from None
 
 
-def load(source: str, read: Reader, columns: Columns, functions: list[Function]) -> Loaded:
-    """The first source that is loaded settles what each parameter of the functions gets.
+def load_for(functions: list[RewardFunction], data_name: str, read: Reader, columns: Columns) -> Loaded:
+    """The first data that is loaded settles what each parameter of the functions gets.
 
     Args:
-        source: The name of the problems, for messages.
+        functions: The reward functions, or none for the grader.
+        data_name: The name of the problems, for messages.
         read: Reads them, given their columns.
         columns: The user's names for the prompt and the answer.
-        functions: The reward functions, or none for the grader.
     """
-    keeps = functools.cache(lambda name: any(function.reads(name) for function in functions))
-    problems, no_answers = _with_or_without_answers(read, dataclasses.replace(columns, keeps=keeps), functions)
 
+    @functools.cache
+    def is_read(name: str) -> bool:
+        return any(function.reads(name) for function in functions)
+
+    problems, why_no_answers = _with_or_without_answers(read, dataclasses.replace(columns, keeps=is_read), functions)
     present = {name_key(name) for problem in problems for name in problem.columns}
+
+    used: set[str] = set()
     for function in functions:
-        if not function.source:
-            function.bind(present, source)
-        wants_the_stored_answer = "ground_truth" in function.sources.values() and "rewardmodel" not in present
-        if no_answers and (function.needs_answer or wants_the_stored_answer):
-            raise no_answers
-        if missing := function.columns - present:
-            raise UserError(f"The reward {function.name} takes {min(missing)}, which is not a column of {source}.")
-    return Loaded(problems, present if no_answers else {key for function in functions for key in function.columns})
+        if not function.data_name:
+            function.bind(present, data_name)
+        lacks_its_ground_truth = "ground_truth" in function.sources.values() and name_key("reward_model") not in present
+        if why_no_answers and (function.needs_answer or lacks_its_ground_truth):
+            raise why_no_answers
+        missing = function.column_keys - present
+        if missing:
+            raise UserError(f"The reward {function.name} takes {min(missing)}, which is not a column of {data_name}.")
+        used |= function.column_keys
+    return Loaded(problems, present if why_no_answers else used)

@@ -1,4 +1,4 @@
-"""What a sampler does."""
+"""This module says what a sampler does."""
 
 from collections.abc import Iterable
 from typing import NamedTuple, Protocol
@@ -34,7 +34,7 @@ class Sampler(Protocol):
     def sample(
         self, prompts: list[list[int]], count: int, temperature: float, seed: int, limit: int | None = None
     ) -> list[list[Sample]]:
-        """`count` responses to each prompt, of at most `limit` tokens if that is set. Temperature 0 is greedy."""
+        """Returns `count` responses to each prompt, of at most `limit` tokens. Temperature 0 is greedy."""
 
     def sleep(self) -> None:
         """Gives its device memory to the trainer."""
@@ -43,4 +43,4 @@ class Sampler(Protocol):
         """Takes the memory back, with new weights."""
 
     def check_room(self, more_bytes: int) -> None:
-        """Called awake. Raises if it could not wake again once the trainer holds this much more."""
+        """Raises if the sampler, which is awake, could not wake again once the trainer holds this much more."""

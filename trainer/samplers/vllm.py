@@ -1,8 +1,9 @@
-"""Sampling with vLLM: an engine lives in the processes of one or several ranks, on their devices."""
+"""This sampler uses vLLM. An engine lives in the processes of one or several ranks, on their devices."""
 
 import functools
+import itertools
 import os
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -14,6 +15,11 @@ from . import vllm_shared_memory, vllm_support, vllm_weights
 from .base import Sample, Truncation, Weights
 
 CPU_CACHE_BYTES = 1 << 30
+
+
+class _Request(NamedTuple):
+    prompt: list[int]
+    seed: int
 
 
 def _device_options(settings: Settings, on_gpu: bool) -> dict[str, Any]:
@@ -31,15 +37,18 @@ def _device_options(settings: Settings, on_gpu: bool) -> dict[str, Any]:
 
 class VllmSampler:
     def __init__(self, settings: Settings, codec: Codec, trained: Any) -> None:
-        os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # weights are handed over within the process
+        os.environ["VLLM_ENABLE_V1_MULTIPROCESSING"] = "0"  # Weights are handed over within the process.
         os.environ.setdefault("VLLM_NO_USAGE_STATS", "1")
         os.environ.setdefault("VLLM_LOGGING_LEVEL", "WARNING")
         from vllm import LLM
 
-        self.codec, self.trained, self.on_gpu, self.asleep = codec, trained, ranks.device().type == "cuda", False
-        self.span = settings.vllm_tensor_parallel
-        self.first = ranks.rank() - ranks.rank() % self.span  # of this engine's ranks
-        torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken
+        self.codec = codec
+        self.trained = trained
+        self.on_gpu = ranks.device().type == "cuda"
+        self.asleep = False
+        self.span = settings.vllm_tensor_parallel  # how many ranks an engine has
+        self.first_rank = ranks.rank() - ranks.rank() % self.span  # of this engine
+        torch.cuda.empty_cache()  # vLLM counts what torch has cached as taken.
         engine = functools.partial(
             LLM,
             settings.model,
@@ -48,9 +57,9 @@ class VllmSampler:
             max_model_len=codec.context,
             distributed_executor_backend="external_launcher",
             generation_config="vllm",
-            language_model_only=True,  # the trainer has no vision tower to push
+            language_model_only=True,  # The trainer has no vision tower to push.
             logprobs_mode="processed_logprobs",  # after the temperature
-            seed=ranks.derive_seed(settings.seed, self.first),
+            seed=ranks.derive_seed(settings.seed, self.first_rank),
             tensor_parallel_size=self.span,
             **_device_options(settings, self.on_gpu),
         )
@@ -60,7 +69,7 @@ class VllmSampler:
 
     def sleep(self) -> None:
         if self.on_gpu and not self.asleep:
-            self.engine.sleep(level=2)  # discards the weights, which are about to change
+            self.engine.sleep(level=2)  # This discards the weights, which are about to change.
             self.asleep = True
 
     def wake(self, weights: Weights) -> None:
@@ -82,7 +91,8 @@ class VllmSampler:
             return
         torch.cuda.empty_cache()
         free, total = min(ranks.gather(torch.cuda.mem_get_info()))
-        if (short := max(ranks.gather(more_bytes)) - free) > 0:
+        short = max(ranks.gather(more_bytes)) - free
+        if short > 0:
             share = self.codec.settings.vllm_memory_share
             raise UserError(
                 f"After the first update, Adam's state and vLLM would need {short / 2**30:.1f} GiB more than a GPU "
@@ -93,25 +103,37 @@ class VllmSampler:
     def sample(
         self, prompts: list[list[int]], count: int, temperature: float, seed: int, limit: int | None = None
     ) -> list[list[Sample]]:
+        own_requests: list[_Request] = []
+        for prompt in prompts:
+            for _ in range(count):
+                own_requests.append(_Request(prompt, ranks.derive_seed(seed, len(own_requests))))
+
+        # The ranks of an engine each run its scheduler, so each must ask for all their responses, in one order.
+        requests_of_rank = [own_requests]
+        if self.span > 1:
+            requests_of_rank = ranks.gather(own_requests)[self.first_rank : self.first_rank + self.span]
+        results = self._generate(list(itertools.chain(*requests_of_rank)), temperature, limit)
+
+        first = sum(map(len, requests_of_rank[: ranks.rank() - self.first_rank]))
+        own_results = results[first : first + len(own_requests)]
+        samples = [self.nucleus.sample(result.outputs[0], temperature) for result in own_results]
+        return [samples[start : start + count] for start in range(0, len(samples), count)]
+
+    def _generate(self, requests: list[_Request], temperature: float, limit: int | None) -> Any:
         from vllm import SamplingParams
 
-        shared = {**self.nucleus.options(temperature), "stop_token_ids": self.codec.end_ids}
-        stops = self.codec.stop_texts  # are sought in the text that `Codec.ended` sees
-        shared |= {
-            "stop": stops,
-            "detokenize": bool(stops),
+        shared = {
+            **self.nucleus.options(temperature),
+            "stop_token_ids": self.codec.end_ids,
+            # With these, vLLM seeks the stop texts in the same text as `Codec.ended` does.
+            "stop": self.codec.stop_texts,
+            "detokenize": bool(self.codec.stop_texts),
             "skip_special_tokens": False,
             "spaces_between_special_tokens": False,
         }
-        copies = [prompt for prompt in prompts for _ in range(count)]
-        mine = [(prompt, ranks.derive_seed(seed, index)) for index, prompt in enumerate(copies)]
-        # The ranks of an engine each run its scheduler, so each must ask for all their responses, in one order.
-        shares = ranks.gather(mine)[self.first : self.first + self.span] if self.span > 1 else [mine]
-        requests = [request for share in shares for request in share]
-        options = [SamplingParams(max_tokens=self.codec.room(ids, limit), seed=own, **shared) for ids, own in requests]
-        results = self.engine.generate([{"prompt_token_ids": ids} for ids, _ in requests], options, use_tqdm=False)
-        before = sum(map(len, shares[: ranks.rank() - self.first]))
-        samples = [
-            self.nucleus.sample(result.outputs[0], temperature) for result in results[before : before + len(mine)]
+        prompts = [{"prompt_token_ids": request.prompt} for request in requests]
+        options = [
+            SamplingParams(max_tokens=self.codec.room(request.prompt, limit), seed=request.seed, **shared)
+            for request in requests
         ]
-        return [samples[start : start + count] for start in range(0, len(samples), count)]
+        return self.engine.generate(prompts, options, use_tqdm=False)

@@ -1,4 +1,4 @@
-"""Asks vLLM for top-p and top-k, and reads back each token's support.
+"""This module asks vLLM for top-p and top-k, and reads back each token's support.
 
 Its second model runner returns the support itself. The first, which a CPU and some models get before 0.34, returns
 log-probs, and those of the other tokens are -inf.
@@ -21,7 +21,7 @@ class Nucleus(NamedTuple):
     returns_masks: bool = False
 
     def options(self, temperature: float) -> dict[str, Any]:
-        """For `SamplingParams`. An engine that returns masks insists on a temperature and a top_k."""
+        """Returns options of `SamplingParams`. An engine that returns masks insists on a temperature and a top_k."""
         if not self.truncation or not temperature:
             greedy = {"temperature": 1.0, "top_k": 1} if self.returns_masks else {"temperature": temperature}
             return {"logprobs": 0, **greedy}
@@ -48,10 +48,11 @@ def start(create: Callable[..., Any], truncation: Truncation | None) -> tuple[An
     masks = bool(truncation and truncation.keep_support)
     try:
         engine = create(**({"return_sampling_mask": True} if masks else {}))
-    except ValueError as error:  # from its config, before anything is loaded
+    except ValueError as error:  # Its config raises this, before anything is loaded.
         if not (masks and "Model Runner V2" in str(error)):
             raise
-        engine, masks = create(max_logprobs=-1), False
+        masks = False
+        engine = create(max_logprobs=-1)
         if truncation and not truncation.top_k:
             warnings.warn(
                 "This vLLM engine must list every token to give top_p's support; top_k bounds that.", stacklevel=2

@@ -1,4 +1,4 @@
-"""Hands a transformers model's weights to a vLLM engine, which knows them by their names in a checkpoint."""
+"""This module hands a transformers model's weights to vLLM, which knows them by their names in a checkpoint."""
 
 from typing import Any
 
@@ -25,7 +25,7 @@ def push(engine: Any, weights: Weights) -> None:
 
     def noting(weights: Weights) -> Any:
         loaded = load(weights)
-        missing.difference_update(set(missing) if loaded is None else loaded)  # a few models do not tell
+        missing.difference_update(set(missing) if loaded is None else loaded)  # A few models do not tell.
         return loaded
 
     try:
@@ -44,5 +44,6 @@ def repack_on_cpu(model: Any) -> None:
     if getattr(getattr(model, "config", None), "tie_word_embeddings", False):
         model.lm_head.quant_method.process_weights_after_loading(model.lm_head)
     for layer in model.modules():
-        if kernel := getattr(getattr(layer, "quant_method", None), "moe_kernel", None):
+        kernel = getattr(getattr(layer, "quant_method", None), "moe_kernel", None)
+        if kernel:
             kernel.fused_experts.process_weights_after_loading(layer)

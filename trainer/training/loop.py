@@ -1,141 +1,156 @@
-"""A run from start to end: the steps, and the logging, saving and stopping between them."""
+"""This module takes a run from its start to its end. Between the steps it evaluates, logs, saves and stops."""
 
 import contextlib
-import os
-import signal
-from collections.abc import Callable, Iterator
+import dataclasses
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 from .. import lora, ranks, rewards, samplers, settings, storage
 from ..errors import UserError
 from ..recipes import Recipe
+from . import interruption
 from .policy import weights
 from .run import boards, checkpoints, folder
+from .run.log import Log
 from .step import addition, diagnosis, problems
+from .step.rollout import Rollout
 from .step.trainer import Metrics, Trainer
 
 
-@contextlib.contextmanager
-def _deferred_signals() -> Iterator[Callable[[], int]]:
-    """Ctrl-C or SIGTERM waits for the step's end. Gives a function that tells all ranks of a signal to any."""
-    received = [0]
-
-    def note(number: int, frame: object) -> None:
-        if received[0] and number == signal.SIGINT and ranks.count() == 1:  # a launcher repeats signals by itself
-            raise KeyboardInterrupt
-        received[0] = number
-        os.write(2, b"\nStopping once this step is saved.\n")
-
-    previous = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
-    try:
-        yield lambda: max(ranks.gather(received[0]))
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)
-
-
-@contextlib.contextmanager
-def _keeping(trainer: Trainer, output: Path, done: int) -> Iterator[None]:
-    """A reward function that fails has moved no weight, so the steps that are done can still be saved."""
-    position = trainer.stream.position
-    try:
-        yield
-    except rewards.RewardError as error:
-        if not done:
-            raise
-        trainer.stream.position = position
-        checkpoints.save(output, done, trainer.policy, trainer.stream)
-        raise UserError(f"{error} Step {done} is saved. To go on: tepo train output_dir={output} resume=true") from None
-
-
-def _report(step: int, metrics: Metrics) -> None:
-    if "eval/reward" in metrics:
-        ranks.say(f"Step {step}: held-out reward {metrics['eval/reward']:.3f}")
-    elif "eval/accuracy" in metrics:
-        ranks.say(f"Step {step}: held-out accuracy {metrics['eval/accuracy']:.1%}")
-
-
-def _run(trainer: Trainer, output: Path, done: int, log: folder.Log) -> int:
-    """Runs the steps after `done`, and gives the exit status."""
-    recipe, warned = trainer.recipe, False
-    with ranks.progress("train", recipe.steps, done) as bar, _deferred_signals() as interruption:
-        for step in range(done + 1, recipe.steps + 1):
-            with _keeping(trainer, output, step - 1):
-                found, metrics = trainer.step(step)
-            if not found.kept and not found.too_easy:
-                log.write(step, metrics, found.sampled)
-                if step > 1:
-                    checkpoints.save(output, step, trainer.policy, trainer.stream)
-                raise UserError(f"Stopped at step {step}. {diagnosis.shortage(found, recipe, trainer.codec)}")
-            if not found.kept or (len(found.kept) < recipe.prompts_per_step and not warned):
-                outcome = "Training on fewer groups." if found.kept else "Done."
-                ranks.say(f"Step {step}: {diagnosis.shortage(found, recipe, trainer.codec)} {outcome}")
-                warned = True
-            last = step == recipe.steps or not found.kept
-            with _keeping(trainer, output, step):
-                try:
-                    metrics |= trainer.evaluate() if last or step % recipe.eval_every == 0 else {}
-                finally:
-                    log.write(step, metrics | trainer.clock.take(), found.kept or found.sampled)
-            _report(step, metrics)
-            bar.set_postfix(reward=f"{metrics['reward']:.3f}", refresh=False)
-            bar.update()
-            stop = interruption()
-            if last or stop or step % recipe.save_every == 0:
-                checkpoints.save(output, step, trainer.policy, trainer.stream)
-            if last:
-                break
-            if stop:
-                ranks.say(f"Interrupted after step {step}. To go on: tepo train output_dir={output} resume=true")
-                return 128 + stop
-    return 0
-
-
-def _save_model(trainer: Trainer, output: Path) -> None:
-    def save(write: Callable[[Any, Path], None], model: Any, name: str) -> None:
-        with checkpoints.writing(output / name) as scratch:
-            write(model, scratch)
-            ranks.on_first(lambda: trainer.codec.tokenizer.save_pretrained(scratch))
-        ranks.say(f"Saved the {name} in {output / name}.")
-
-    if trainer.policy.adapted:
-        save(weights.save_adapter, trainer.policy.adapted, "adapter")
-    save(weights.save_model, trainer.policy.model, "model")
-
-
-def _make_start(recipe: Recipe, split: problems.Split, start: Path) -> None:
-    if start.exists():
-        return
-    if recipe.model is None:
-        addition.warm_up(split.train, recipe.seed, start)
-    else:
-        lora.merge(recipe, storage.partial(start))
-        storage.publish(start)
-
-
 def train(recipe: Recipe, resume: bool = False) -> int:
+    """Returns the command's exit status."""
     ranks.join()
     recipe = ranks.on_first(lambda: settings.dated(recipe))
     output = ranks.on_first(lambda: folder.choose(recipe, resume))
-    samplers.uses_vllm(recipe)  # raises now, and not after the model has loaded
+
+    # All that can fail without the model does so before it loads.
+    samplers.uses_vllm(recipe)
     boards.check(recipe)
-    split = problems.load(recipe, reward := rewards.load(recipe))
+    reward = rewards.load(recipe)
+    split = problems.load(recipe, reward)
+
     with folder.claimed(output, recipe):
-        if recipe.model is None or lora.is_an_adapter(recipe.model):
-            ranks.on_first(lambda: _make_start(recipe, split, output / "start"))
-            recipe = recipe.model_copy(update={"model": str(output / "start")})
+        recipe = _with_a_model_to_start_from(recipe, split, output / "start")
         trainer = Trainer(recipe, split, reward, checkpoints.zero_stage(output, recipe))
-        done = checkpoints.restore(output, trainer.policy, trainer.stream)
+        steps_done = checkpoints.restore(output, trainer)
         trainer.rehearse()
-        with contextlib.closing(folder.Log(output, done + 1 if done else 0, recipe)) as log:
-            if done:
-                ranks.say(f"Resuming after step {done}.")
-            else:
-                log.write(0, (metrics := trainer.evaluate()) | trainer.clock.take(), [])
-                _report(0, metrics)
-            status = _run(trainer, output, done, log)
-        if not status:
-            _save_model(trainer, output)
+
+        first_step_to_log = steps_done + 1 if steps_done else 0
+        with contextlib.closing(Log(output, first_step_to_log, recipe)) as log:
+            status = _Run(trainer, output, log).from_step(steps_done + 1)
+        if status == 0:
+            _save_the_model(trainer, output)
     ranks.finish()
     return status
+
+
+def _with_a_model_to_start_from(recipe: Recipe, split: problems.Split, start: Path) -> Recipe:
+    """Makes the built-in task's model, or merges an adapter into its base. A resumed run finds that in `start`."""
+    if recipe.model is not None and not lora.is_an_adapter(recipe.model):
+        return recipe
+
+    def make() -> None:
+        if start.exists():
+            return
+        if recipe.model is None:
+            addition.warm_up(split.train, recipe.seed, storage.partial(start))
+        else:
+            lora.merge(recipe, storage.partial(start))
+        storage.publish(start)
+
+    ranks.on_first(make)
+    return recipe.model_copy(update={"model": str(start)})
+
+
+@dataclasses.dataclass
+class _Run:
+    trainer: Trainer
+    output: Path
+    log: Log
+    has_warned_of_a_shortage: bool = False
+
+    def from_step(self, first: int) -> int:
+        """Runs the remaining steps, and returns the exit status."""
+        recipe = self.trainer.recipe
+        if first > 1:
+            ranks.say(f"Resuming after step {first - 1}.")
+        else:
+            self._log(0, self.trainer.evaluate(), Rollout([], []))
+
+        with ranks.progress("train", recipe.steps, first - 1) as bar, interruption.deferred() as signals:
+            for step in range(first, recipe.steps + 1):
+                with self._saving_if_a_reward_fails(step - 1):
+                    rollout, metrics = self.trainer.step(step)
+                if len(rollout.kept) < recipe.prompts_per_step:
+                    self._explain_the_shortage(step, rollout, metrics)
+
+                is_last = step == recipe.steps or not rollout.kept
+                try:
+                    if is_last or step % recipe.eval_every == 0:
+                        with self._saving_if_a_reward_fails(step):
+                            metrics |= self.trainer.evaluate()
+                finally:
+                    self._log(step, metrics, rollout)
+                bar.set_postfix(reward=f"{metrics['reward']:.3f}", refresh=False)
+                bar.update()
+
+                stop_signal = signals.signal_on_any_rank()
+                if is_last or stop_signal or step % recipe.save_every == 0:
+                    checkpoints.save(self.output, step, self.trainer)
+                if is_last:
+                    break
+                if stop_signal:
+                    ranks.say(f"Interrupted after step {step}. {self._how_to_go_on}")
+                    return 128 + stop_signal
+        return 0
+
+    @property
+    def _how_to_go_on(self) -> str:
+        return f"To go on: tepo train output_dir={self.output} resume=true"
+
+    def _log(self, step: int, metrics: Metrics, rollout: Rollout) -> None:
+        self.log.write(step, metrics | self.trainer.clock.take(), rollout.kept or rollout.sampled)
+        if "eval/reward" in metrics:
+            ranks.say(f"Step {step}: held-out reward {metrics['eval/reward']:.3f}")
+        if "eval/accuracy" in metrics:
+            ranks.say(f"Step {step}: held-out accuracy {metrics['eval/accuracy']:.1%}")
+
+    def _explain_the_shortage(self, step: int, rollout: Rollout, metrics: Metrics) -> None:
+        """Raises if there is nothing to train on, unless the model has solved the problems."""
+        if rollout.kept and self.has_warned_of_a_shortage:
+            return
+        self.has_warned_of_a_shortage = True
+        shortage = diagnosis.shortage(rollout, self.trainer.recipe, self.trainer.codec)
+        if rollout.kept:
+            ranks.say(f"Step {step}: {shortage} Training on fewer groups.")
+        elif rollout.too_easy:
+            ranks.say(f"Step {step}: {shortage} Done.")
+        else:
+            self._log(step, metrics, rollout)
+            if step > 1:
+                checkpoints.save(self.output, step, self.trainer)
+            raise UserError(f"Stopped at step {step}. {shortage}")
+
+    @contextlib.contextmanager
+    def _saving_if_a_reward_fails(self, steps_done: int) -> Iterator[None]:
+        """A reward function that fails has moved no weight, so the steps that are done can still be saved."""
+        position = self.trainer.stream.position
+        try:
+            yield
+        except rewards.RewardError as error:
+            if not steps_done:
+                raise
+            self.trainer.stream.position = position
+            checkpoints.save(self.output, steps_done, self.trainer)
+            raise UserError(f"{error} Step {steps_done} is saved. {self._how_to_go_on}") from None
+
+
+def _save_the_model(trainer: Trainer, output: Path) -> None:
+    policy = trainer.policy
+    if policy.adapted:
+        with checkpoints.writing(output / "adapter") as scratch:
+            weights.save_adapter(policy.adapted, trainer.codec.tokenizer, scratch)
+        ranks.say(f"Saved the adapter in {output / 'adapter'}.")
+    with checkpoints.writing(output / "model") as scratch:
+        weights.save_model(policy.model, trainer.codec.tokenizer, scratch)
+    ranks.say(f"Saved the model in {output / 'model'}.")

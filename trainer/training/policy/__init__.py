@@ -1,1 +1,1 @@
-"""The model under training, and its updates. Start reading at `policy.py`."""
+"""This package holds the model under training, and updates it. Start at `policy.py`."""

@@ -1,6 +1,7 @@
-"""Cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
+"""This module cuts groups into mini-batches, one for each update, and this rank's share of each into micro-batches."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from ...responses import Group
 
 
 class Sequence(NamedTuple):
+    """Holds one row of the batch."""
+
     prompt: list[int]
     response: list[int]
     sampler_logp: list[float]
@@ -30,7 +33,7 @@ _FILLER = Sequence([0, 0], [], [], 0.0)
 
 @dataclasses.dataclass
 class MicroBatch:
-    """Padded on the right, where a causal model cannot see it: no attention mask is needed, and no position moves."""
+    """Its rows are padded on the right, where a causal model cannot see it. So it needs no attention mask."""
 
     ids: Tensor  # [B,L]
     mask: Tensor  # [B,L], true on responses
@@ -42,33 +45,17 @@ class MicroBatch:
 
 
 class MiniBatch(NamedTuple):
-    parts: list[MicroBatch]
+    microbatches: list[MicroBatch]  # of this rank
     num_tokens: int  # over all ranks
     num_sequences: int
     has_zero_advantages: bool  # on any rank
-    itinerary: trunk.Itinerary
+    itinerary: trunk.Itinerary  # which says when a shared prefix is kept for later micro-batches
 
     def with_stops(self) -> Iterator[tuple[MicroBatch, trunk.Stop | None]]:
         """Yields the micro-batches in the order in which they share most. Without a graph that is the opposite one."""
-        parts, itinerary = self.parts, self.itinerary
-        if not torch.is_grad_enabled():
-            parts, itinerary = parts[::-1], itinerary.backwards(len(parts))
-        return trunk.with_stops(parts, itinerary)
-
-
-def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
-    rewards = torch.tensor([group.scores for group in groups], dtype=torch.float64)
-    if buffer := recipe.overlong_buffer:
-        lengths = torch.tensor([[len(response.tokens) for response in group.responses] for group in groups])
-        rewards -= (lengths - (recipe.max_response_tokens - buffer)).clamp(min=0) / buffer
-    advantages = torch.zeros_like(rewards)  # which a response keeps if no reward applies to it
-    for own, scores, scored in zip(advantages, rewards, ~rewards.isnan(), strict=True):
-        own[scored] = group_advantages(scores[scored][None])[0]
-    return [
-        Sequence(group.prompt, response.tokens, response.sampler_logp, adv, response.support)
-        for group, advs in zip(groups, advantages.tolist(), strict=True)
-        for response, adv in zip(group.responses, advs, strict=True)
-    ]
+        if torch.is_grad_enabled():
+            return trunk.with_stops(self.microbatches, self.itinerary)
+        return trunk.with_stops(self.microbatches[::-1], self.itinerary.backwards(len(self.microbatches)))
 
 
 class Packing(NamedTuple):
@@ -79,8 +66,52 @@ class Packing(NamedTuple):
     keeping: trunk.Keeping | None = None
 
 
+def cut(groups: list[Group], recipe: Recipe, packing: Packing) -> list[MiniBatch]:
+    """Returns a mini-batch for each update. A short rollout gives fewer updates, of even size."""
+    count = math.ceil(len(groups) / recipe.minibatch_prompts)
+    return [_minibatch(_sequences(groups[first::count], recipe), recipe, packing) for first in range(count)]
+
+
+def _advantages(group: Group, recipe: Recipe) -> list[float]:
+    """A response to which no reward applies has no advantage, and does not count towards the others'."""
+    rewards = torch.tensor(group.scores, dtype=torch.float64)
+    if recipe.overlong_buffer:
+        lengths = torch.tensor([len(response.tokens) for response in group.responses])
+        excess = (lengths - (recipe.max_response_tokens - recipe.overlong_buffer)).clamp(min=0)
+        rewards -= excess / recipe.overlong_buffer
+
+    is_scored = ~rewards.isnan()
+    advantages = torch.zeros_like(rewards)
+    advantages[is_scored] = group_advantages(rewards[is_scored][None])[0]
+    return advantages.tolist()
+
+
+def _sequences(groups: list[Group], recipe: Recipe) -> list[Sequence]:
+    sequences = []
+    for group in groups:
+        for response, adv in zip(group.responses, _advantages(group, recipe), strict=True):
+            sequences.append(Sequence(group.prompt, response.tokens, response.sampler_logp, adv, response.support))
+    return sequences
+
+
+def _minibatch(sequences: list[Sequence], recipe: Recipe, packing: Packing) -> MiniBatch:
+    step_plan = plan(sequences, recipe.microbatch_tokens, ranks.count(), packing)
+    has_supports = any(sequence.support for sequence in sequences)
+    microbatches = []
+    for rows in step_plan.microbatches[ranks.rank()]:
+        own_sequences = [sequences[row] for row in rows] or [_FILLER]
+        microbatches.append(_collate(own_sequences, has_supports))
+    return MiniBatch(
+        microbatches,
+        num_tokens=sum(len(sequence.response) for sequence in sequences),
+        num_sequences=len(sequences),
+        has_zero_advantages=not all(sequence.adv for sequence in sequences),
+        itinerary=step_plan.itineraries[ranks.rank()],
+    )
+
+
 def plan(sequences: list[Sequence], max_tokens: int, world_size: int, packing: Packing) -> trunk.StepPlan:
-    """All ranks get equally many micro-batches, and about equally many tokens."""
+    """Gives all ranks equally many micro-batches, and about equally many tokens."""
     rows = []
     for sequence in sequences:
         tokens = sequence.prompt + sequence.response
@@ -90,34 +121,25 @@ def plan(sequences: list[Sequence], max_tokens: int, world_size: int, packing: P
     return trunk.plan_step(rows, packing.mode, size, world_size=world_size, keeping=packing.keeping)
 
 
-def _collate(sequences: list[Sequence], truncated: bool) -> MicroBatch:
-    def padded(rows: list[list[int]] | list[list[float]], dtype: torch.dtype) -> Tensor:
-        return pad_sequence([torch.tensor(row, dtype=dtype) for row in rows], batch_first=True).to(ranks.device())
+def _padded(rows: list[list[int]] | list[list[float]], dtype: torch.dtype) -> Tensor:
+    return pad_sequence([torch.tensor(row, dtype=dtype) for row in rows], batch_first=True).to(ranks.device())
 
-    support = None
-    if truncated:
-        ids = np.concatenate([np.zeros(0, np.int32), *(ids for s in sequences for ids in s.support or ())])
-        counts = padded([[0] * len(s.prompt) + [len(ids) for ids in s.support or ()] for s in sequences], torch.int32)
-        support = torch.from_numpy(ids).to(ranks.device()), counts
+
+def _support(sequences: list[Sequence]) -> tuple[Tensor, Tensor]:
+    ids = [np.zeros(0, np.int32)]
+    counts = []
+    for sequence in sequences:
+        of_each_token = sequence.support or []
+        ids += of_each_token
+        counts.append([0] * len(sequence.prompt) + list(map(len, of_each_token)))
+    return torch.from_numpy(np.concatenate(ids)).to(ranks.device()), _padded(counts, torch.int32)
+
+
+def _collate(sequences: list[Sequence], has_supports: bool) -> MicroBatch:
     return MicroBatch(
-        padded([s.prompt + s.response for s in sequences], torch.long),
-        padded([[0] * len(s.prompt) + [1] * len(s.response) for s in sequences], torch.bool),
-        padded([[s.adv] for s in sequences], torch.float32),
-        padded([[0.0] * len(s.prompt) + s.sampler_logp for s in sequences], torch.float32),
-        support,
+        ids=_padded([row.prompt + row.response for row in sequences], torch.long),
+        mask=_padded([[0] * len(row.prompt) + [1] * len(row.response) for row in sequences], torch.bool),
+        adv=_padded([[row.adv] for row in sequences], torch.float32),
+        sampler_logp=_padded([[0.0] * len(row.prompt) + row.sampler_logp for row in sequences], torch.float32),
+        support=_support(sequences) if has_supports else None,
     )
-
-
-def cut(groups: list[Group], recipe: Recipe, packing: Packing) -> list[MiniBatch]:
-    """A short rollout gives fewer updates, of even size."""
-    count = -(-len(groups) // recipe.minibatch_prompts)
-    batches = []
-    for first in range(count):
-        sequences = _sequences(groups[first::count], recipe)
-        step = plan(sequences, recipe.microbatch_tokens, ranks.count(), packing)
-        mine = [[sequences[row] for row in part] or [_FILLER] for part in step.microbatches[ranks.rank()]]
-        tokens = sum(len(s.response) for s in sequences)
-        has_zero_advantages = not all(s.adv for s in sequences)
-        parts = [_collate(part, any(s.support for s in sequences)) for part in mine]
-        batches.append(MiniBatch(parts, tokens, len(sequences), has_zero_advantages, step.itineraries[ranks.rank()]))
-    return batches

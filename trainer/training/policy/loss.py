@@ -1,11 +1,11 @@
-"""A recipe's objective on one micro-batch."""
+"""This module computes a recipe's objective on one micro-batch."""
 
 import functools
-import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from tepo_kernels import objectives, trunk
 
@@ -14,16 +14,18 @@ from .batches import MicroBatch, MiniBatch
 from .mismatch import Mismatch
 
 
-def takes(recipe: Recipe, argument: str) -> bool:
-    return argument in inspect.signature(getattr(objectives, recipe.objective)).parameters
+class Loss(NamedTuple):
+    value: Tensor  # the micro-batch's share of the mini-batch's loss
+    clipped_tokens: Tensor  # how many of its tokens the clip holds constant
 
 
-def scorer(model: Any, part: MicroBatch, stop: trunk.Stop | None, recipe: Recipe) -> trunk.Scorer:
-    prepared = trunk.prepare(model, part.ids.device, pack=recipe.pack)
+def scorer_for(model: nn.Module, microbatch: MicroBatch, stop: trunk.Stop | None, recipe: Recipe) -> trunk.Scorer:
+    """Returns what runs the micro-batch through the packed trunk."""
+    prepared = trunk.prepare(model, microbatch.ids.device, pack=recipe.pack)
     attended = None
     if recipe.pack and prepared.rotary.paths:  # The frequencies depend on each row's length, without its padding.
-        attended = part.mask.flip(1).cumsum(1).flip(1) > 0
-    batch = trunk.Batch(part.ids, part.mask, attended, support=part.support)
+        attended = microbatch.mask.flip(1).cumsum(1).flip(1) > 0
+    batch = trunk.Batch(microbatch.ids, microbatch.mask, attended, support=microbatch.support)
     return trunk.Scorer(prepared, batch, max_layer_tokens=recipe.max_layer_tokens, stop=stop)
 
 
@@ -33,33 +35,53 @@ def head_options(recipe: Recipe) -> trunk.HeadOptions:
     )
 
 
-def loss_and_clipped(
-    scorer: trunk.Scorer, part: MicroBatch, whole: MiniBatch, recipe: Recipe, mismatch: Mismatch
-) -> tuple[Tensor, Tensor]:
-    """Returns this micro-batch's share of the mini-batch's loss, and how many of its tokens the clip holds constant.
+def loss_of(
+    scorer: trunk.Scorer, microbatch: MicroBatch, minibatch: MiniBatch, recipe: Recipe, mismatch: Mismatch
+) -> Loss:
+    """A micro-batch that has no old log-probs is on-policy, and takes them from this pass."""
+    needs_logprobs_first = microbatch.old_logp is None and mismatch.changes_the_loss
+    if recipe.objective == "tepo" and not needs_logprobs_first:
+        return _tepo_in_the_head(scorer, microbatch, minibatch, recipe, mismatch)
+    return _from_logprobs(scorer, microbatch, minibatch, recipe, mismatch)
 
-    A micro-batch with no old log-probs is on-policy, and takes them from this pass.
-    """
-    options: dict[str, Any] = {"num_tokens": whole.num_tokens, **recipe.objective_options}
-    on_policy = part.old_logp is None
-    if recipe.objective == "tepo" and not (on_policy and mismatch.changes_the_loss):
-        # If no rank has a row without an advantage, all can spare themselves the pass for such rows.
-        zero_advantage = trunk.ZeroAdvantage.SCORE if whole.has_zero_advantages else trunk.ZeroAdvantage.TRAIN
-        inputs = trunk.TepoInputs(part.old_logp, part.adv, **options)
-        loss, stats = trunk.tepo_loss_and_stats(scorer, head_options(recipe), inputs, zero_advantage)
-        if on_policy:
-            mismatch.note(part, trunk.Logprobs(stats.logp, stats.entropy))
-        return loss, stats.clip_fraction * part.mask.sum()
 
-    scores = trunk.logprobs(scorer, head_options(recipe), with_entropy=on_policy or takes(recipe, "entropy"))
-    if on_policy:
-        mismatch.note(part, scores)
-    others = {"entropy": scores.entropy, "ref_logp": part.ref_logp, "num_sequences": whole.num_sequences}
-    options |= {name: value for name, value in others.items() if takes(recipe, name)}
-    objective = functools.partial(getattr(objectives, recipe.objective), mask=part.mask, **options)
+def _tepo_in_the_head(
+    scorer: trunk.Scorer, microbatch: MicroBatch, minibatch: MiniBatch, recipe: Recipe, mismatch: Mismatch
+) -> Loss:
+    # If no rank has a row without an advantage, all can spare themselves the pass for such rows.
+    zero_advantage = trunk.ZeroAdvantage.SCORE if minibatch.has_zero_advantages else trunk.ZeroAdvantage.TRAIN
+    inputs = trunk.TepoInputs(microbatch.old_logp, microbatch.adv, minibatch.num_tokens, **recipe.objective_options)
+    loss, stats = trunk.tepo_loss_and_stats(scorer, head_options(recipe), inputs, zero_advantage)
+    if microbatch.old_logp is None:
+        mismatch.take_as_old(microbatch, trunk.Logprobs(stats.logp, stats.entropy))
+    return Loss(loss, stats.clip_fraction * microbatch.mask.sum())
 
-    # Whatever the objective, a token is clipped if its advantage does not reach its log-prob.
-    probe = scores.logp.detach().requires_grad_()
-    effect = objective(probe, part.old_logp, part.adv) - objective(probe, part.old_logp, 0 * part.adv)
-    clipped = (torch.autograd.grad(effect, probe)[0] == 0) & (part.adv != 0) & part.mask
-    return objective(scores.logp, part.old_logp, part.adv), clipped.sum()
+
+def _from_logprobs(
+    scorer: trunk.Scorer, microbatch: MicroBatch, minibatch: MiniBatch, recipe: Recipe, mismatch: Mismatch
+) -> Loss:
+    is_on_policy = microbatch.old_logp is None
+    scores = trunk.logprobs(scorer, head_options(recipe), is_on_policy or recipe.objective_takes("entropy"))
+    if is_on_policy:
+        mismatch.take_as_old(microbatch, scores)
+
+    on_request = {"entropy": scores.entropy, "ref_logp": microbatch.ref_logp, "num_sequences": minibatch.num_sequences}
+    options: dict[str, Any] = {name: value for name, value in on_request.items() if recipe.objective_takes(name)}
+    objective = functools.partial(
+        getattr(objectives, recipe.objective),
+        old_logp=microbatch.old_logp,
+        mask=microbatch.mask,
+        num_tokens=minibatch.num_tokens,
+        **options,
+        **recipe.objective_options,
+    )
+    clipped_tokens = _count_the_clipped(objective, scores.logp, microbatch)
+    return Loss(objective(scores.logp, adv=microbatch.adv), clipped_tokens)
+
+
+def _count_the_clipped(objective: Callable[..., Tensor], logp: Tensor, microbatch: MicroBatch) -> Tensor:
+    """Whatever the objective, a token is clipped if its advantage does not reach its log-prob."""
+    probe = logp.detach().requires_grad_()
+    effect_of_the_advantages = objective(probe, adv=microbatch.adv) - objective(probe, adv=0 * microbatch.adv)
+    (gradient,) = torch.autograd.grad(effect_of_the_advantages, probe)
+    return ((gradient == 0) & (microbatch.adv != 0) & microbatch.mask).sum()

@@ -1,4 +1,4 @@
-"""How the trainer's log-probs before any update compare with the sampler's, and what is done about it."""
+"""This module compares the trainer's log-probs before any update with the sampler's, and acts on the difference."""
 
 import math
 
@@ -12,39 +12,47 @@ from ...errors import UserError
 from ...recipes import Recipe
 from .batches import MicroBatch
 
-MAX_CORRECTION = 2.0
+_MAX_CORRECTION = 2.0
 
 
 class Mismatch:
-    """Of one rollout."""
+    """Sums up the difference over one rollout."""
 
     def __init__(self, recipe: Recipe) -> None:
-        self.recipe, self.sums = recipe, torch.zeros(5, device=ranks.device())
-        self.masks = recipe.mismatch_low is not None or recipe.mismatch_high is not None
-        self.changes_the_loss = recipe.rollout_correction or self.masks
+        self.recipe = recipe
+        self.has_a_band = recipe.mismatch_low is not None or recipe.mismatch_high is not None
+        self.changes_the_loss = recipe.rollout_correction or self.has_a_band
+        self._sums = torch.zeros(5, device=ranks.device())  # `check` names them.
 
-    def note(self, part: MicroBatch, scores: Logprobs) -> None:
+    def take_as_old(self, microbatch: MicroBatch, scores: Logprobs) -> None:
         """Makes these the micro-batch's old log-probs, weighs its advantages, and masks responses outside the band."""
-        logp, entropy = scores
-        assert entropy is not None
-        part.old_logp = logp.detach()
-        gap = part.old_logp - part.sampler_logp
-        lengths = part.mask.sum(1)
-        ratio = (gap.sum(1) / lengths).exp()  # NaN for a filler, which is then neither in nor out
-        outside = (ratio < (self.recipe.mismatch_low or 0)) | (ratio > (self.recipe.mismatch_high or math.inf))
-        self.sums += torch.stack([x.sum() for x in (lengths, entropy.detach(), gap.abs(), lengths > 0, outside)])
-        part.mask = part.mask & ~outside[:, None]
+        assert scores.entropy is not None
+        microbatch.old_logp = scores.logp.detach()
+        gap = microbatch.old_logp - microbatch.sampler_logp
+        lengths = microbatch.mask.sum(1)
+
+        ratio = (gap.sum(1) / lengths).exp()  # It is NaN for a filler, which is then neither inside nor outside.
+        is_outside = (ratio < (self.recipe.mismatch_low or 0)) | (ratio > (self.recipe.mismatch_high or math.inf))
+        terms = (lengths, scores.entropy.detach(), gap.abs(), lengths > 0, is_outside)
+        self._sums += torch.stack([term.sum() for term in terms])
+
+        microbatch.mask = microbatch.mask & ~is_outside[:, None]
         if self.recipe.rollout_correction:
-            part.adv = part.adv * gap.exp().clamp(max=MAX_CORRECTION)
+            microbatch.adv = microbatch.adv * gap.exp().clamp(max=_MAX_CORRECTION)
 
     def check(self) -> dict[str, float]:
-        """The metrics over all ranks, unless the sampler did not have this policy."""
-        dist.all_reduce(sums := self.sums.clone())
-        tokens, entropy, gap, responses, outside = sums.tolist()
-        if not gap / tokens <= self.recipe.max_sampler_gap:  # NaN too
+        """Returns the metrics over all ranks. It raises if the sampler cannot have had this policy."""
+        sums = self._sums.clone()
+        dist.all_reduce(sums)
+        tokens, entropy, gap, responses, responses_outside = sums.tolist()
+
+        mean_gap = gap / tokens
+        if math.isnan(mean_gap) or mean_gap > self.recipe.max_sampler_gap:
             raise UserError(
-                f"The sampler's log-probs differ from the trainer's by {gap / tokens:.3g} on average, so its weights "
+                f"The sampler's log-probs differ from the trainer's by {mean_gap:.3g} on average, so its weights "
                 "look stale or damaged. Try sampler=transformers; if rounding is the cause, raise max_sampler_gap."
             )
-        masked = {"mismatch_fraction": outside / responses} if self.masks else {}
-        return {"entropy": entropy / tokens, "sampler_gap": gap / tokens} | masked
+        metrics = {"entropy": entropy / tokens, "sampler_gap": mean_gap}
+        if self.has_a_band:
+            metrics["mismatch_fraction"] = responses_outside / responses
+        return metrics

@@ -1,4 +1,7 @@
-"""Gradient checkpointing without dropout. transformers ties both to training mode, so a layer only visits that."""
+"""This module turns gradient checkpointing on without dropout.
+
+transformers ties both to training mode. So a layer is in that mode only while it decides to checkpoint itself.
+"""
 
 import contextlib
 import functools
@@ -13,7 +16,8 @@ from ...errors import UserError
 
 
 def _layers(model: Any) -> list[Any]:
-    return [m for m in model.modules() if getattr(m, "gradient_checkpointing", 0) and not hasattr(m, "config_class")]
+    flagged = [module for module in model.modules() if getattr(module, "gradient_checkpointing", False)]
+    return [module for module in flagged if not hasattr(module, "config_class")]  # A whole model has the flag too.
 
 
 @contextlib.contextmanager

@@ -1,1 +1,1 @@
-"""A run's folder: its recipe, logs and checkpoints."""
+"""This package keeps a run's folder, with its recipe, its logs and its checkpoints."""

@@ -1,20 +1,44 @@
-"""Checkpoints. Each gets its name only once it is whole, and an old one goes only after that."""
+"""A checkpoint gets its name only once it is whole, and an old one is deleted only after that."""
 
 import contextlib
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 from ... import migrations, ranks, storage
 from ...errors import UserError
 from ...recipes import Recipe
-from ..policy.policy import Policy
-from ..step.problems import Stream
+from ..step.trainer import Trainer
 
 
-def _saved(run: Path) -> list[Path]:
-    found = [path for path in run.glob("checkpoints/step-*") if path.name[5:].isdigit()]
-    return sorted(found, key=lambda path: int(path.name[5:]))
+class State(NamedTuple):
+    """Holds what a checkpoint has beside DeepSpeed's files."""
+
+    step: int
+    position: int  # in the stream of problems
+    problems: str  # their fingerprint
+    ranks: int
+    zero_stage: int
+
+
+def read_state(checkpoint: Path, recipe: Recipe) -> State:
+    saved = migrations.checkpoint_state(storage.read_json(checkpoint / "state.json"), recipe.zero_stage)
+    return State(**{key: saved[key] for key in State._fields})
+
+
+def oldest_first(run: Path) -> list[Path]:
+    by_step = {}
+    for path in run.glob("checkpoints/step-*"):
+        step = path.name.removeprefix("step-")
+        if step.isdigit():
+            by_step[int(step)] = path
+    return [by_step[step] for step in sorted(by_step)]
+
+
+def _newest_on_the_first_rank(run: Path) -> Path | None:
+    saved = ranks.on_first(lambda: oldest_first(run))
+    return saved[-1] if saved else None
 
 
 @contextlib.contextmanager
@@ -24,9 +48,9 @@ def writing(folder: Path) -> Iterator[Path]:
     ranks.on_first(lambda: shutil.rmtree(scratch, ignore_errors=True))
     try:
         yield scratch
-        ranks.gather(None)
+        ranks.gather(None)  # This waits until all have written.
         ranks.on_first(lambda: storage.publish(folder))
-    except Exception as error:  # torch and safetensors each report a full disk in their own way
+    except Exception as error:  # torch and safetensors each report a full disk in their own way.
         shutil.rmtree(scratch, ignore_errors=True)
         raise UserError(
             f"{folder} could not be written ({error}). Is the disk full? Earlier checkpoints are whole: "
@@ -34,41 +58,36 @@ def writing(folder: Path) -> Iterator[Path]:
         ) from error
 
 
-def save(run: Path, step: int, policy: Policy, stream: Stream) -> None:
-    folder = run / "checkpoints" / f"step-{step}"
-    state = {"step": step, "position": stream.position, "problems": stream.fingerprint, "ranks": ranks.count()}
-    state["zero_stage"] = policy.zero_stage
-    with writing(folder) as scratch:
-        policy.save_state(scratch)
-        ranks.on_first(lambda: storage.write_json(scratch / "state.json", state))
+def save(run: Path, step: int, trainer: Trainer) -> None:
+    state = State(step, trainer.stream.position, trainer.stream.fingerprint, ranks.count(), trainer.policy.zero_stage)
+    with writing(run / "checkpoints" / f"step-{step}") as scratch:
+        trainer.policy.save_state(scratch)
+        ranks.on_first(lambda: storage.write_json(scratch / "state.json", state._asdict()))
+
     if ranks.rank() == 0:
-        for old in _saved(run)[: -policy.recipe.keep_checkpoints]:
+        for old in oldest_first(run)[: -trainer.recipe.keep_checkpoints]:
             storage.discard(old)
         for leftover in run.glob("checkpoints/.*.partial"):
             shutil.rmtree(leftover)
 
 
 def zero_stage(run: Path, recipe: Recipe) -> int | None:
-    """That of the newest checkpoint, which no other stage can load."""
-    saved = ranks.on_first(lambda: _saved(run))
-    if not saved:
-        return None
-    return int(
-        migrations.checkpoint_state(storage.read_json(saved[-1] / "state.json"), recipe.zero_stage)["zero_stage"]
-    )
+    """Returns the stage of the newest checkpoint, which no other stage can load."""
+    newest = _newest_on_the_first_rank(run)
+    return None if newest is None else read_state(newest, recipe).zero_stage
 
 
-def restore(run: Path, policy: Policy, stream: Stream) -> int:
-    """Loads the newest checkpoint, and gives its step; 0 if there is none."""
-    if not (saved := ranks.on_first(lambda: _saved(run))):
+def restore(run: Path, trainer: Trainer) -> int:
+    """Loads the newest checkpoint, and returns its step. That is 0 if there is none."""
+    newest = _newest_on_the_first_rank(run)
+    if newest is None:
         return 0
-    state = storage.read_json(saved[-1] / "state.json")
-    if state["ranks"] != ranks.count():
-        raise UserError(
-            f"{saved[-1]} was saved by {state['ranks']} ranks; resume it with as many, not {ranks.count()}."
-        )
-    if state["problems"] != stream.fingerprint:
-        raise UserError(f"The problems in {policy.recipe.data} have changed since {saved[-1]} was saved; restore them.")
-    policy.load_state(saved[-1])
-    stream.position = state["position"]
-    return int(state["step"])
+    state = read_state(newest, trainer.recipe)
+    if state.ranks != ranks.count():
+        raise UserError(f"{newest} was saved by {state.ranks} ranks; resume it with as many, not {ranks.count()}.")
+    if state.problems != trainer.stream.fingerprint:
+        raise UserError(f"The problems in {trainer.recipe.data} have changed since {newest} was saved; restore them.")
+
+    trainer.policy.load_state(newest)
+    trainer.stream.position = state.position
+    return state.step

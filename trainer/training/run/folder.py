@@ -1,23 +1,18 @@
-"""A run's folder: its recipe, and the logs that grow step by step."""
+"""This module chooses a run's folder, and makes sure that the run may use it."""
 
 import contextlib
-import math
 import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-from ... import ranks, recipes, settings, storage
+from ... import arguments, ranks, recipes, storage
 from ...errors import UserError
 from ...recipes import Recipe
-from ...responses import Group
-from . import boards
 
-GROUPS_SHOWN = 2  # a step
 SHARING_SECONDS = 10  # for a new file to show on a network's other machines
 
-# What a resumed run may change: none of it alters the objective, the data or the optimiser's state.
+# A resumed run may change these keys, since none of them alters the objective, the data or the optimiser's state.
 _MAY_CHANGE = {
     *("steps", "output_dir", "eval_every", "save_every", "keep_checkpoints", "max_sampling_rounds", "max_sampler_gap"),
     *("sampler", "sampler_batch_size", "vllm_memory_share", "microbatch_tokens", "gradient_checkpointing", "pack"),
@@ -29,16 +24,20 @@ _MAY_CHANGE = {
 def choose(recipe: Recipe, resume: bool) -> Path:
     folder = Path(recipe.output_dir or f"runs/{recipe.objective}-{time.strftime('%Y%m%d-%H%M%S')}")
     if resume:
-        saved = settings.build(Recipe, recipes.read_run(folder))
-        given = recipe.model_dump()
-        for key, value in saved.model_dump(exclude=_MAY_CHANGE).items():
-            if given[key] != value:
-                raise UserError(f"{key} is {given[key]!r}, but {folder} was started with {value!r}.")
-        if (folder / "model").exists() and not any(folder.glob("checkpoints/step-*")):
-            raise UserError(f"{folder} has finished, and has no checkpoint; start a new run with model={folder}/model.")
+        _check_that_it_can_go_on(folder, recipe)
     elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise UserError(f"{folder} is not empty; choose another output_dir, or continue its run with resume=true.")
     return folder
+
+
+def _check_that_it_can_go_on(folder: Path, recipe: Recipe) -> None:
+    saved = arguments.build(Recipe, recipes.read_run(folder))
+    given = recipe.model_dump()
+    for key, value in saved.model_dump(exclude=_MAY_CHANGE).items():
+        if given[key] != value:
+            raise UserError(f"{key} is {given[key]!r}, but {folder} was started with {value!r}.")
+    if (folder / "model").exists() and not any(folder.glob("checkpoints/step-*")):
+        raise UserError(f"{folder} has finished, and has no checkpoint; start a new run with model={folder}/model.")
 
 
 def _check_shared(folder: Path) -> None:
@@ -70,35 +69,3 @@ def claimed(folder: Path, recipe: Recipe) -> Iterator[None]:
             if ranks.rank() == 0 and [path.name for path in folder.iterdir()] == ["recipe.yaml"]:
                 (folder / "recipe.yaml").unlink()
             raise
-
-
-class Log:
-    """Rank 0 writes. Opening it forgets every step from `first_step` on, which the run is about to repeat."""
-
-    def __init__(self, folder: Path, first_step: int, recipe: Recipe) -> None:
-        self.metrics, self.samples = folder / "metrics.jsonl", folder / "samples.jsonl"
-        self.boards: list[Any] = []
-        ranks.on_first(lambda: self.boards.extend(boards.create(folder, first_step, recipe)))
-        for path in (self.metrics, self.samples) if self.boards else ():
-            storage.write_rows(path, [row for row in storage.read_rows(path) if row["step"] < first_step])
-
-    def write(self, step: int, metrics: dict[str, float], groups: list[Group]) -> None:
-        if not self.boards:
-            return
-        metrics = {name: value for name, value in metrics.items() if math.isfinite(value)}  # JSON has no NaN
-        storage.append_rows(self.metrics, [{"step": step, **metrics}])
-        rows = []
-        for problem, _, responses in groups[:GROUPS_SHOWN]:
-            if not (responses := [response for response in responses if not math.isnan(response.score)]):
-                continue
-            best, worst = (pick(responses, key=lambda response: response.score) for pick in (max, min))
-            for response in [best] if best is worst else [best, worst]:
-                shown = {"prompt": problem.prompt, "answer": problem.answer, "response": response.text}
-                rows.append({"step": step, **shown, "reward": response.score})
-        storage.append_rows(self.samples, rows)
-        for board in self.boards:
-            board.write(step, metrics, rows)
-
-    def close(self) -> None:
-        for board in self.boards:
-            board.close()

@@ -1,1 +1,1 @@
-"""One step: problems, a rollout, and what is made of it. Start reading at `trainer.py`."""
+"""This package takes one step: it deals out problems, samples a rollout and trains on it. Start at `trainer.py`."""

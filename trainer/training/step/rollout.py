@@ -1,41 +1,48 @@
-"""Samples until a step has its groups. A group whose scores are all equal has no advantage, and is dropped."""
+"""This module samples until a step has its groups. A unanimous group has no advantage, and is dropped."""
 
 import math
 from statistics import fmean
 from typing import NamedTuple
 
-from ... import ranks, rewards
+from ... import ranks
 from ...recipes import Recipe
-from ...responses import Group, Responder, Response
-from .problems import Stream
+from ...responses import Group, Responder, Response, responses_of
+from ...rewards import mean, means_by_name
+from .stream import ProblemStream
 
-SPARE = 1.25  # a refill asks for this much more than it expects to need, since another round costs a whole decode
+# A refill asks for this many times the groups that it expects to need, since another round costs a whole decode.
+_SPARE = 1.25
+
+
+def _is_mixed(group: Group) -> bool:
+    return len({score for score in group.scores if not math.isnan(score)}) > 1
 
 
 class Rollout(NamedTuple):
-    kept: list[Group]
+    kept: list[Group]  # to be trained on
     sampled: list[Group]
 
     @property
+    def responses(self) -> list[Response]:
+        return responses_of(self.sampled)
+
+    @property
     def reward(self) -> float:
-        return rewards.mean(score for group in self.sampled for score in group.scores)
+        return mean(response.score for response in self.responses)
 
     @property
     def too_easy(self) -> bool:
         return self.reward >= 0.5
 
-    @property
-    def responses(self) -> list[Response]:
-        return [response for group in self.sampled for response in group.responses]
-
-    def metrics(self, labels: list[str]) -> dict[str, float]:
-        """Over everything sampled, so that dropping groups does not bias them. `labels` name the reward functions."""
+    def metrics(self, reward_labels: list[str]) -> dict[str, float]:
+        """The means are over all that was sampled, so that dropping groups does not bias them."""
         responses = self.responses
-        fields = rewards.means_by_name(response.fields for response in responses)
-        return {
-            "reward": self.reward,
-            **{f"reward/{label}": rewards.mean(r.parts[n] for r in responses) for n, label in enumerate(labels)},
-            **{f"reward/{name}": value for name, value in fields.items()},
+        metrics = {"reward": self.reward}
+        for index, label in enumerate(reward_labels):
+            metrics[f"reward/{label}"] = mean(response.parts[index] for response in responses)
+        for field, value in means_by_name(response.fields for response in responses).items():
+            metrics[f"reward/{field}"] = value
+        return metrics | {
             "marked_fraction": fmean(response.marked for response in responses),
             "response_length": fmean(len(response.tokens) for response in responses),
             "truncated_fraction": fmean(response.truncated for response in responses),
@@ -45,16 +52,20 @@ class Rollout(NamedTuple):
         }
 
 
-def _is_mixed(group: Group) -> bool:
-    return len({score for score in group.scores if not math.isnan(score)}) > 1
+def _prompts_to_sample(wanted: int, kept: int, sampled: int) -> int:
+    if not kept:
+        return wanted
+    return min(wanted, math.ceil(_SPARE * (wanted - kept) * sampled / kept))
 
 
-def collect(recipe: Recipe, stream: Stream, respond: Responder) -> Rollout:
-    wanted, kept, sampled = recipe.prompts_per_step, list[Group](), list[Group]()
+def collect(recipe: Recipe, stream: ProblemStream, respond: Responder) -> Rollout:
+    wanted = recipe.prompts_per_step
+    kept: list[Group] = []
+    sampled: list[Group] = []
     for _ in range(recipe.max_sampling_rounds):
-        count = min(wanted, math.ceil(SPARE * (wanted - len(kept)) * len(sampled) / len(kept))) if kept else wanted
         seed = ranks.derive_seed(recipe.seed, "rollout", stream.position)
-        groups = respond(stream.take(count), recipe.group_size, recipe.temperature, seed)
+        problems = stream.take(_prompts_to_sample(wanted, len(kept), len(sampled)))
+        groups = respond(problems, recipe.group_size, recipe.temperature, seed)
         sampled += groups
         kept += filter(_is_mixed, groups)
         if len(kept) >= wanted:

@@ -1,93 +1,129 @@
-"""One training step, and the evaluation between steps."""
+"""This module holds one training step, and the evaluation between steps."""
 
-import math
 from statistics import fmean
 
 import transformers
 
-from ... import ranks, rewards, samplers
+from ... import ranks, samplers
+from ...clock import Clock
 from ...codec import Codec
 from ...recipes import Recipe
-from ...responses import Group, Responder, Response
-from ..policy.policy import Policy
-from . import diagnosis, problems, rollout, schedule
+from ...responses import Group, Responder, Response, responses_of
+from ...rewards import Rewards, mean, means_by_name
+from ..policy.policy import Policy, Update
+from . import diagnosis, problems, schedule
+from .rollout import Rollout, collect
+from .stream import ProblemStream
 
 Metrics = dict[str, float]
 
-REHEARSAL_RESPONSES, REHEARSAL_TOKENS = 4, 64
+_REHEARSAL_RESPONSES = 4
+_REHEARSAL_TOKENS = 64
 
 
 class Trainer:
-    def __init__(
-        self, recipe: Recipe, split: problems.Split, reward: rewards.Rewards, zero_stage: int | None = None
-    ) -> None:
-        self.recipe, self.held_out, self.codec = recipe, split.held_out, Codec(recipe)
-        self.stream = problems.Stream(problems.fitting(split, self.codec), recipe.seed)
+    def __init__(self, recipe: Recipe, split: problems.Split, rewards: Rewards, zero_stage: int | None = None) -> None:
+        """`zero_stage` is that of the checkpoint that will be loaded, if there is one."""
+        self.recipe = recipe
+        self.rewards = rewards
+        self.held_out = split.held_out
+        self.codec = Codec(recipe)
+        self.stream = ProblemStream(problems.fitting(split, self.codec), recipe.seed)
         self.policy = Policy(recipe, zero_stage)
         self.sampler = samplers.create(recipe, self.codec, self.policy.model, whole=recipe.zero_stage < 3)
-        self.respond = Responder(self.sampler, self.codec, reward)
-        self.clock = self.respond.clock
+        self.clock = Clock()
+        self.respond = Responder(self.sampler, self.codec, rewards, self.clock)
+
+    def step(self, number: int) -> tuple[Rollout, Metrics]:
+        """Samples and scores a rollout, updates the policy on it, and gives the sampler the new weights."""
+        transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
+        self.rewards.state.global_step = number - 1
+
+        rollout = collect(self.recipe, self.stream, self.respond)
+        metrics = rollout.metrics(self.rewards.labels)
+        if not rollout.kept:
+            return rollout, metrics
+
+        with self.clock.timing("old_logp"):
+            self.sampler.sleep()
+            minibatches = self.policy.minibatches(rollout.kept)
+            self.policy.prepare(minibatches)
+
+        learning_rate = schedule.learning_rate(self.recipe, number)
+        with self.clock.timing("update"):
+            self.policy.set_learning_rate(learning_rate)
+            updates = [self.policy.update(minibatch) for minibatch in minibatches * self.recipe.epochs]
+
+        with self.clock.timing("push_weights"):
+            self.sampler.wake(self.policy.weights())
+
+        metrics |= self.policy.mismatch.check()
+        metrics["learning_rate"] = learning_rate
+        return rollout, metrics | _metrics_of(updates, number)
+
+    def evaluate(self) -> Metrics:
+        """Returns the mean reward over all held-out problems, and over each set if there are several."""
+        recipe = self.recipe
+        seed = ranks.derive_seed(recipe.seed, "eval")
+        transformers.set_seed(seed)
+        groups_of_set = {}
+        with self.clock.timing("eval"):
+            for name, held_out in self.held_out.items():
+                groups_of_set[name] = self.respond(held_out, recipe.eval_samples, recipe.eval_temperature, seed)
+
+        all_groups = [group for groups in groups_of_set.values() for group in groups]
+        if not all_groups:
+            return {}
+        metrics = self._held_out_metrics("eval", all_groups)
+        if len(groups_of_set) > 1:
+            for name, groups in groups_of_set.items():
+                metrics |= self._held_out_metrics(f"eval/{name}", groups)
+        metrics["eval/marked_fraction"] = fmean(response.marked for response in responses_of(all_groups))
+        return metrics
+
+    def _held_out_metrics(self, prefix: str, groups: list[Group]) -> Metrics:
+        measure = "reward" if self.rewards.functions else "accuracy"
+        metrics = {f"{prefix}/{measure}": mean(mean(group.scores) for group in groups)}
+        fields = means_by_name(response.fields for response in responses_of(groups))
+        return metrics | {f"{prefix}/reward/{field}": value for field, value in fields.items()}
 
     def rehearse(self) -> None:
-        """Sleeps, pushes the weights and checks the gap, so that a sampler that cannot follow fails at once."""
+        """Pushes the weights and compares the log-probs, so that a sampler that cannot follow fails at once."""
         self.sampler.sleep()
         self.sampler.wake(self.policy.weights())
         self.sampler.check_room(self.policy.unallocated_bytes())
-        problem, temperature = self.stream.problems[0], self.recipe.temperature
+
+        recipe = self.recipe
+        problem = self.stream.problems[0]
         (prompt,) = self.codec.encode([problem])
-        (samples,) = self.sampler.sample([prompt], REHEARSAL_RESPONSES, temperature, self.recipe.seed, REHEARSAL_TOKENS)
-        group = Group(
-            problem, prompt, [Response(*sample[:2], "", 0.0, False, False, (), sample.support) for sample in samples]
+        (samples,) = self.sampler.sample(
+            [prompt], _REHEARSAL_RESPONSES, recipe.temperature, recipe.seed, limit=_REHEARSAL_TOKENS
         )
-        self.policy.compare(self.policy.minibatches(ranks.gather(group)))
+        responses = [
+            Response(sample.tokens, sample.logp, "", score=0.0, truncated=False, capped=False, support=sample.support)
+            for sample in samples
+        ]
+        groups = ranks.gather(Group(problem, prompt, responses))
+        self.policy.find_old_logprobs(self.policy.minibatches(groups))
         self.policy.mismatch.check()
+
         ranks.say(diagnosis.exchange(self.codec, prompt, samples[0].tokens))
-        if self.respond.rewards.functions:
-            ranks.say(self.respond.rewards.describe())
+        if self.rewards.functions:
+            ranks.say(self.rewards.describe())
 
-    def step(self, number: int) -> tuple[rollout.Rollout, Metrics]:
-        """Sample, score, filter, refill; then advantages, old log-probs and the updates."""
-        transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
-        self.respond.rewards.state.global_step = number - 1
-        found = rollout.collect(self.recipe, self.stream, self.respond)
-        metrics = found.metrics(self.respond.rewards.labels)
-        if not found.kept:
-            return found, metrics
-        with self.clock("old_logp"):
-            self.sampler.sleep()
-            minibatches = self.policy.minibatches(found.kept)
-            self.policy.prepare(minibatches)
-        with self.clock("update"):
-            self.policy.set_learning_rate(rate := schedule.learning_rate(self.recipe, number))
-            updates = [self.policy.update(batch) for _ in range(self.recipe.epochs) for batch in minibatches]
-        with self.clock("push_weights"):
-            self.sampler.wake(self.policy.weights())
 
-        metrics |= self.policy.mismatch.check() | {"learning_rate": rate}
-        applied = [update for update in updates if update.applied]
-        if skipped := len(updates) - len(applied):
-            ranks.say(f"Step {number}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")
-        for name in ("loss", "clip_fraction", "grad_norm"):
-            metrics[name] = fmean([getattr(update, name) for update in applied] or [math.nan])
-        metrics["tokens_run_fraction"] = sum(u.tokens_run for u in updates) / sum(u.padded_tokens for u in updates)
-        return found, metrics | {"skipped_updates": skipped}
+def _metrics_of(updates: list[Update], step: int) -> Metrics:
+    applied = [update for update in updates if update.applied]
+    skipped = len(updates) - len(applied)
+    if skipped:
+        ranks.say(f"Step {step}: skipped {skipped} of {len(updates)} updates, for a non-finite loss or gradient.")
 
-    def evaluate(self) -> Metrics:
-        """The mean reward on each held-out set, and over all their problems."""
-        transformers.set_seed(seed := ranks.derive_seed(self.recipe.seed, "eval"))
-
-        with self.clock("eval"):
-            samples, temperature = self.recipe.eval_samples, self.recipe.eval_temperature
-            found = {
-                f"eval/{name}": self.respond(part, samples, temperature, seed) for name, part in self.held_out.items()
-            }
-        if not (pooled := [group for groups in found.values() for group in groups]):
-            return {}
-        sets = {"eval": pooled} | (found if len(found) > 1 else {})
-        metrics = {}
-        for name, groups in sets.items():
-            measure = "reward" if self.respond.rewards.functions else "accuracy"
-            metrics[f"{name}/{measure}"] = rewards.mean(rewards.mean(group.scores) for group in groups)
-            fields = rewards.means_by_name(response.fields for group in groups for response in group.responses)
-            metrics |= {f"{name}/reward/{field}": value for field, value in fields.items()}
-        return metrics | {"eval/marked_fraction": fmean(r.marked for group in pooled for r in group.responses)}
+    tokens_run = sum(update.tokens_run for update in updates)
+    padded_tokens = sum(update.padded_tokens for update in updates)
+    return {
+        "loss": mean(update.loss for update in applied),
+        "clip_fraction": mean(update.clip_fraction for update in applied),
+        "grad_norm": mean(update.grad_norm for update in applied),
+        "tokens_run_fraction": tokens_run / padded_tokens,
+        "skipped_updates": skipped,
+    }
