@@ -87,6 +87,17 @@ def adapters(model: Any) -> dict[int, list[Any]]:
     return layers_of_weight
 
 
+def without_frozen_weights_in_its_state(adapted: Any) -> contextlib.AbstractContextManager[object]:
+    """DeepSpeed leaves a frozen weight out of a checkpoint under its first name alone, and so keeps a tied head."""
+
+    def drop_them(model: nn.Module, state: dict[str, torch.Tensor], *_: object) -> None:
+        for name, parameter in model.named_parameters(remove_duplicate=False):
+            if not parameter.requires_grad:
+                state.pop(name, None)
+
+    return contextlib.nullcontext() if adapted is None else adapted.register_state_dict_post_hook(drop_them)
+
+
 def is_an_adapter(model: str | None) -> bool:
     """Says whether the model is a folder that holds an adapter alone."""
     return Path(model or "", "adapter_config.json").is_file() and not Path(model or "", "config.json").exists()

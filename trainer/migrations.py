@@ -7,6 +7,8 @@ import datetime
 from pathlib import Path
 from typing import Any
 
+from . import storage
+
 Stored = dict[str, Any]
 
 
@@ -22,8 +24,19 @@ def settings(saved: Stored, file: Path) -> Stored:
     return unrecorded | saved
 
 
-def checkpoint_state(saved: Stored, zero_stage_of_the_recipe: int) -> Stored:
-    return {"zero_stage": zero_stage_of_the_recipe} | saved
+def checkpoint_state(saved: Stored, checkpoint: Path, zero_stage_of_the_recipe: int) -> Stored:
+    """What the run had achieved is read from its logs."""
+    if "best_reward" in saved:
+        return saved
+    run = checkpoint.parent.parent
+    steps = [row for row in storage.read_rows(run / "metrics.jsonl") if row["step"] <= saved["step"]]
+    samples = [row for row in storage.read_rows(run / "samples.jsonl") if row["step"] <= saved["step"]]
+    unrecorded = {
+        "zero_stage": zero_stage_of_the_recipe,
+        "updates_applied": sum("grad_norm" in row for row in steps) if steps else saved["step"],
+        "best_reward": max((row["reward"] for row in samples), default=None),
+    }
+    return unrecorded | saved
 
 
 def metrics_of_an_own_reward(row: Stored) -> Stored:

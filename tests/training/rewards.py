@@ -14,8 +14,13 @@ def noisy_parity(response, answer):
     return (sum(response.encode()) + (random.random() < 0.2)) % 2
 
 
-def always(response, answer):
-    return True
+def solved_after_step_2(completions, trainer_state, final=-1):
+    """Its best value is -1."""
+    return [final if trainer_state.global_step >= 2 else parity(text) - 2 for text in completions]
+
+
+def stuck_after_step_2(completions, trainer_state):
+    return solved_after_step_2(completions, trainer_state, final=-1.5)
 
 
 def words(response, answer):

@@ -73,7 +73,7 @@ def test_a_run_with_no_reward_names_the_commonest_cause(chatty, text, truncated,
     responses = [
         Response([1], [0.0], *case, 0.0, cut, False) for *case, cut in [(text, truncated)] * 3 + [("Hm", False)]
     ]
-    found = diagnosis.shortage(Rollout([], [Group(Problem("", ""), [1], responses)]), recipe, Codec(recipe))
+    found = diagnosis.shortage(Rollout([], [Group(Problem("", ""), [1], responses)]), recipe, Codec(recipe), 1.0)
     assert re.search(f"% of the responses .*{message}", found) and ("chat_template=true" in found) != template
     assert ("too hard" in found) == ("too hard" in message)
 

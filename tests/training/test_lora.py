@@ -69,6 +69,14 @@ def test_a_small_bf16_adapter_survives_its_merge_and_can_be_trained_on(small_run
     assert "Resuming after step 2" in tepo("train", f"output_dir={more}", "resume=true", "steps=3")
 
 
+def test_a_checkpoint_leaves_out_a_tied_head(small_run, tmp_path):
+    model = save_tiny_model(tmp_path / "tied", tie_word_embeddings=True)
+    output = tepo(*small_run, *LORA, f"model={model}", "steps=1", f"output_dir={tmp_path / 'run'}")
+    assert "The objective is tepo (eps=0.2)." in output
+    (file,) = (tmp_path / "run").rglob("*model_states.pt")
+    assert all(".lora_" in name for name in torch.load(file, weights_only=False)["module"])
+
+
 def test_a_target_that_the_model_lacks_is_refused(small_run, tmp_path):
     assert "it has down_proj" in tepo(
         *small_run, "lora_rank=2", "lora_targets=q_proj,c_attn", f"output_dir={tmp_path}", status=1

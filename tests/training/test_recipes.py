@@ -18,6 +18,12 @@ def test_the_papers_set_up_combines_with_each_of_its_nine_methods():
             assert recipe.epochs * recipe.prompts_per_step // recipe.minibatch_prompts == 8
 
 
+def test_a_second_method_says_that_it_replaces_the_first():
+    with pytest.warns(match="kl takes the place of grpo"):
+        recipe, _ = recipes.resolve(["grpo", "kl"])
+    assert recipe.objective_in_words == "kl (eps=0.2, beta=0.04)"
+
+
 def test_a_saved_recipe_reads_back(tmp_path):
     recipe, _ = recipes.resolve(["kl", "prompt_template={prompt}: é=", "eval_data=a.csv,aime24", "output_dir=007"])
     recipes.write(recipe, tmp_path / "a.yaml")

@@ -99,6 +99,7 @@ def test_a_run_never_overwrites_another(small_run, finished):
     before = metrics(finished)
     assert "is not empty" in tepo(*small_run, f"output_dir={finished}", status=1)
     assert "was started with 0" in tepo("train", f"output_dir={finished}", "resume=true", "seed=1", status=1)
+    assert "has already done 4" in tepo("train", f"output_dir={finished}", "resume=true", "steps=3", status=1)
     with storage.locked(finished):
         assert "in use" in tepo("train", f"output_dir={finished}", "resume=true", status=1)
     assert metrics(finished) == before
@@ -180,9 +181,30 @@ def test_a_checkpoint_that_cannot_continue_is_refused(finished, tmp_path, change
     assert metrics(tmp_path / "run") == metrics(finished)
 
 
-def test_solved_problems_end_the_run_normally(small_run, tmp_path):
-    assert "too easy" in tepo(*small_run, f"output_dir={tmp_path}", "reward=training.rewards:always")
-    assert metrics(tmp_path)[-1]["eval/reward"] == 1 and (tmp_path / "model/config.json").exists()
+@pytest.mark.parametrize("value", ["0.5", "1", "0", "-3"])
+def test_a_reward_that_never_varies_is_an_error_that_gives_its_value(small_run, tmp_path, value):
+    (tmp_path / "constant.py").write_text(f"def reward(response):\n    return {value}\n")
+    keys = [f"reward={tmp_path}/constant.py:reward", "max_sampling_rounds=2", f"output_dir={tmp_path / 'run'}"]
+    output = tepo(*small_run, *keys, status=1)
+    assert f"with nothing trained. 0 of 8 groups had mixed rewards, and every reward was {value}." in output
+    assert not (tmp_path / "run/model").exists()
+
+
+@pytest.mark.parametrize(("name", "status", "message"), [("solved", 0, "too easy"), ("stuck", 1, "was -1.5")])
+def test_rewards_that_stop_varying_end_a_run_normally_only_at_their_best(small_run, tmp_path, name, status, message):
+    tepo(*small_run, f"output_dir={tmp_path}", f"reward=training.rewards:{name}_after_step_2", "steps=2")
+    assert message in tepo("train", f"output_dir={tmp_path}", "resume=true", "steps=9", status=status)
+    assert metrics(tmp_path)[-1]["step"] == 3
+
+
+def overflow_in_every_update():
+    torch.nn.utils.get_total_norm = lambda gradients: torch.tensor(math.inf)
+
+
+def test_a_run_whose_updates_were_all_skipped_saves_no_model(small_run, tmp_path):
+    output = tepo(*small_run, "steps=1", f"output_dir={tmp_path}", prepare=overflow_in_every_update, status=1)
+    assert "Every update was skipped" in output
+    assert not (tmp_path / "model").exists()
 
 
 def test_hopeless_problems_end_it_with_an_error_after_bounded_refilling(small_run, tmp_path):

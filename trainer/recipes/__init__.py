@@ -1,6 +1,7 @@
 """A recipe is every setting of a training run. The built-in ones are the YAML files beside this one."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,13 @@ def _saved_values(output_dir: str | None) -> dict[str, Any]:
     return read_run(saved.parent)
 
 
+def _overridden(values: dict[str, Any], recipe: dict[str, Any], name: str) -> dict[str, Any]:
+    if name in BUILT_IN and recipe.get("objective") and values.get("objective") not in (None, recipe["objective"]):
+        replaced = values["objective"]
+        warnings.warn(f"A run has one objective, so {name} takes the place of {replaced}.", stacklevel=2)
+    return values | recipe
+
+
 def resolve(words: list[str]) -> tuple[Recipe, bool]:
     """Applies a command's recipes in order, and then its `key=value` overrides.
 
@@ -29,7 +37,7 @@ def resolve(words: list[str]) -> tuple[Recipe, bool]:
     values: dict[str, Any] = {}
     for word in words:
         if not _KEY_AND_VALUE.match(word):
-            values |= read(word)
+            values = _overridden(values, read(word), word)
     values |= arguments.overrides(filter(_KEY_AND_VALUE.match, words))
 
     resume = str(values.pop("resume", False)).lower()

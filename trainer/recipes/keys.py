@@ -1,6 +1,7 @@
 """These are the keys of a training run. `tepo train --help` prints the text under each."""
 
 import inspect
+from collections.abc import Mapping
 from typing import Annotated, Literal
 
 import pydantic
@@ -113,10 +114,21 @@ class Recipe(Settings):
     def objective_options(self) -> dict[str, float]:
         return self.model_dump(include=_OBJECTIVE_KEYS, exclude_none=True)
 
-    def objective_takes(self, argument: str) -> bool:
+    def _parameters_of_the_objective(self) -> Mapping[str, inspect.Parameter]:
         from tepo_kernels import objectives
 
-        return argument in inspect.signature(getattr(objectives, self.objective)).parameters
+        return inspect.signature(getattr(objectives, self.objective)).parameters
+
+    def objective_takes(self, argument: str) -> bool:
+        return argument in self._parameters_of_the_objective()
+
+    @property
+    def objective_in_words(self) -> str:
+        """It has the objective's name and each of its options, set or not."""
+        defaults = {name: parameter.default for name, parameter in self._parameters_of_the_objective().items()}
+        options = {key: value for key, value in defaults.items() if key in _OBJECTIVE_KEYS} | self.objective_options
+        shown = ", ".join(f"{key}={value:g}" for key, value in options.items() if value is not None)
+        return f"{self.objective} ({shown})" if shown else self.objective
 
     @property
     def needs_a_reference(self) -> bool:

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 from pathlib import Path
+from typing import NoReturn
 
 from .. import lora, ranks, rewards, samplers, settings, storage
 from ..errors import UserError
@@ -26,6 +27,7 @@ def train(recipe: Recipe, resume: bool = False) -> int:
     # All that can fail without the model does so before it loads.
     samplers.uses_vllm(recipe)
     boards.check(recipe)
+    ranks.say(f"The objective is {recipe.objective_in_words}.")
     reward = rewards.load(recipe)
     split = problems.load(recipe, reward)
 
@@ -81,8 +83,7 @@ class _Run:
             for step in range(first, recipe.steps + 1):
                 with self._saving_if_a_reward_fails(step - 1):
                     rollout, metrics = self.trainer.step(step)
-                if len(rollout.kept) < recipe.prompts_per_step:
-                    self._explain_the_shortage(step, rollout, metrics)
+                self._check_that_it_can_learn(step, rollout, metrics)
 
                 is_last = step == recipe.steps or not rollout.kept
                 try:
@@ -115,21 +116,26 @@ class _Run:
         if "eval/accuracy" in metrics:
             ranks.say(f"Step {step}: held-out accuracy {metrics['eval/accuracy']:.1%}")
 
-    def _explain_the_shortage(self, step: int, rollout: Rollout, metrics: Metrics) -> None:
-        """Raises if there is nothing to train on, unless the model has solved the problems."""
-        if rollout.kept and self.has_warned_of_a_shortage:
+    def _check_that_it_can_learn(self, step: int, rollout: Rollout, metrics: Metrics) -> None:
+        """Warns of a short rollout. It raises after an empty one, unless training has solved the problems."""
+        trainer = self.trainer
+        if len(rollout.kept) == trainer.recipe.prompts_per_step or (rollout.kept and self.has_warned_of_a_shortage):
             return
         self.has_warned_of_a_shortage = True
-        shortage = diagnosis.shortage(rollout, self.trainer.recipe, self.trainer.codec)
+        shortage = diagnosis.shortage(rollout, trainer.recipe, trainer.codec, trainer.full_reward)
         if rollout.kept:
             ranks.say(f"Step {step}: {shortage} Training on fewer groups.")
-        elif rollout.too_easy:
+        elif trainer.updates_applied and rollout.mostly_reaches(trainer.full_reward):
             ranks.say(f"Step {step}: {shortage} Done.")
         else:
-            self._log(step, metrics, rollout)
-            if step > 1:
-                checkpoints.save(self.output, step, self.trainer)
-            raise UserError(f"Stopped at step {step}. {shortage}")
+            self._fail(step, rollout, metrics, shortage)
+
+    def _fail(self, step: int, rollout: Rollout, metrics: Metrics, cause: str) -> NoReturn:
+        self._log(step, metrics, rollout)
+        if not self.trainer.updates_applied:
+            raise UserError(f"Stopped at step {step}, with nothing trained. {cause}")
+        checkpoints.save(self.output, step, self.trainer)
+        raise UserError(f"Stopped at step {step}, which is saved. {cause}")
 
     @contextlib.contextmanager
     def _saving_if_a_reward_fails(self, steps_done: int) -> Iterator[None]:
@@ -146,6 +152,8 @@ class _Run:
 
 
 def _save_the_model(trainer: Trainer, output: Path) -> None:
+    if not trainer.updates_applied:
+        raise UserError("Every update was skipped for a non-finite loss or gradient, so there is no model to save.")
     policy = trainer.policy
     if policy.adapted:
         with checkpoints.writing(output / "adapter") as scratch:

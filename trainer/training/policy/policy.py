@@ -143,9 +143,10 @@ class Policy:
         return weights.merged(self.model)
 
     def save_state(self, folder: Path) -> None:
-        self.engine.save_checkpoint(
-            str(folder), engine.CHECKPOINT_TAG, save_latest=False, exclude_frozen_parameters=bool(self.adapted)
-        )
+        with lora.without_frozen_weights_in_its_state(self.adapted):
+            self.engine.save_checkpoint(
+                str(folder), engine.CHECKPOINT_TAG, save_latest=False, exclude_frozen_parameters=bool(self.adapted)
+            )
 
     def load_state(self, folder: Path) -> None:
         advice = "If it is damaged, move it away to use the one before."

@@ -20,10 +20,12 @@ class State(NamedTuple):
     problems: str  # their fingerprint
     ranks: int
     zero_stage: int
+    updates_applied: int
+    best_reward: float | None
 
 
 def read_state(checkpoint: Path, recipe: Recipe) -> State:
-    saved = migrations.checkpoint_state(storage.read_json(checkpoint / "state.json"), recipe.zero_stage)
+    saved = migrations.checkpoint_state(storage.read_json(checkpoint / "state.json"), checkpoint, recipe.zero_stage)
     return State(**{key: saved[key] for key in State._fields})
 
 
@@ -59,7 +61,15 @@ def writing(folder: Path) -> Iterator[Path]:
 
 
 def save(run: Path, step: int, trainer: Trainer) -> None:
-    state = State(step, trainer.stream.position, trainer.stream.fingerprint, ranks.count(), trainer.policy.zero_stage)
+    state = State(
+        step=step,
+        position=trainer.stream.position,
+        problems=trainer.stream.fingerprint,
+        ranks=ranks.count(),
+        zero_stage=trainer.policy.zero_stage,
+        updates_applied=trainer.updates_applied,
+        best_reward=trainer.best_reward,
+    )
     with writing(run / "checkpoints" / f"step-{step}") as scratch:
         trainer.policy.save_state(scratch)
         ranks.on_first(lambda: storage.write_json(scratch / "state.json", state._asdict()))
@@ -90,4 +100,6 @@ def restore(run: Path, trainer: Trainer) -> int:
 
     trainer.policy.load_state(newest)
     trainer.stream.position = state.position
+    trainer.updates_applied = state.updates_applied
+    trainer.best_reward = state.best_reward
     return state.step

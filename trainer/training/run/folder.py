@@ -9,6 +9,7 @@ from pathlib import Path
 from ... import arguments, ranks, recipes, storage
 from ...errors import UserError
 from ...recipes import Recipe
+from . import checkpoints
 
 SHARING_SECONDS = 10  # for a new file to show on a network's other machines
 
@@ -36,7 +37,12 @@ def _check_that_it_can_go_on(folder: Path, recipe: Recipe) -> None:
     for key, value in saved.model_dump(exclude=_MAY_CHANGE).items():
         if given[key] != value:
             raise UserError(f"{key} is {given[key]!r}, but {folder} was started with {value!r}.")
-    if (folder / "model").exists() and not any(folder.glob("checkpoints/step-*")):
+
+    saved_checkpoints = checkpoints.oldest_first(folder)
+    steps_done = checkpoints.read_state(saved_checkpoints[-1], recipe).step if saved_checkpoints else 0
+    if recipe.steps < steps_done:
+        raise UserError(f"steps is {recipe.steps}, but {folder} has already done {steps_done}, and cannot go back.")
+    if (folder / "model").exists() and not saved_checkpoints:
         raise UserError(f"{folder} has finished, and has no checkpoint; start a new run with model={folder}/model.")
 
 

@@ -45,21 +45,25 @@ def _fault_and_cure(response: Response, recipe: Recipe) -> str:
             "have no marked answer, in \\boxed{} or an Answer: line: "
             "ask for one in prompt_template, as the recipes chat and base do, or set a reward of your own"
         )
-    return f"end, and get no more from {recipe.reward}: {too_hard}"
+    return (
+        f"end, and get no more from {recipe.reward}: check that it reads the response; "
+        "if it does, the problems are too easy or too hard for this model"
+    )
 
 
-def shortage(rollout: Rollout, recipe: Recipe, codec: Codec) -> str:
+def shortage(rollout: Rollout, recipe: Recipe, codec: Codec, full_reward: float | None) -> str:
     """Says why few groups had mixed rewards, and which keys cure that."""
     reward = rollout.reward
     if math.isnan(reward):
         return f"{recipe.reward} gave None for every response, which means that it does not apply."
 
-    counts = f"{len(rollout.kept)} of {len(rollout.sampled)} groups had mixed rewards"
-    counts += f", and the mean reward is {reward:.3f}"
-    if 0.05 < reward < 0.95 and rollout.kept:
-        return f"Many problems are too {'easy' if rollout.too_easy else 'hard'}: {counts}."
-    if rollout.too_easy:
-        return f"The problems are too easy: {counts}. The model solves almost all of them."
+    counts = f"{len(rollout.mixed)} of {len(rollout.sampled)} groups had mixed rewards"
+    scores = {response.score for response in rollout.responses if not math.isnan(response.score)}
+    counts += f", and every reward was {reward:g}" if len(scores) == 1 else f", and the mean reward is {reward:.3f}"
+    if rollout.mostly_reaches(full_reward):
+        return f"Many problems are too easy: {counts}."
+    if rollout.mixed and len(rollout.mixed) > len(rollout.sampled) / 10:
+        return f"Many problems are too hard: {counts}."
 
     faults = collections.Counter(_fault_and_cure(response, recipe) for response in rollout.responses)
     [(commonest, times)] = faults.most_common(1)

@@ -31,8 +31,14 @@ class Rollout(NamedTuple):
         return mean(response.score for response in self.responses)
 
     @property
-    def too_easy(self) -> bool:
-        return self.reward >= 0.5
+    def mixed(self) -> list[Group]:
+        return list(filter(_is_mixed, self.sampled))
+
+    def mostly_reaches(self, full_reward: float | None) -> bool:
+        """Says whether at least half of the responses have that reward. None stands for one that is not known."""
+        if full_reward is None:
+            return False
+        return mean(response.score >= full_reward for response in self.responses) >= 0.5
 
     def metrics(self, reward_labels: list[str]) -> dict[str, float]:
         """The means are over all that was sampled, so that dropping groups does not bias them."""

@@ -1,5 +1,6 @@
 """This module holds one training step, and the evaluation between steps."""
 
+import math
 from statistics import fmean
 
 import transformers
@@ -31,6 +32,8 @@ class Trainer:
         self.stream = ProblemStream(problems.fitting(split, self.codec), recipe.seed)
         self.policy = Policy(recipe, zero_stage)
         self.sampler = samplers.create(recipe, self.codec, self.policy.model, whole=recipe.zero_stage < 3)
+        self.updates_applied = 0
+        self.best_reward: float | None = None  # in any group with mixed rewards so far
         self.clock = Clock()
         self.respond = Responder(self.sampler, self.codec, rewards, self.clock)
 
@@ -40,6 +43,7 @@ class Trainer:
         self.rewards.state.global_step = number - 1
 
         rollout = collect(self.recipe, self.stream, self.respond)
+        self._note_the_best_reward(rollout)
         metrics = rollout.metrics(self.rewards.labels)
         if not rollout.kept:
             return rollout, metrics
@@ -57,9 +61,20 @@ class Trainer:
         with self.clock.timing("push_weights"):
             self.sampler.wake(self.policy.weights())
 
+        self.updates_applied += sum(update.applied for update in updates)
         metrics |= self.policy.mismatch.check()
         metrics["learning_rate"] = learning_rate
         return rollout, metrics | _metrics_of(updates, number)
+
+    def _note_the_best_reward(self, rollout: Rollout) -> None:
+        for response in responses_of(rollout.mixed):
+            if not math.isnan(response.score) and (self.best_reward is None or response.score > self.best_reward):
+                self.best_reward = response.score
+
+    @property
+    def full_reward(self) -> float | None:
+        """A solved problem gets this. We do not know the scale of a user's reward, so we go by what it has given."""
+        return self.best_reward if self.rewards.functions else 1.0
 
     def evaluate(self) -> Metrics:
         """Returns the mean reward over all held-out problems, and over each set if there are several."""
