@@ -192,6 +192,21 @@ def test_other_objectives_do_so_too(tiny, name):
     assert first.clip_fraction == 0 < second.clip_fraction <= 25 / 55
 
 
+@pytest.mark.parametrize(("name", "count"), [("grpo", 2), ("tepo", 1)])
+def test_beta_adds_a_kl_term_that_reaches_a_unanimous_group(tiny, name, count):
+    kls = []
+
+    def loss_fn(logp, old_logp, adv, mask, entropy):
+        log_ratio = (old_logp - logp)[mask]  # The model that sampled is also the initial one.
+        kls.append((log_ratio.exp() - 1 - log_ratio).mean())
+        return getattr(objectives, name)(logp, old_logp, adv, mask, eps=EPS) + 2 * kls[-1]
+
+    groups = make_groups(tiny, [EVEN[0], [(5, 1), (5, 1), (2, 1)]])
+    found = forked.call(our_updates, recipe(tiny, objective=name, beta=2), groups, ranks=count)
+    assert_same(found, plain_updates(tiny, groups, loss_fn))
+    assert [update.kl for update in found[0][1]] == pytest.approx([kl.item() for kl in kls], rel=1e-3, abs=1e-8)
+
+
 def test_rollout_correction_weighs_the_advantage(tiny):
     def loss_fn(logp, old_logp, adv, mask, entropy):
         return plain_tepo(logp, old_logp, adv * weight, mask, entropy)

@@ -24,6 +24,21 @@ def test_a_second_method_says_that_it_replaces_the_first():
     assert recipe.objective_in_words == "kl (eps=0.2, beta=0.04)"
 
 
+@pytest.mark.filterwarnings("ignore:A run has one objective")
+@pytest.mark.parametrize(
+    ("words", "weight"),
+    [
+        ("grpo beta=0.04", 0.04),
+        ("kl grpo", 0.04),
+        ("kl", 0),
+        ("max_entropy grpo", 0),
+        ("max_entropy objective=grpo", 0),
+    ],
+)
+def test_beta_adds_a_kl_term_unless_it_was_set_for_something_else(words, weight):
+    assert recipes.resolve(words.split())[0].added_kl_weight == weight
+
+
 def test_a_saved_recipe_reads_back(tmp_path):
     recipe, _ = recipes.resolve(["kl", "prompt_template={prompt}: é=", "eval_data=a.csv,aime24", "output_dir=007"])
     recipes.write(recipe, tmp_path / "a.yaml")
@@ -73,7 +88,7 @@ def test_only_the_command_shortens_openmps_spin_and_not_over_the_users_choice(ow
         ("temperature=nan", "temperature is 'nan'"),
         ("eps=-1", "eps is '-1'"),
         ("zero_stage=4", "zero_stage is '4'"),
-        ("beta=0.1", "the objective tepo has none"),
+        ("alpha=0.1", "the objective tepo has none"),
         ("model=some/model", "data is not set"),
         ("data=a.csv", "model is not set"),
         ("prompt_template=hello", "must contain {prompt}"),

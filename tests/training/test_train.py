@@ -197,6 +197,17 @@ def test_rewards_that_stop_varying_end_a_run_normally_only_at_their_best(small_r
     assert metrics(tmp_path)[-1]["step"] == 3
 
 
+def test_plain_grpo_has_a_kl_term_and_keeps_unanimous_groups(small_run, finished, tmp_path):
+    keys = ["train", "grpo", *small_run[1:], "beta=0.04", "keep_unanimous_groups=true", "steps=2"]
+    assert "grpo (eps=0.2), plus 0.04 times a KL term" in tepo(*keys, f"output_dir={tmp_path / 'run'}")
+    for row in metrics(tmp_path / "run")[1:]:
+        assert (row["sampling_rounds"], row["dropped_groups"], row["trained_groups"]) == (1, 0, 4)
+        assert row["kl"] > 0
+    assert max(row["sampling_rounds"] for row in metrics(finished)[1:]) > 1
+    assert "kl" not in metrics(finished)[1]
+    assert "with nothing trained" in tepo(*keys, "reward=null", f"output_dir={tmp_path / 'hopeless'}", status=1)
+
+
 def overflow_in_every_update():
     torch.nn.utils.get_total_norm = lambda gradients: torch.tensor(math.inf)
 

@@ -13,6 +13,7 @@ from .keys import ADDITION, Recipe
 __all__ = ["ADDITION", "BUILT_IN", "Recipe", "read", "read_run", "resolve", "write"]
 
 _KEY_AND_VALUE = re.compile(r"[\w-]+=")
+_BETA_IS_NO_KL_WEIGHT = ("max_entropy", "kl_cov")
 
 
 def _saved_values(output_dir: str | None) -> dict[str, Any]:
@@ -22,11 +23,22 @@ def _saved_values(output_dir: str | None) -> dict[str, Any]:
     return read_run(saved.parent)
 
 
-def _overridden(values: dict[str, Any], recipe: dict[str, Any], name: str) -> dict[str, Any]:
-    if name in BUILT_IN and recipe.get("objective") and values.get("objective") not in (None, recipe["objective"]):
-        replaced = values["objective"]
-        warnings.warn(f"A run has one objective, so {name} takes the place of {replaced}.", stacklevel=2)
-    return values | recipe
+def _overridden(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
+    """A beta that was set for another purpose must not turn into the weight of a KL term."""
+    before = earlier.get("objective")
+    after = str(later.get("objective", before)).lower()
+    if before in _BETA_IS_NO_KL_WEIGHT and after not in (*_BETA_IS_NO_KL_WEIGHT, "kl"):
+        earlier = earlier | {"beta": None}
+    return earlier | later
+
+
+def _with_a_recipe(values: dict[str, Any], name: str) -> dict[str, Any]:
+    recipe = read(name)
+    replaced = values.get("objective")
+    if name in BUILT_IN and replaced not in (None, recipe.get("objective", replaced)):
+        advice = f" To add a KL term to {replaced}, set beta instead." if name == "kl" else ""
+        warnings.warn(f"A run has one objective, so {name} takes the place of {replaced}.{advice}", stacklevel=2)
+    return _overridden(values, recipe)
 
 
 def resolve(words: list[str]) -> tuple[Recipe, bool]:
@@ -37,8 +49,8 @@ def resolve(words: list[str]) -> tuple[Recipe, bool]:
     values: dict[str, Any] = {}
     for word in words:
         if not _KEY_AND_VALUE.match(word):
-            values = _overridden(values, read(word), word)
-    values |= arguments.overrides(filter(_KEY_AND_VALUE.match, words))
+            values = _with_a_recipe(values, word)
+    values = _overridden(values, arguments.overrides(filter(_KEY_AND_VALUE.match, words)))
 
     resume = str(values.pop("resume", False)).lower()
     if resume not in ("true", "false"):

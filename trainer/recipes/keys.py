@@ -28,7 +28,7 @@ class Recipe(Settings):
     eps_high: NonNegative | None = None
     """See eps."""
     beta: NonNegative | None = None
-    """The weight of max_entropy's bonus, or of the penalty of kl and kl_cov."""
+    """The weight of a KL term to the initial model. max_entropy and kl_cov have a beta of their own instead."""
     alpha: NonNegative | None = None
     """The weight of entropy in entropy_advantage."""
     kappa: Positive | None = None
@@ -52,6 +52,8 @@ class Recipe(Settings):
     """Of rollouts, and of the log-probs that are trained."""
     max_sampling_rounds: Count = 10
     """A rollout is refilled until it is full, or has sampled this often."""
+    keep_unanimous_groups: bool = False
+    """Also train on groups whose rewards are all equal, to which a KL term gives a gradient. Nothing is refilled."""
     max_sampler_gap: Positive = 0.1
     """The run stops if the sampler's and the trainer's log-probs differ by more, on average."""
     minibatch_prompts: Count = 16
@@ -112,7 +114,13 @@ class Recipe(Settings):
 
     @property
     def objective_options(self) -> dict[str, float]:
-        return self.model_dump(include=_OBJECTIVE_KEYS, exclude_none=True)
+        keys = _OBJECTIVE_KEYS if self.objective_takes("beta") else _OBJECTIVE_KEYS - {"beta"}
+        return self.model_dump(include=keys, exclude_none=True)
+
+    @property
+    def added_kl_weight(self) -> float:
+        """This is `beta`, unless the objective has a use of its own for that."""
+        return 0.0 if self.objective_takes("beta") else self.beta or 0.0
 
     def _parameters_of_the_objective(self) -> Mapping[str, inspect.Parameter]:
         from tepo_kernels import objectives
@@ -128,12 +136,13 @@ class Recipe(Settings):
         defaults = {name: parameter.default for name, parameter in self._parameters_of_the_objective().items()}
         options = {key: value for key, value in defaults.items() if key in _OBJECTIVE_KEYS} | self.objective_options
         shown = ", ".join(f"{key}={value:g}" for key, value in options.items() if value is not None)
-        return f"{self.objective} ({shown})" if shown else self.objective
+        words = f"{self.objective} ({shown})" if shown else self.objective
+        return f"{words}, plus {self.added_kl_weight:g} times a KL term" if self.added_kl_weight else words
 
     @property
     def needs_a_reference(self) -> bool:
         """Says whether the loss compares the model with the one that the run started from."""
-        return self.objective_takes("ref_logp")
+        return self.objective_takes("ref_logp") or self.added_kl_weight > 0
 
     @pydantic.model_validator(mode="after")
     def _keys_agree(self) -> "Recipe":

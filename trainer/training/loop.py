@@ -119,10 +119,18 @@ class _Run:
     def _check_that_it_can_learn(self, step: int, rollout: Rollout, metrics: Metrics) -> None:
         """Warns of a short rollout. It raises after an empty one, unless training has solved the problems."""
         trainer = self.trainer
-        if len(rollout.kept) == trainer.recipe.prompts_per_step or (rollout.kept and self.has_warned_of_a_shortage):
+        recipe = trainer.recipe
+
+        # A run that keeps unanimous groups samples as often for a mixed one as another run does in its first step.
+        has_never_varied = trainer.best_reward is None and step >= min(recipe.max_sampling_rounds, recipe.steps)
+        is_short = len(rollout.kept) < recipe.prompts_per_step and not self.has_warned_of_a_shortage
+        if rollout.kept and not is_short and not has_never_varied:
             return
+
         self.has_warned_of_a_shortage = True
-        shortage = diagnosis.shortage(rollout, trainer.recipe, trainer.codec, trainer.full_reward)
+        shortage = diagnosis.shortage(rollout, recipe, trainer.codec, trainer.full_reward)
+        if has_never_varied:
+            self._fail(step, rollout, metrics, shortage)
         if rollout.kept:
             ranks.say(f"Step {step}: {shortage} Training on fewer groups.")
         elif trainer.updates_applied and rollout.mostly_reaches(trainer.full_reward):
@@ -132,7 +140,7 @@ class _Run:
 
     def _fail(self, step: int, rollout: Rollout, metrics: Metrics, cause: str) -> NoReturn:
         self._log(step, metrics, rollout)
-        if not self.trainer.updates_applied:
+        if self.trainer.best_reward is None:
             raise UserError(f"Stopped at step {step}, with nothing trained. {cause}")
         checkpoints.save(self.output, step, self.trainer)
         raise UserError(f"Stopped at step {step}, which is saved. {cause}")

@@ -82,7 +82,8 @@ def _advantages(group: Group, recipe: Recipe) -> list[float]:
 
     is_scored = ~rewards.isnan()
     advantages = torch.zeros_like(rewards)
-    advantages[is_scored] = group_advantages(rewards[is_scored][None])[0]
+    if is_scored.sum() > 1:
+        advantages[is_scored] = group_advantages(rewards[is_scored][None])[0]
     return advantages.tolist()
 
 

@@ -17,6 +17,7 @@ from .mismatch import Mismatch
 class Loss(NamedTuple):
     value: Tensor  # the micro-batch's share of the mini-batch's loss
     clipped_tokens: Tensor  # how many of its tokens the clip holds constant
+    kl: Tensor  # its share of the mean KL to the initial model, or 0 if the recipe needs none
 
 
 def scorer_for(model: nn.Module, microbatch: MicroBatch, stop: trunk.Stop | None, recipe: Recipe) -> trunk.Scorer:
@@ -39,7 +40,7 @@ def loss_of(
     scorer: trunk.Scorer, microbatch: MicroBatch, minibatch: MiniBatch, recipe: Recipe, mismatch: Mismatch
 ) -> Loss:
     """A micro-batch that has no old log-probs is on-policy, and takes them from this pass."""
-    needs_logprobs_first = microbatch.old_logp is None and mismatch.changes_the_loss
+    needs_logprobs_first = recipe.needs_a_reference or (microbatch.old_logp is None and mismatch.changes_the_loss)
     if recipe.objective == "tepo" and not needs_logprobs_first:
         return _tepo_in_the_head(scorer, microbatch, minibatch, recipe, mismatch)
     return _from_logprobs(scorer, microbatch, minibatch, recipe, mismatch)
@@ -54,7 +55,7 @@ def _tepo_in_the_head(
     loss, stats = trunk.tepo_loss_and_stats(scorer, head_options(recipe), inputs, zero_advantage)
     if microbatch.old_logp is None:
         mismatch.take_as_old(microbatch, trunk.Logprobs(stats.logp, stats.entropy))
-    return Loss(loss, stats.clip_fraction * microbatch.mask.sum())
+    return Loss(loss, stats.clip_fraction * microbatch.mask.sum(), loss.new_zeros(()))
 
 
 def _from_logprobs(
@@ -75,8 +76,27 @@ def _from_logprobs(
         **options,
         **recipe.objective_options,
     )
-    clipped_tokens = _count_the_clipped(objective, scores.logp, microbatch)
-    return Loss(objective(scores.logp, adv=microbatch.adv), clipped_tokens)
+    loss = objective(scores.logp, adv=microbatch.adv)
+    kl = _kl_to_the_reference(scores.logp, microbatch, minibatch)
+    if recipe.added_kl_weight:
+        loss = loss + recipe.added_kl_weight * kl
+    return Loss(loss, _count_the_clipped(objective, scores.logp, microbatch), kl.detach())
+
+
+def _kl_to_the_reference(logp: Tensor, microbatch: MicroBatch, minibatch: MiniBatch) -> Tensor:
+    """Without advantages, the objective `kl` is its k3 estimate alone."""
+    if microbatch.ref_logp is None:
+        return logp.new_zeros(())
+    no_advantages = torch.zeros_like(microbatch.adv)
+    return objectives.kl(
+        logp,
+        None,
+        no_advantages,
+        microbatch.mask,
+        ref_logp=microbatch.ref_logp,
+        num_tokens=minibatch.num_tokens,
+        beta=1.0,
+    )
 
 
 def _count_the_clipped(objective: Callable[..., Tensor], logp: Tensor, microbatch: MicroBatch) -> Tensor:

@@ -24,6 +24,7 @@ from .mismatch import Mismatch
 
 class Update(NamedTuple):
     loss: float
+    kl: float  # to the initial model, if the recipe needs that
     clip_fraction: float
     grad_norm: float  # before clipping
     applied: bool
@@ -112,9 +113,9 @@ class Policy:
         self.engine.step()
 
         dist.all_reduce(sums)
-        loss, clip_fraction, tokens_run, padded_tokens = sums.tolist()
+        loss, kl, clip_fraction, tokens_run, padded_tokens = sums.tolist()
         grad_norm = float(self.engine.get_global_grad_norm())
-        return Update(loss, clip_fraction, grad_norm, self.engine.was_step_applied(), tokens_run, padded_tokens)
+        return Update(loss, kl, clip_fraction, grad_norm, self.engine.was_step_applied(), tokens_run, padded_tokens)
 
     def _forward_and_backward(self, microbatch: MicroBatch, stop: trunk.Stop | None, minibatch: MiniBatch) -> Tensor:
         """Returns the micro-batch's share of the figures that `update` names."""
@@ -128,7 +129,7 @@ class Policy:
         self.engine.backward(loss.value * scale)
 
         token_counts = loss.value.new_tensor([scorer.tokens_run, microbatch.ids.numel()])
-        return torch.stack([loss.value.detach(), loss.clipped_tokens / minibatch.num_tokens, *token_counts])
+        return torch.stack([loss.value.detach(), loss.kl, loss.clipped_tokens / minibatch.num_tokens, *token_counts])
 
     # Its weights and its state
 

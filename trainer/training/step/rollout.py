@@ -1,4 +1,4 @@
-"""This module samples until a step has its groups. A unanimous group has no advantage, and is dropped."""
+"""This module samples until a step has its groups. A unanimous group has no advantage, and is usually dropped."""
 
 import math
 from statistics import fmean
@@ -21,6 +21,7 @@ def _is_mixed(group: Group) -> bool:
 class Rollout(NamedTuple):
     kept: list[Group]  # to be trained on
     sampled: list[Group]
+    rounds: int = 1  # of sampling
 
     @property
     def responses(self) -> list[Response]:
@@ -53,8 +54,9 @@ class Rollout(NamedTuple):
             "response_length": fmean(len(response.tokens) for response in responses),
             "truncated_fraction": fmean(response.truncated for response in responses),
             "capped_responses": sum(response.capped for response in responses),
-            "dropped_groups": sum(not _is_mixed(group) for group in self.sampled),
+            "dropped_groups": len(self.sampled) - max(len(self.mixed), len(self.kept)),
             "trained_groups": len(self.kept),
+            "sampling_rounds": self.rounds,
         }
 
 
@@ -68,12 +70,12 @@ def collect(recipe: Recipe, stream: ProblemStream, respond: Responder) -> Rollou
     wanted = recipe.prompts_per_step
     kept: list[Group] = []
     sampled: list[Group] = []
-    for _ in range(recipe.max_sampling_rounds):
+    rounds = 0
+    while len(kept) < wanted and rounds < recipe.max_sampling_rounds:
         seed = ranks.derive_seed(recipe.seed, "rollout", stream.position)
         problems = stream.take(_prompts_to_sample(wanted, len(kept), len(sampled)))
         groups = respond(problems, recipe.group_size, recipe.temperature, seed)
         sampled += groups
-        kept += filter(_is_mixed, groups)
-        if len(kept) >= wanted:
-            break
-    return Rollout(kept[:wanted], sampled)
+        kept += groups if recipe.keep_unanimous_groups else filter(_is_mixed, groups)
+        rounds += 1
+    return Rollout(kept[:wanted], sampled, rounds)

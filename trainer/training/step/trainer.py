@@ -64,6 +64,8 @@ class Trainer:
         self.updates_applied += sum(update.applied for update in updates)
         metrics |= self.policy.mismatch.check()
         metrics["learning_rate"] = learning_rate
+        if self.recipe.needs_a_reference:
+            metrics["kl"] = mean(update.kl for update in updates if update.applied)
         return rollout, metrics | _metrics_of(updates, number)
 
     def _note_the_best_reward(self, rollout: Rollout) -> None:
