@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from . import storage
+from .data import Problem, gold
 
 Stored = dict[str, Any]
 
@@ -37,6 +38,17 @@ def checkpoint_state(saved: Stored, checkpoint: Path, zero_stage_of_the_recipe: 
         "best_reward": max((row["reward"] for row in samples), default=None),
     }
     return unrecorded | saved
+
+
+def earlier_answer(problem: Problem) -> str:
+    """Returns the gold answer as a checkpoint's fingerprint may have it.
+
+    Answer tags and lists that were stored as text used to stay, and a Markdown heading counted as GSM8K's mark.
+    """
+    cell = problem.answer_cell
+    if "####" in cell:
+        return cell.rpartition("####")[2].strip()
+    return problem.answer if not cell or problem.answer == gold.in_boxes(cell) else cell
 
 
 def metrics_of_an_own_reward(row: Stored) -> Stored:

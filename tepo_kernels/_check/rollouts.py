@@ -1,7 +1,10 @@
 """This module turns the records of a user's file into rollouts. It needs no model, so a bad file is refused at once."""
 
+import ast
+import contextlib
 import json
 import math
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -59,7 +62,7 @@ def _rollout(record: Record, fields: Fields) -> Rollout:
     content = _content(value, fields)
     group = value.get(fields.group or "group")
     if group is not None:
-        key = f"named {group}"
+        key = f"named {_name_of_a_group(group)}"
     elif isinstance(content, Text):
         key = f"text {content.prompt}"
     else:
@@ -68,11 +71,44 @@ def _rollout(record: Record, fields: Fields) -> Rollout:
     return Rollout(record.where, content, key, _reward(reward_field, value.get(reward_field)))
 
 
+def _name_of_a_group(group: Any) -> str:
+    """A table writes the same number as 1 or as 1.0, and perhaps as text."""
+    return re.sub(r"^(-?\d+)\.0*$", r"\1", str(group).strip())
+
+
+def _parsed(text: str) -> Any:
+    """Returns the value that JSON or Python wrote as this text, or else the text. Nothing is executed."""
+    for parse in (json.loads, ast.literal_eval):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, MemoryError, RecursionError):
+            return parse(text)
+    return text
+
+
+def _unless_stored_as_text(value: Any) -> Any:
+    """Returns the messages that a field stores as text. Any other value is returned as it is."""
+    stored = _parsed(value) if isinstance(value, str) and re.match(r"\s*\[\s*\{", value) else value
+    is_a_chat = isinstance(stored, list) and all(isinstance(each, dict) and "role" in each for each in stored)
+    return stored if is_a_chat else value
+
+
+def _tools(value: Any) -> list[Any] | None:
+    """The list, or each of its members, may be stored as text."""
+    stored = _parsed(value) if isinstance(value, str) else value
+    if not stored:
+        return None
+    listed = stored if isinstance(stored, list) else [stored]
+    tools = [_parsed(tool) if isinstance(tool, str) else tool for tool in listed]
+    if not all(isinstance(tool, dict) for tool in tools):
+        raise BadFile(f"'tools' must be a list of objects, but it is {_shown(value)}.")
+    return tools
+
+
 def _content(record: dict[str, Any], fields: Fields) -> Text | Chat:
     messages_field = fields.messages or "messages"
     prompt_field = fields.prompt or "prompt"
     completion_field = fields.completion or "completion"
-    tools = record["tools"] if isinstance(record.get("tools"), list) else None
+    record = {name: _unless_stored_as_text(value) for name, value in record.items()}
+    tools = _tools(record.get("tools"))
 
     if record.get(messages_field) is not None and fields.prompt is None and fields.completion is None:
         return _chat([], _messages(messages_field, record[messages_field]), tools)

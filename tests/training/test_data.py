@@ -99,6 +99,44 @@ def test_the_usual_layouts_give_the_answer_as_exact_text(tmp_path, row, answer):
     assert load_problems(saved(tmp_path, "a.jsonl", row)) == [Problem("q", answer)]
 
 
+GOLDS = [
+    ("solution", "<answer>3</answer>", "3"),
+    ("solution", "<think>It is not \\boxed{2}.\nSo:</think> <answer> B </answer>", "B"),
+    ("answer", "<ANSWER>\\boxed{x+1}</ANSWER>", "x+1"),
+    ("answer", '["42"]', "42"),
+    ("ground_truth", "['\\\\frac{1}{2}']", "\\frac{1}{2}"),
+    ("answer", "[1, 2]", "[1, 2]"),
+    ("solution", "So \\boxed{42}.\n#### Check\n6 times 7 is 42.", "42"),
+    ("solution", "#### Step 1\nAdd them: \\boxed{5}", "5"),
+    ("answer", "So \\boxed{9}.\n#### Verification", "9"),
+    ("solution", "#### 1\nAdd.\n#### 2\nSo \\boxed{8}.", "8"),
+    ("answer", "6 * 7 = 42 #### 42 apples", "42 apples"),
+    ("answer", "3 + 4 = 7\n#### 7\nThe answer is: 7", "7"),
+    ("solution", "Half is \frac{1}{2}, so \\boxed{4}.", "4"),
+]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("column", "cell", "answer"), GOLDS)
+def test_the_gold_is_found_inside_its_cell(tmp_path, column, cell, answer):
+    (problem,) = load_problems(saved(tmp_path, "a.jsonl", json.dumps({"problem": "q", column: cell})))
+    assert problem.answer == answer
+
+
+@pytest.mark.parametrize("cell", ["6 times 7 gives 42.", "The answer is 42.", "Tom has 42 apples left in the end"])
+def test_a_gold_that_is_a_sentence_is_shown(tmp_path, cell):
+    with pytest.warns(match=f"line 1: the gold answer '{cell}' is a sentence"):
+        load_problems(saved(tmp_path, "a.jsonl", json.dumps({"problem": "q", "solution": cell})))
+
+
+@pytest.mark.parametrize("column", ["answer", "solution"])
+@pytest.mark.parametrize("cell", [r"\frac{1}{2}", r"\boxed{7}", r"2\times 3", r"x\neq 0", r"\rho", r"5\text{ cm}"])
+def test_one_backslash_in_json_is_refused_with_its_escape(tmp_path, column, cell):
+    escape = cell[cell.index("\\") + 1]
+    with pytest.raises(ValueError, match=rf"line 1: .* so its \\{escape} was read as an escape"):
+        load_problems(saved(tmp_path, "a.jsonl", f'{{"problem": "q", "{column}": "{cell}"}}'))
+
+
 def test_verls_layout_keeps_its_messages(tmp_path):
     messages = [{"role": "system", "content": "Be brief."}, {"role": "user", "content": "1+1"}]
     table = pyarrow.Table.from_pylist([{"prompt": messages, "reward_model": {"ground_truth": 2**53 + 1}}])

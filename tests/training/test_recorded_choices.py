@@ -12,6 +12,7 @@ from support.runs import assert_same_run
 from transformers import AutoTokenizer
 
 from tepo_trainer import recipes, storage
+from tepo_trainer.training.step.stream import fingerprint
 
 NEWER_KEYS = ("end_of_turn", "whole_prompts", "template_date", "lora_fused_experts")
 AS_BEFORE = ["end_of_turn=false", "whole_prompts=false", "template_date=2001-02-03"]
@@ -69,3 +70,15 @@ def test_an_older_evaluation_goes_on_as_it_began(chat, tmp_path):
     assert "Resuming" in tepo(*command)
     assert storage.read_rows(file) == rows
     assert "another end_of_turn" in tepo(*command, "end_of_turn=true", status=1)
+
+
+def test_a_run_resumes_although_its_golds_are_now_read_better(small_run, tmp_path):
+    cells = ["<answer>3</answer>", '["42"]', "So \\boxed{42}.\n#### Check\nYes.", "So \\boxed{5}.", "7\n#### 7"]
+    as_read_earlier = ["<answer>3</answer>", '["42"]', "Check\nYes.", "5", "7"]
+    storage.write_rows(tmp_path / "a.jsonl", [{"problem": f"{n}=", "solution": cell} for n, cell in enumerate(cells)])
+    tepo(*small_run, f"data={tmp_path / 'a.jsonl'}", "steps=1", f"output_dir={tmp_path / 'run'}")
+
+    file = tmp_path / "run/checkpoints/step-1/state.json"
+    earlier = fingerprint((f"{n}=", answer) for n, answer in enumerate(as_read_earlier))
+    storage.write_json(file, storage.read_json(file) | {"problems": earlier})
+    assert "Resuming after step 1" in tepo("train", f"output_dir={tmp_path / 'run'}", "resume=true", "steps=2")

@@ -176,3 +176,19 @@ def test_a_missing_file_and_a_missing_model_are_named(model, capsys):
     with pytest.raises(SystemExit):
         main(["--data", "nowhere.json"])
     assert "--data needs --model" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("as_text", [json.dumps, repr])
+def test_fields_that_a_table_stored_as_text_read_like_clean_ones(tmp_path, as_text):
+    question = [{"role": "user", "content": "Hi"}]
+    reply = [{"role": "assistant", "content": "Hello"}]
+    tools = [{"type": "function", "function": {"name": "add"}}]
+    rows = [
+        {"messages": question + reply, "tools": tools, "group": 1},
+        {"messages": as_text(question + reply), "tools": as_text(tools), "group": 1.0},
+        {"prompt": as_text(question), "completion": as_text(reply), "tools": [as_text(tools[0])], "group": "1.0"},
+    ]
+    (tmp_path / "a.jsonl").write_text(as_lines(rows))
+    clean, *others = [(rollout.content, rollout.group) for rollout in read_rollouts(tmp_path / "a.jsonl", Fields())]
+    assert others == [clean, clean]
+    assert clean[0].tools == tools

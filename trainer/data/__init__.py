@@ -6,7 +6,7 @@ import warnings
 from pathlib import Path
 
 from ..errors import UserError
-from . import chats, tables, unread
+from . import chats, gold, tables, unread
 from .cells import Row, Rows
 from .problem import Columns, EmptyAnswer, Problem
 
@@ -96,6 +96,11 @@ def _doubts(row: Row, problem: Problem, columns: Columns) -> dict[str, str]:
         doubts["a listed answer"] = (
             f"{listed!r} is a list, and is read as one answer that needs all its parts. If they are alternatives, "
             f"set answer_column={listed}.0 to grade against the first."
+        )
+    if gold.is_a_sentence(problem.answer):
+        doubts["a sentence"] = (
+            f"the gold answer {problem.answer[:80]!r} is a sentence. The built-in grader rewards only a response whose "
+            "marked answer says just that. Put the value in \\boxed{}, or set answer_column or a reward of your own."
         )
     if not chats.is_unfinished(problem.prefill):
         doubts["a prefill"] = f"the last message is the assistant's, so the model continues {problem.prefill[:60]!r}."

@@ -23,6 +23,7 @@ class Problem:
     messages: list[dict[str, Any]] | None = dataclasses.field(default=None, hash=False)
     columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)  # for reward functions
     tools: list[dict[str, Any]] | None = dataclasses.field(default=None, hash=False)
+    answer_cell: str = dataclasses.field(default="", compare=False, repr=False)  # the text in which `answer` was found
 
     @property
     def prefill(self) -> str:
@@ -91,9 +92,9 @@ class Columns:
 
         row = _with_its_answer_apart(row)
         prompt = self._prompt_in(row)
-        answer = self._answer_in(row) if self.with_answers else ""
+        answer, answer_cell = self._answer_in(row) if self.with_answers else ("", "")
         kept = {name: native(value) for name, value in row.items() if self.keeps(name)} if self.keeps else {}
-        problem = Problem(prompt.text, answer, prompt.messages, kept)
+        problem = Problem(prompt.text, answer, prompt.messages, kept, answer_cell=answer_cell)
         if _ends_with_a_whole_reply(problem):
             raise UserError(
                 f"{prompt.name!r} ends with the assistant's turn, which would give the answer away; remove it. "
@@ -115,14 +116,15 @@ class Columns:
                 raise _disagreement("prompt", first, other)
         return first
 
-    def _answer_in(self, row: Row) -> str:
+    def _answer_in(self, row: Row) -> tuple[str, str]:
+        """Returns the gold answer, and all the text of its cell."""
         cells = cells_named(row, self.answers)
         cells = [cell for cell in cells if not gold.is_a_solution(cell)] or cells
         has_a_column = any(map(self._is_only_for_answers, row))
         try:
             candidates = [_Candidate(cell.name, gold.in_cell(cell)) for cell in cells]
-        except UserError:
-            if not (has_a_column and gold.is_a_solution(cells[0])):
+        except gold.Unmarked:
+            if not has_a_column:
                 raise
             candidates = []  # The answer is empty, and the worked solution has no box to fall back on.
 
@@ -138,7 +140,7 @@ class Columns:
         for other in others:
             if other.without_spaces != first.without_spaces:
                 raise _disagreement("answer", first, other)
-        return first.text
+        return first.text, gold.as_stored(cells[0])
 
     def _is_only_for_answers(self, name: str) -> bool:
         known_names = (self.answer,) if self.answer else ANSWERS

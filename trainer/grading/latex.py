@@ -60,7 +60,7 @@ def closing_part(text: str, stop: str) -> str:
     return closer[0] if closer and is_open else ""
 
 
-def _last_tagged(text: str) -> slice | None:
+def last_tagged(text: str) -> slice | None:
     pairs = itertools.pairwise(_ANSWER_TAG.finditer(text))
     return [None, *(slice(a.end(), b.start()) for a, b in pairs if b[1] and not a[1])][-1]
 
@@ -86,7 +86,7 @@ def _with_their_names(text: str, boxes: list[slice]) -> list[str]:
 
 
 def _candidates_in(text: str, lines_to_pass_over: int = _MOST_ANSWER_LINES) -> list[str]:
-    boxes, tagged = last_boxes(text), _last_tagged(text)
+    boxes, tagged = last_boxes(text), last_tagged(text)
     marks = [mark for mark in _ANSWER_LINE.finditer(text) if mark.end() < len(text)]
     start = marks[-1].end() if marks else 0
     if tagged and tagged.stop >= max(start, boxes[-1].stop if boxes else 0):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ... import migrations, ranks, storage
 from ...errors import UserError
 from ...recipes import Recipe
+from ..step.stream import ProblemStream, fingerprint
 from ..step.trainer import Trainer
 
 
@@ -87,6 +88,11 @@ def zero_stage(run: Path, recipe: Recipe) -> int | None:
     return None if newest is None else read_state(newest, recipe).zero_stage
 
 
+def _has_the_same_problems(state: State, stream: ProblemStream) -> bool:
+    as_read_earlier = ((problem.prompt, migrations.earlier_answer(problem)) for problem in stream.problems)
+    return state.problems in (stream.fingerprint, fingerprint(as_read_earlier))
+
+
 def restore(run: Path, trainer: Trainer) -> int:
     """Loads the newest checkpoint, and returns its step. That is 0 if there is none."""
     newest = _newest_on_the_first_rank(run)
@@ -95,7 +101,7 @@ def restore(run: Path, trainer: Trainer) -> int:
     state = read_state(newest, trainer.recipe)
     if state.ranks != ranks.count():
         raise UserError(f"{newest} was saved by {state.ranks} ranks; resume it with as many, not {ranks.count()}.")
-    if state.problems != trainer.stream.fingerprint:
+    if not _has_the_same_problems(state, trainer.stream):
         raise UserError(f"The problems in {trainer.recipe.data} have changed since {newest} was saved; restore them.")
 
     trainer.policy.load_state(newest)
