@@ -153,8 +153,6 @@ def test_an_answer_is_right_only_if_it_has_the_gold_value(gold, right, wrong):
         "Answer: **3**",
         "Answer:\n\\[\n3\n\\]\nDone.",
         r"Answer: so $\boxed{\boxed{3}}$",
-        r"\boxed{3}, and again \boxed{2",
-        "\\boxed{3}\nAnswer:",
         "Answer: *3*",
         "Answer: **3** apples",
         "* **Answer: 3**.",

@@ -62,6 +62,41 @@ ANSWERS = [
         )
     ),
     ("x+y=9", [], ["9"]),
+    (
+        "15",
+        [
+            *(f"15 {unit}" for unit in ("red apples", "cups of flour", "years old", "apples left", "real roots")),
+            *(rf"15\text{{ {unit}}}" for unit in ("dollars per person", "distinct ordered pairs", "degrees Celsius")),
+        ],
+        [
+            *(f"15 {words}" for words in ("violates the constraints", "breaks rules", "fails badly", "contradicts it")),
+            *(rf"15\text{{ {words}}}" for words in ("divided among friends", "ignoring repeats", "cm too short")),
+            *(rf"15\text{{ {words}}}" for words in ("apples from baskets", "times seven", "sevenths", "gives zeros")),
+        ],
+    ),
+    ("D", [r"\text{D}"], [rf"\text{{D {words}}}" for words in ("contradicts the premise", "fails", "breaks rules")]),
+    ("$3$;$7$", ["3, 7", "3; 7", "3 and 7", "a=3, b=7"], ["7, 3", "7; 3", r"7\text{ and }3", "3"]),
+    ("1, 2; 5", ["2, 1; 5", "1, 2, 5"], ["5; 1, 2", "5, 1, 2"]),
+    ("x=1; y=2", ["y=2, x=1"], ["x=2; y=1"]),
+    ("(1,2); (3,4)", ["(3,4), (1,2)"], ["(2,1), (3,4)"]),
+    ("[0,3)", [r"[0,3) \text{ ft}", "[0, 3) meters", r"0 \le x < 3\text{ cm}"], [r"[0,3] \text{ ft}", "[0,3) or more"]),
+    (r"(2,5)\text{ m}", ["(2,5)", r"(2,5)\text{ metres}"], [r"(2,5)\text{ cm}"]),
+    (
+        "f(x)=x+c",
+        [
+            r"f(x)=x+c,\ c\in\mathbb{R}",
+            r"f(x)=x+c \quad (c \in \mathbb{R})",
+            r"f(x)=x+c \text{ where } c \text{ is a constant}",
+            "f(x) = x + c, where c is any real number",
+            r"f(x)=x+c \text{ for some constant } c",
+        ],
+        [
+            r"f(x)=x+c,\ c\in\mathbb{Z}",
+            r"f(x)=x+c,\ c>0",
+            r"f(x)=x+c,\ c\in\mathbb{R}^+",
+            r"f(x)=2x+c,\ c\in\mathbb{R}",
+        ],
+    ),
     ("X^2+Y^2=9", [], ["9"]),
 ]
 
@@ -106,6 +141,7 @@ def test_an_answer_inside_reasoning_is_no_answer(form):
         r"\boxed{\phantom{2}} \boxed{3}",
         r"\boxed{3} stands in the \boxed{\text{}} that was asked for.",
         "\\boxed{?}\n\\boxed{3}",
+        r"\boxed{3}. Next, put it in \boxed{}, in \mathrm{",
         "\\boxed{3}\nFinal Answer: as computed.",
         "\\boxed{3}\n**Final Answer:** The result has been derived in full.",
         "\\boxed{3}\nAnswer: see my working",
@@ -142,6 +178,22 @@ def test_the_answer_is_found(response):
 )
 def test_words_that_give_another_value_are_no_remark(response, gold):
     assert not is_correct(response, gold)
+
+
+@pytest.mark.parametrize(
+    "response",
+    [
+        r"\boxed{14} was my first try. The right value is \boxed{\frac{3}{",
+        r"\boxed{14}. No: \boxed{",
+        r"\boxed{14}, or rather \fbox{15",
+        "<answer>14</answer> Wait. <answer>15",
+        "\\boxed{14}\n<answer>",
+        "Answer: 14\nThat was wrong. \\boxed{1",
+        "\\boxed{14} is too small.\n**Final Answer:**",
+    ],
+)
+def test_a_last_mark_that_is_cut_off_leaves_no_answer(response):
+    assert not is_correct(response, "14")
 
 
 @pytest.mark.parametrize("unit", ["<think", "<|channel|>", "Answer: as computed\n", "x=\\boxed{} ", "\\boxed{. . "])

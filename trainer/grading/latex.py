@@ -8,6 +8,7 @@ from . import prose, reasoning, statements
 _BRACES = re.compile(r"(?P<box>\\(?:boxed|fbox) ?\{)|\\.|[{}]", re.DOTALL)
 _ANSWER_LINE = re.compile(r"\banswer[*_ ]{0,4}[:\uff1a][*_\s]*", re.IGNORECASE)
 _ANSWER_TAG = re.compile(r"<(/?)answer>", re.IGNORECASE)
+_OPEN_MARK = re.compile(r"(?i)<answer>|\banswer[*_ ]{0,4}:[*_\s]*\Z")
 _EMPHASIS = re.compile(r"\*+|_+")
 _DELIMITERS = re.compile(r"(?<!\\)(?:\$|\\[()\[\]])|^(?:\*{1,3}|`)|(?<![*^])(?:\*{1,3}|`)$")
 _PLACEHOLDER = re.compile(
@@ -85,10 +86,17 @@ def _with_their_names(text: str, boxes: list[slice]) -> list[str]:
     return [f"{name} = {content}" for name, content in zip(names, contents, strict=True)]
 
 
+def _is_cut_off(rest: str) -> bool:
+    """Says whether a mark opens in the text after the last answer, and never closes."""
+    return bool(_OPEN_MARK.search(rest) or _boxes(rest + "x" + "}" * rest.count("{")))
+
+
 def _candidates_in(text: str, lines_to_pass_over: int = _MOST_ANSWER_LINES) -> list[str]:
     boxes, tagged = last_boxes(text), last_tagged(text)
     marks = [mark for mark in _ANSWER_LINE.finditer(text) if mark.end() < len(text)]
     start = marks[-1].end() if marks else 0
+    if _is_cut_off(text[max(start, tagged.stop if tagged else 0, boxes[-1].stop if boxes else 0) :]):
+        return []
     if tagged and tagged.stop >= max(start, boxes[-1].stop if boxes else 0):
         return _candidates_in(text[tagged]) or [text[tagged]]
     if boxes and boxes[-1].stop > start:

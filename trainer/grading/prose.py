@@ -12,7 +12,8 @@ _FORMULA = re.compile(
 )
 _NUMBER_WORDS = (
     r"zero|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|\w+teen|(?:twen|thir|for|fif|six|seven|eigh"
-    r"|nine)ty|(?:hundred|thousand|\w+illion|dozen|third|quarter)s?|half|twice|double|minus|negative|squared|cubed|pi"
+    r"|nine)ty|(?:hundred|thousand|\w+illion|lakh|crore|dozen|third|quarter)s?|half|twice|double|minus|negative|squared"
+    r"|cubed|pi"
 )
 _AMOUNTS = r"none|nothing|any|every|many|more|less|fewer|least|most|infinit\w+|all (?!done)\w+|empty"
 _DENIALS = (
@@ -21,6 +22,14 @@ _DENIALS = (
     r"|probabl[ey]|alternativ\w+|another|other\w*|else|could|might|may|guess|unsure"
 )
 _VALUE_OR_DOUBT = re.compile(rf"(?i)\b(?:{_NUMBER_WORDS}|{_AMOUNTS}|{_DENIALS})\b")
+# English adds no words to these classes: articles, pronouns, prepositions, conjunctions and auxiliaries.
+_FUNCTION_WORDS = (
+    r"the|this|that|these|those|its|his|her|their|our|your|all|some|for|with(?:in|out)?|from|into|onto|among(?:st)?|between"
+    r"|over|under|above|below|against|across|after|before|beyond|besides|despite|except|plus|than|versus|\w+wards?"
+    r"|and|when|while|because|since|thus|are|was|were|has|have|does|did|always|sometimes|otherwise"
+)
+_FRACTION_WORDS = rf"halves|(?:fif|eigh|nin|twelf|\w+ie|{_NUMBER_WORDS})ths?"
+_CLOSED_WORD = re.compile(rf"{_FUNCTION_WORDS}|{_FRACTION_WORDS}|{_VALUE_OR_DOUBT.pattern.removeprefix('(?i)')}")
 # A clause has a pronoun, a verb or a participle. Words without any, such as "right triangle", are a value.
 _OF_A_CLAUSE = re.compile(
     r"(?i)\b(?:i|we|you|it|this|that|these|which|my|our|is|are|was|were|ha[sv]e?|done|shown|given|same|\w{3,}ed|qed)\b"
@@ -28,6 +37,11 @@ _OF_A_CLAUSE = re.compile(
 )
 _POINTER = re.compile(r"(?i)^\W*(?:as|see)\b|\b(?:above|box|boxed|earlier|previously)\b")
 _END_OF_A_VALUE = re.compile(r"[.;] +(?=[*_(]*[A-Za-z])| [-\u2013\u2014]+ (?=[a-zA-Z]{2})|, (?=as |which )")
+
+
+def is_a_closed_word(word: str) -> bool:
+    """Says whether a word is grammar or a number. Neither can be a part of a unit."""
+    return _CLOSED_WORD.fullmatch(word) is not None
 
 
 def is_in_words(answer: str) -> bool:

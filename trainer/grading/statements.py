@@ -25,23 +25,7 @@ _NAME_AT_THE_END = re.compile(
     r"(?:^|[,;:$\n]|\\[(\[]|\\q?quad|[a-z]{2} |\n- )\s*([a-zA-Z](?:\(-?\d+\)|_\w|_\{\w+\})?) ?= ?\$?\Z"
 )
 
-_COURTESIES = {
-    "i",
-    "hope",
-    "believe",
-    "it",
-    "this",
-    "that",
-    "is",
-    "s",
-    "correct",
-    "right",
-    "helps",
-    "done",
-    "final",
-    "the",
-    "answer",
-}
+_COURTESY = re.compile(r"(?i)(?:\W|\b(?:i|hope|believe|it|this|that|i?s|correct|right|helps|done|final|the|answer)\b)*")
 _SUBJECT = r"(?:(?:so|thus|therefore|hence),? )?(?:it|answer|(?:the|my|our)(?: [a-z'-]+){1,12}?)"
 _SENTENCE = re.compile(
     rf"(?is)(?P<subject>{_SUBJECT}) (?:is|are|equals):? (?P<value>.+?)(?:[.!] (?P<rest>[a-z' ,.!]*))?"
@@ -89,4 +73,4 @@ def value_in(sentence: str) -> str | None:
     found = _SENTENCE.fullmatch(plain) or _INVERTED.fullmatch(plain)
     if not found or _DOUBTS.search(found["subject"]):
         return None
-    return found["value"] if set(re.findall(r"\w+", (found["rest"] or "").lower())) <= _COURTESIES else None
+    return found["value"] if _COURTESY.fullmatch(found["rest"] or "") else None

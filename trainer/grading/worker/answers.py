@@ -182,6 +182,10 @@ def _same(given: str, gold: str) -> bool:
         return _same(*aligned)
     if any(parts := [forms.labelled(given), forms.labelled(gold)]):
         return _in_order(parts[0] or _items(given), parts[1] or _items(gold))
+    blanks = brackets.split(gold, ";")[0]
+    if len(blanks) > 1 and not all(_named(blank)[0] or _tuple(blank)[0] for blank in blanks):
+        given_blanks = brackets.split(given, ";")[0]
+        return _in_order(given_blanks, blanks) if len(given_blanks) > 1 else _in_order(_items(given), _items(gold))
     if _DESCRIBES_A_REGION.search(f"{given} {gold}"):
         if relations.same_region(given, gold):
             return True

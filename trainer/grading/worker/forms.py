@@ -2,7 +2,7 @@
 
 import re
 
-from . import brackets, quantifiers
+from . import brackets, quantifiers, units
 
 _DEFINITION = re.compile(r"([a-zA-Z])\(([a-z])\) ?=")
 _LETTER = re.compile(r"\\(?:text|begin|end|operatorname)\{\w+\}|\\[a-zA-Z]+|_\{\w+\}|([a-zA-Z])")
@@ -36,8 +36,15 @@ def _as_a_tuple(text: str, other: str) -> str:
     return f"({', '.join(cell.strip() for row in rows for cell in row)})" if is_a_vector else text
 
 
+def _without_a_ranges_unit(given: str, gold: str) -> tuple[str, str]:
+    """A unit may follow a whole interval, tuple or inequality."""
+    (value, unit), (gold_value, gold_unit) = units.split(given), units.split(gold)
+    is_a_range = re.fullmatch(r"[(\[].*,.*[)\]]|[^,]*(?:[<>]|\\[lg]e\b)[^,]*", value)
+    return (value, gold_value) if is_a_range and (unit == gold_unit or not unit or not gold_unit) else (given, gold)
+
+
 def aligned(given: str, gold: str) -> tuple[str, str]:
-    given, gold = _unquantified(given, gold)
+    given, gold = _without_a_ranges_unit(*_unquantified(given, gold))
     return _as_a_tuple(_renamed(given, gold), gold), _as_a_tuple(gold, given)
 
 

@@ -12,17 +12,23 @@ _IN_SYMBOLS = r"\\in ?(?:\\mathbb\{(?P<set>[NZQRC])\}|(?P<letter>[NZQRC]))(?P<ma
 _QUANTIFIER = rf"(?P<all>{_FOR_ALL})? ?(?:{_IN_WORDS})? ?(?:{_VARIABLES})? ?(?:{_IN_SYMBOLS})?"
 _AT_THE_END = re.compile(rf"(?P<formula>.*?=.*?)(?:[,; ]+|(?=\\forall))(?P<open>\( ?)?{_QUANTIFIER}(?(open) ?\))")
 _AT_THE_START = re.compile(rf"{_QUANTIFIER} ?[,:] ?(?P<formula>.*=.*)")
+_ANY_CONSTANT = re.compile(
+    r"(?:where ([a-z]) is an?y?(?: arbitrary| real)* (?:constant|number)"
+    r"|for (?:some|any|a)(?: real)? constant ([a-z]))$"
+)
 _UPRIGHT_WORD = re.compile(
-    rf"\\text\{{(for|all|every|any|each|where|positive|non|negative|nonnegative|numbers?|(?:{'|'.join(_SETS)})s?)\}}"
+    rf"\\text\{{(for|all|every|any|each|where|is|an?|some|arbitrary|constant|positive|non|negative|nonnegative|numbers?"
+    rf"|(?:{'|'.join(_SETS)})s?)\}}"
 )
 
 
 def _is_a_quantifier(found: re.Match[str]) -> bool:
     if found["all"]:
         return bool(found["word"] or found["set"] or found["letter"] or (found["variables"] and found["all"] != "for"))
-    # Without "for all", only a function's own argument is quantified. Another variable is a parameter.
-    is_the_argument = bool(found["variables"]) and f"({found['variables']})" in found["formula"].partition("=")[0]
-    return is_the_argument and bool(found["set"] or found["letter"])
+    # Without "for all", another variable than the function's argument is a parameter, which only R leaves free.
+    left_side = found["formula"].partition("=")[0]
+    is_free = f"({found['variables']})" in left_side or (_domain(found) == "R" and "(" in left_side)
+    return is_free and bool(found["variables"] and (found["set"] or found["letter"]))
 
 
 def _domain(found: re.Match[str]) -> str | None:
@@ -39,7 +45,7 @@ def split(text: str) -> tuple[str, str]:
     """Returns the formula, and the set that it holds on. That is empty if the text names none."""
     if "=" not in text or not re.search(r"for|where|\\in", text):
         return text, ""
-    plain = " ".join(_UPRIGHT_WORD.sub(r" \1 ", text).split())
+    plain = _ANY_CONSTANT.sub(r" \1\2 \\in R", " ".join(_UPRIGHT_WORD.sub(r" \1 ", text).split()))
     for pattern in (_AT_THE_END, _AT_THE_START):
         found = pattern.fullmatch(plain)
         if found and _is_a_quantifier(found) and (domain := _domain(found)) is not None:

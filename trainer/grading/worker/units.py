@@ -1,7 +1,9 @@
-"""Takes a unit off the end of a value. Only a known unit or the name of what is counted is one: never a variable."""
+"""This module takes a unit off a value. That is a known unit or the name of what is counted, and never a variable."""
 
 import collections
 import re
+
+from .. import prose
 
 Unit = dict[str, int]  # powers, by each unit's symbol
 
@@ -25,13 +27,11 @@ _OTHERS = (
 _POWERS = {"square": 2, "sq": 2, "cubic": 3, "cu": 3}
 _POWERS_AFTER = {"squared": 2, "cubed": 3}
 _PLAIN = {"cm", "mm", "km", "kg", "ft", "lb", "oz", "ml", "mL", "Hz", "eV", "sq"}  # two letters, and yet no product
-_CHANGES_THE_VALUE = re.compile(
-    r"(?:zero|one|two|three|four|five|six|seven|eight|nine|ten|eleven|twelve|\w+teen|(?:twen|thir|for|fif|six|seven"
-    r"|eigh|nine)t(?:y|ie)|hundred|thousand|\w+illion|dozen|lakh|crore|grand|gross|half|halve|third|quarter|fifth"
-    r"|eighth|ninth|twelfth|plus|minus|less|unless|more|fewer|least|most|not|than|over|under|above|below|negative"
-    r"|factorial|root|power|double|triple|twice|multiple|times\w|otherwise|perhaps|always|sometimes|upward|onward"
-    r"|except|when|for|and|but|are|was|has|does|fail|abs|cos|this)(?:th)?s?"
-)
+
+# Each word after a value has a kind. U is a known unit, N a plural noun, M another open word, T one of these last
+# words, and X a closed one. A unit is then a short noun phrase, as in "red apples per day" or "cups of flour left".
+_LAST_WORDS = {"old", "long", "tall", "high", "wide", "deep", "left", "remaining", "total", "each", "away", "later"}
+_PHRASE = re.compile(r"[MT]{0,2}(?:U+|N)(?:oM?[UNM])?(?:/(?:M?[UNM]+)?)*T?")
 
 _TOKEN = r"(?:\\text\{(?P<upright>\w+)\}|\\(?P<sign>circ|Omega|AA|%|\$)|(?P<plain>[a-zA-Z]+|[€£¥¢Å])|(?P<per>/))"
 _FACTOR = re.compile(rf"(?:[ .(]|\\cdot)*(?P<micro>\\mu ?)?{_TOKEN}(?:\^\{{(?P<power>-?\d)\}})?[.)]*")
@@ -64,32 +64,45 @@ def _factors(text: str) -> list[re.Match[str]]:
     return found if sum(len(factor[0]) for factor in found) == len(text) else []
 
 
+def _kind_of(word: str, may_be_singular: bool) -> str:
+    if word in _LAST_WORDS:
+        return "T"
+    if prose.is_a_closed_word(word) or not re.fullmatch(r"(?=.*[aeiouy])[a-z]{3,}", word):
+        return "X"
+    if re.fullmatch(r"\w{2,}[^su]s", word) or may_be_singular:
+        return "N"
+    return "X" if word.endswith("ing") else "M"
+
+
 def _read(value: str, text: str, expected: Unit) -> Unit:
-    """The unit that the text spells after that value, or nothing."""
+    """Returns the unit that the text spells after that value, or nothing."""
     numeric = not re.search("[a-zA-Z]", re.sub(r"\\text\{[ei]\}|\\[a-zA-Z]+", "", value))
-    unit, sign, power, doubtful, named = collections.Counter[str](), 1, 1, False, False
-    for number, factor in enumerate(_factors(text)):
+    factors = _factors(text)
+    unit, sign, power, doubtful, kinds = collections.Counter[str](), 1, 1, False, ""
+    for number, factor in enumerate(factors):
         word = "u" * bool(factor["micro"]) + (factor["upright"] or factor["sign"] or factor["plain"] or "per")
         symbol = _symbol(word)
-        if factor["plain"] and word.isascii() and not number:  # it could be a product of variables
+        if factor["plain"] and word.isascii() and not number:  # It could be a product of variables.
             doubtful = not numeric or not (word in _PLAIN or (len(word) > 2 and (symbol or text[0] == " ")))
-        if word == "per":
-            sign = -1
-        elif word in _POWERS:
+        if word in ("per", "of"):
+            sign = -1 if word == "per" else sign
+            kinds += "/" if word == "per" else "o"
+        elif word in _POWERS and number < len(factors) - 1:
             power = _POWERS[word]
         elif word in _POWERS_AFTER and unit:
             unit[next(reversed(unit))] *= _POWERS_AFTER[word]
         elif symbol and (numeric or len(word) > 1 or number or word in "%$"):
             unit[symbol] += sign * power * int(factor["power"] or 1)
-            power, named = 1, True
-        elif re.fullmatch(r"(?=.*[aeiouy])[a-z]{3,}", noun := word.lower()) and not _CHANGES_THE_VALUE.fullmatch(noun):
-            unit[noun.removesuffix("s")] += sign
-            named |= bool(re.fullmatch(r"\w{2,}[^s]s", noun)) or (value == "1" and len(noun) > 3)
-        elif not (word == "of" and named):
-            return {}
-    if power > 1:  # "5 square" alone
-        return {}
-    return dict(unit) if named and (not doubtful or unit == expected) else {}
+            power = 1
+            kinds += "U"
+        else:
+            kinds += _kind_of(word.lower(), value == "1" and len(word) > 3 and factor is factors[-1])
+            unit[word.lower().removesuffix("s")] += sign
+
+    is_an_option = re.fullmatch(r"\(?(?:\\text\{)?[A-J]\}?\)?", value) and "U" not in kinds  # It counts nothing.
+    unit_by_symbol = {symbol: exponent for symbol, exponent in unit.items() if symbol not in _LAST_WORDS}
+    is_a_unit = _PHRASE.fullmatch(kinds) and not is_an_option and (not doubtful or unit_by_symbol == expected)
+    return unit_by_symbol if is_a_unit else {}
 
 
 def split(text: str, expected: Unit | None = None) -> tuple[str, Unit]:
