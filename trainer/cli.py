@@ -35,6 +35,13 @@ def _eval(args: argparse.Namespace) -> int:
     return 0
 
 
+def _export(args: argparse.Namespace) -> int:
+    from .training.run.export import export
+
+    export(args.checkpoint.expanduser(), args.folder.expanduser())
+    return 0
+
+
 def _report(args: argparse.Namespace) -> int:
     from . import report
 
@@ -69,9 +76,16 @@ def _parser() -> argparse.ArgumentParser:
     about_formats = "a recipe, such as chat or a run's recipe.yaml, gives its prompt format alone"
     eval_keys = arguments.describe(EvalOptions)
     evaluate = command("eval", "evaluate a model; by default on the paper's benchmarks", eval_keys)
-    evaluate.add_argument("model", metavar="MODEL", help="a hub id or a local folder")
+    evaluate.add_argument(
+        "model", metavar="MODEL", help="a hub id, or a folder with a model, an adapter or a checkpoint"
+    )
     evaluate.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", default=[], help=about_formats)
     evaluate.set_defaults(run=_eval)
+
+    export = command("export", "write a checkpoint as a model for from_pretrained")
+    export.add_argument("checkpoint", metavar="CHECKPOINT", type=Path, help="such as RUN/checkpoints/step-10, or RUN")
+    export.add_argument("folder", metavar="FOLDER", type=Path, help="under LoRA, it also gets the folder adapter")
+    export.set_defaults(run=_export)
 
     report = command("report", "compare runs on one HTML page")
     report.add_argument("runs", nargs="+", metavar="RUN", type=Path, help="the output_dir of tepo train or tepo eval")

@@ -48,9 +48,8 @@ class Codec:
 
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        with models.loading(settings) as source:
-            config = transformers.AutoConfig.from_pretrained(**source).get_text_config()
-            self.tokenizer = transformers.AutoTokenizer.from_pretrained(**source)
+        config = models.load_config(settings).get_text_config()
+        self.tokenizer = models.load_tokenizer(settings)
         _check_the_tokenizer(self.tokenizer, settings)
         self.template = Template(self.tokenizer, settings) if settings.chat_template else None
         self.reasoning_marks = self.template.reasoning_marks if self.template else None

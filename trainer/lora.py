@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import tempfile
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +14,7 @@ from tepo_kernels._compat import deepspeed_internals
 from . import models, ranks
 from .errors import UserError
 from .recipes import Recipe
-from .settings import Settings, SomeSettings
+from .settings import Settings
 
 
 def _fused_experts(model: Any) -> list[str]:
@@ -103,24 +101,17 @@ def is_an_adapter(model: str | None) -> bool:
     return Path(model or "", "adapter_config.json").is_file() and not Path(model or "", "config.json").exists()
 
 
+def base_of(adapter: Path) -> str:
+    return str(json.loads((adapter / "adapter_config.json").read_bytes())["base_model_name_or_path"])
+
+
 def merge(settings: Settings, to: Path) -> None:
     """Saves the adapter's base with the adapter folded in. That is in fp32, since bf16 would round a small one away."""
     import peft
 
     folder = Path(str(settings.model))
-    base = json.loads((folder / "adapter_config.json").read_bytes())["base_model_name_or_path"]
+    base = base_of(folder)
     model = models.load_model(settings.model_copy(update={"model": base, "bf16": False}))
     peft.PeftModel.from_pretrained(model, folder, torch_device="cpu").merge_and_unload().save_pretrained(to)
     source = folder if (folder / "tokenizer_config.json").is_file() else base
     transformers.AutoTokenizer.from_pretrained(source, trust_remote_code=settings.trust_remote_code).save_pretrained(to)
-
-
-@contextlib.contextmanager
-def merged(settings: SomeSettings) -> Iterator[SomeSettings]:
-    """If the model is an adapter, a passing copy of the merged model takes its place."""
-    if not is_an_adapter(settings.model):
-        yield settings
-        return
-    with tempfile.TemporaryDirectory() as scratch:
-        merge(settings, Path(scratch))
-        yield settings.model_copy(update={"model": scratch})

@@ -4,6 +4,7 @@ import contextlib
 import itertools
 import re
 from collections.abc import Iterable, Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -11,6 +12,7 @@ import transformers
 
 from tepo_kernels._compat import deepspeed_internals
 
+from . import storage
 from .errors import UserError
 from .settings import Settings
 
@@ -18,6 +20,8 @@ from .settings import Settings
 @contextlib.contextmanager
 def loading(settings: Settings) -> Iterator[dict[str, Any]]:
     """Yields the arguments of `from_pretrained`, and turns its errors into ones that a user can act on."""
+    if storage.is_a_checkpoint(Path(str(settings.model))):
+        raise UserError(f"{settings.model} is a checkpoint; resume its run, or make it a model with tepo export.")
     transformers.logging.disable_progress_bar()
     try:
         yield {"pretrained_model_name_or_path": settings.model, "trust_remote_code": settings.trust_remote_code}
@@ -32,6 +36,16 @@ def load_model(settings: Settings) -> Any:
     with loading(settings) as source:
         dtype = torch.bfloat16 if settings.bf16 else torch.float32
         return transformers.AutoModelForCausalLM.from_pretrained(**source, dtype=dtype).eval()
+
+
+def load_tokenizer(settings: Settings) -> Any:
+    with loading(settings) as source:
+        return transformers.AutoTokenizer.from_pretrained(**source)
+
+
+def load_config(settings: Settings) -> Any:
+    with loading(settings) as source:
+        return transformers.AutoConfig.from_pretrained(**source)
 
 
 class ParameterCounts(NamedTuple):

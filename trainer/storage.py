@@ -19,6 +19,10 @@ def check_format(found: object, path: Path | str) -> None:
         raise UserError(f"{path} has format {found}, but this release reads format {FORMAT}; upgrade tepo-kernels.")
 
 
+def is_a_checkpoint(folder: Path) -> bool:
+    return (folder / "state.json").is_file() and (folder / "deepspeed").is_dir()
+
+
 def partial(path: Path) -> Path:
     """Returns the place where `path` is written until it is whole."""
     return path.with_name(f".{path.name}.partial")

@@ -42,6 +42,14 @@ def test_a_run_resumes_as_its_own_release_would_have(run, ranks, monkeypatch):
     assert storage.read_rows(Path(run, "metrics.jsonl"))[:-1] == rows
 
 
+@pytest.mark.parametrize(
+    ("release", "run"), [("format-1", "one-rank"), ("format-1", "zero-3"), ("format-1-29e1d99", "lora")]
+)
+def test_a_checkpoint_exports_as_the_model_that_its_release_saved(run):
+    tepo("export", run, "exported")
+    assert torch.equal(weights("exported/model.safetensors"), weights(f"{run}/model/model.safetensors"))
+
+
 @pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("path", ["recipe.yaml", "one-rank/recipe.yaml"])
 def test_a_recipe_keeps_every_value(path):

@@ -7,7 +7,7 @@ from typing import Any
 
 from pydantic import Field
 
-from .. import arguments, recipes, settings
+from .. import arguments, recipes, settings, storage
 from ..errors import UserError
 from ..settings import Count, NonNegative, Settings
 from .benchmarks import BENCHMARKS
@@ -39,8 +39,10 @@ def _prompt_format(recipe: str | Path, keys: tuple[str, ...] = settings.PROMPT_K
 def _warn_of_another_prompt_format(model: str) -> None:
     """Warns if the model is from a run whose recipe has a prompt format."""
     folder = Path(model).expanduser()
-    run = folder.parent
-    if folder.name not in ("model", "adapter") or not folder.is_dir() or not (run / "metrics.jsonl").exists():
+    is_a_checkpoint = storage.is_a_checkpoint(folder)
+    run = folder.parent.parent if is_a_checkpoint else folder.parent
+    is_what_a_run_saves = is_a_checkpoint or (folder.name in ("model", "adapter") and folder.is_dir())
+    if not is_what_a_run_saves or not (run / "metrics.jsonl").exists():
         return
     recipe = run / "recipe.yaml"
     with contextlib.suppress(UserError):  # Another program may have a file of that name.

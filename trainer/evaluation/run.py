@@ -4,10 +4,11 @@ import contextlib
 import math
 from pathlib import Path
 
-from .. import lora, ranks, rewards, samplers, settings, storage
+from .. import ranks, rewards, samplers, settings, storage
 from ..codec import Codec
 from ..errors import UserError
 from ..responses import Group, Responder, Response
+from ..training.run.export import as_a_model
 from . import folder, plans, scores, tasks
 from .options import EvalOptions
 from .records import Plan, SavedGroup, SavedResponse
@@ -43,7 +44,7 @@ def evaluate(asked: EvalOptions) -> None:
 
 def _carry_out(plan: Plan, all_tasks: list[Task], options: EvalOptions, reward: rewards.Rewards, output: Path) -> None:
     with contextlib.ExitStack() as stack:
-        options = stack.enter_context(lora.merged(options))
+        options = stack.enter_context(as_a_model(options))
         codec = Codec(options)
         ranks.on_first(lambda: stack.enter_context(storage.locked(output)))
         problems_done = ranks.on_first(lambda: folder.start(output, plan))
