@@ -186,7 +186,7 @@ def plot(results: dict[str, list[Any]], baseline: float, path: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("keys", nargs="*", metavar="key=value", help="changes to the recipe")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[101, 102, 103, 104, 105])
+    parser.add_argument("--seeds", type=int, nargs="+", default=list(range(201, 211)))
     parser.add_argument("--trl-steps", type=int, default=8, help="0 leaves TRL out")
     parser.add_argument("--trl-seeds", type=int, default=1, help="how many of the seeds TRL runs")
     parser.add_argument("--jobs", type=int, default=2)

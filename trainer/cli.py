@@ -22,6 +22,16 @@ def _train(args: argparse.Namespace) -> int:
     return train(recipe, resume)
 
 
+def _plan(args: argparse.Namespace) -> int:
+    from . import recipes
+
+    recipe, resume = recipes.resolve(args.arguments)
+    from .training.plan.summary import plan
+
+    plan(recipe, resume, args.ranks, args.gpu_gib)
+    return 0
+
+
 def _eval(args: argparse.Namespace) -> int:
     from .evaluation import folder, options, scores
 
@@ -73,6 +83,12 @@ def _parser() -> argparse.ArgumentParser:
     train.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", help=about_recipes)
     train.set_defaults(run=_train)
 
+    plan = command("plan", "check a run and estimate its memory, without loading weights", recipe_keys)
+    plan.add_argument("arguments", nargs="*", metavar="RECIPE | key=value", help="those of tepo train")
+    plan.add_argument("--ranks", type=int, default=1, help="how many the run will have; default: 1")
+    plan.add_argument("--gpu-gib", type=float, help="the memory of each GPU; default: this machine's device")
+    plan.set_defaults(run=_plan)
+
     about_formats = "a recipe, such as chat or a run's recipe.yaml, gives its prompt format alone"
     eval_keys = arguments.describe(EvalOptions)
     evaluate = command("eval", "evaluate a model; by default on the paper's benchmarks", eval_keys)
@@ -92,6 +108,16 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("-o", "--output", type=Path, default=Path("report.html"), help="default: report.html")
     report.set_defaults(run=_report)
     return parser
+
+
+def _parsed(words: list[str]) -> argparse.Namespace:
+    """Keys may also follow a flag such as --ranks, which argparse alone would refuse."""
+    parser = _parser()
+    args, rest = parser.parse_known_args(words)
+    if rest and hasattr(args, "arguments") and not any(word.startswith("-") for word in rest):
+        args.arguments += rest
+        return args
+    return parser.parse_args(words)
 
 
 def _show_a_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -115,7 +141,7 @@ def main(argv: list[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # A prompt that the terminal cannot show must not end a run.
 
     own_words = [word for word in argv if not word.startswith("--local_rank=")]  # DeepSpeed's launcher adds that.
-    args = _parser().parse_args(own_words)
+    args = _parsed(own_words)
     with warnings.catch_warnings():
         warnings.showwarning = _show_a_warning
         try:

@@ -32,7 +32,7 @@ def _windows(shape: Shape, setup: Setup) -> Iterator[Case]:
     for kind, default in kinds.items():
         contenders = [default]
         for rows in (2, 4) if setup.quick else (1024, 2048, 8192):
-            settings = {"_EFFICIENT_ROWS_ON_A_GPU": rows, "_EFFICIENT_ROWS_ON_A_CPU": rows, "_EFFICIENT_BYTES": 0}
+            settings = {"EFFICIENT_ROWS_ON_A_GPU": rows, "EFFICIENT_ROWS_ON_A_CPU": rows, "_EFFICIENT_BYTES": 0}
             contenders.append(_with(default, f"efficient from {rows:,} rows", options, **settings))
         yield harness.race(f"The window, {kind}, on {shape}", contenders, setup)
 

@@ -14,8 +14,8 @@ from .._op.transfers import upload
 DEFAULT_MAX_LOGITS_BYTES = 5 << 29  # 2.5 GiB: one sequence of 8,192 tokens by 152,064 bf16 logits fits
 
 # A larger window does not make the products faster. It has this many rows, or this many bytes if that is more.
-_EFFICIENT_ROWS_ON_A_CPU = 1024  # for all the heads together, since new pages are slow there
-_EFFICIENT_ROWS_ON_A_GPU = 4096
+EFFICIENT_ROWS_ON_A_CPU = 1024  # for all the heads together, since new pages are slow there
+EFFICIENT_ROWS_ON_A_GPU = 4096
 _EFFICIENT_BYTES = 64 << 20
 
 
@@ -50,7 +50,7 @@ def checked_window(weights: Sequence[Tensor], logits_dtype: torch.dtype, max_log
         raise ValueError(f"max_logits_bytes is {max_logits_bytes}, but one row of logits takes {row_bytes}; raise it.")
 
     trained = weights[0]
-    efficient_rows = _EFFICIENT_ROWS_ON_A_CPU // len(weights) if trained.is_cpu else _EFFICIENT_ROWS_ON_A_GPU
+    efficient_rows = EFFICIENT_ROWS_ON_A_CPU // len(weights) if trained.is_cpu else EFFICIENT_ROWS_ON_A_GPU
     needs_an_fp32_sum = torch.is_grad_enabled() and trained.requires_grad and trained.itemsize < 4
     return WindowOptions(
         logits_dtype=logits_dtype,

@@ -29,6 +29,7 @@ from .parts.walk import Stop, with_stops
 from .passes.flat import without_cudnn
 from .patches import replaced
 from .pieces.counting import checked_limit as checked_max_layer_tokens
+from .pieces.cutting import activations_per_token, tokens_of_a_piece
 from .plan.borrowing import COST_WITHOUT_A_GRAPH, Keeping
 from .plan.mode import Mode, most_cautious
 from .plan.shares import Itinerary, LikeRows, MaxTokens
@@ -71,6 +72,7 @@ __all__ = [
     "Teacher",
     "TepoInputs",
     "ZeroAdvantage",
+    "activations_per_token",
     "borrowable_tokens",
     "checked_max_layer_tokens",
     "config_of",
@@ -97,6 +99,7 @@ __all__ = [
     "rows_to_plan",
     "tepo_loss",
     "tepo_loss_and_stats",
+    "tokens_of_a_piece",
     "why_not_the_images",
     "with_a_row_for_the_tower",
     "with_stops",

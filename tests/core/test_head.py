@@ -242,7 +242,7 @@ def test_no_tensor_outgrows_the_budget():
 def rows_of_each_window(call):
     """Runs with products that are efficient from 4 rows, and with a budget for all the logits."""
     with (
-        mock.patch.multiple(options, _EFFICIENT_ROWS_ON_A_CPU=4, _EFFICIENT_BYTES=0),
+        mock.patch.multiple(options, EFFICIENT_ROWS_ON_A_CPU=4, _EFFICIENT_BYTES=0),
         mock.patch.object(products, "write_logits", wraps=products.write_logits) as write_logits,
     ):
         call()

@@ -50,7 +50,7 @@ def test_several_sequences_share_a_window_and_a_clipped_one_gets_no_gradient(gpu
     expected = gradients_of(lambda h, w: reference.tepo_loss(F.linear(h, w), *batch), hidden.double(), weight.double())
 
     with (
-        mock.patch.multiple(options, _EFFICIENT_ROWS_ON_A_GPU=32, _EFFICIENT_BYTES=0),
+        mock.patch.multiple(options, EFFICIENT_ROWS_ON_A_GPU=32, _EFFICIENT_BYTES=0),
         mock.patch.object(products, "write_logits", wraps=products.write_logits) as write_logits,
     ):
         inputs = [tensor.to(gpu_device) for tensor in (hidden, weight, *batch)]

@@ -8,7 +8,7 @@ from tepo_trainer import storage
 
 def metrics(run):
     rows = storage.read_rows(run / "metrics.jsonl")
-    return [{name: value for name, value in row.items() if not name.startswith("time/")} for row in rows]
+    return [{name: value for name, value in row.items() if not name.startswith(("time/", "memory/"))} for row in rows]
 
 
 def assert_same_run(found, expected):

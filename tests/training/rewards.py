@@ -45,6 +45,10 @@ def with_the_gold_first(answer, output):
     return parity(output)
 
 
+def parity_of_the_ids(completion_ids):
+    return [sum(ids) % 2 for ids in completion_ids]
+
+
 def with_a_bonus(response, prompt, bonus, tests):
     assert prompt.startswith("Task") and tests == [[1, 2.5], "x"]
     return bonus

@@ -52,9 +52,16 @@ def default_max_layer_tokens(config: Any, device: torch.device) -> int:
     """
     properties = getattr(torch.get_device_module(device), "get_device_properties", None)
     if device.type == "cpu" or properties is None:
+        return tokens_of_a_piece(config, None)
+    return tokens_of_a_piece(config, properties(device).total_memory)
+
+
+def tokens_of_a_piece(config: Any, gpu_bytes: float | None) -> int:
+    """Returns the default for a GPU with so much memory, or for a CPU."""
+    if gpu_bytes is None:
         return _SMALLEST_DEFAULT_PIECE
     bytes_per_token = 2 * activations_per_token(config)  # in 16 bits
-    tokens = int(_SHARE_OF_THE_MEMORY * properties(device).total_memory / bytes_per_token)
+    tokens = int(_SHARE_OF_THE_MEMORY * gpu_bytes / bytes_per_token)
     return max(tokens - tokens % 1024, _SMALLEST_DEFAULT_PIECE)
 
 

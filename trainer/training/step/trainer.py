@@ -13,6 +13,7 @@ from ...responses import Group, Responder, Response, responses_of
 from ...rewards import Rewards, mean, means_by_name
 from ..policy.policy import Policy, Update
 from . import diagnosis, problems, schedule
+from .memory import PeakMemory
 from .rollout import Rollout, collect
 from .stream import ProblemStream
 
@@ -30,6 +31,7 @@ class Trainer:
         self.held_out = split.held_out
         self.codec = Codec(recipe)
         self.stream = ProblemStream(problems.fitting(split, self.codec), recipe.seed)
+        self.peak_memory = PeakMemory()
         self.policy = Policy(recipe, zero_stage)
         self.sampler = samplers.create(recipe, self.codec, self.policy.model, whole=recipe.zero_stage < 3)
         self.updates_applied = 0
@@ -41,6 +43,7 @@ class Trainer:
         """Samples and scores a rollout, updates the policy on it, and gives the sampler the new weights."""
         transformers.set_seed(ranks.derive_seed(self.recipe.seed, "step", number, ranks.rank()))
         self.rewards.state.global_step = number - 1
+        self.peak_memory.reset()
 
         rollout = collect(self.recipe, self.stream, self.respond)
         self._note_the_best_reward(rollout)
@@ -64,6 +67,7 @@ class Trainer:
         self.updates_applied += sum(update.applied for update in updates)
         metrics |= self.policy.mismatch.check()
         metrics["learning_rate"] = learning_rate
+        metrics["memory/peak_gib"] = self.peak_memory.gib_on_the_fullest_rank()
         if self.recipe.needs_a_reference:
             metrics["kl"] = mean(update.kl for update in updates if update.applied)
         return rollout, metrics | _metrics_of(updates, number)

@@ -1,0 +1,1 @@
+"""This package is `tepo plan`. `summary.py` checks and describes a run, and `budget.py` estimates its memory."""
