@@ -12,6 +12,7 @@ from typing import Any
 from .errors import UserError
 
 FORMAT = 1  # of recipes, run folders, checkpoints and evaluation folders
+ENDING = "ending.json"  # It says how a run ended. One that is running, or was killed, has none.
 
 
 def check_format(found: object, path: Path | str) -> None:

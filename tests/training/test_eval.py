@@ -117,5 +117,7 @@ def test_the_report_stands_alone_and_shows_model_text_as_text(small_run, evaluat
     assert cli.main(["report", str(run), str(evaluated[0]), "-o", str(page)]) == 0
     found = Page(page)
     assert not found.tags & {"script", "i"} and found.text.count(markup) == 3 and "OlympiadBench" in found.text
-    assert len(found.sources) == 6 and all(source.startswith("data:image/") for source in found.sources)
+    assert all(words in found.text for words in ("tepo (eps=0.2)", small_run[1].removeprefix("model="), "Finished."))
+    assert all(title in found.text for title in ("Seconds of a step", "Share of responses cut off", "Dropped groups"))
+    assert len(found.sources) == 10 and all(source.startswith("data:image/") for source in found.sources)
     assert cli.main(["report", str(run), "-o", str(run / "metrics.jsonl")]) == cli.main(["report", str(tmp_path)]) == 1

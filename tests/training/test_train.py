@@ -152,6 +152,9 @@ def fill_the_disk_in_step_3():
 )
 def test_a_resumed_run_equals_an_uninterrupted_one(small_run, finished, tmp_path, accident, status, message, resumed):
     assert message in tepo(*small_run, f"output_dir={tmp_path}", prepare=accident, status=status)
+    if status > 0:
+        ending = storage.read_json(tmp_path / "ending.json")["ending"]
+        assert ending.startswith("Failed: " if status == 1 else "Interrupted after step 3")
     assert resumed in tepo("train", f"output_dir={tmp_path}", "resume=true")
     assert_same_run(tmp_path, finished)
 

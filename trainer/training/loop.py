@@ -39,9 +39,14 @@ def train(recipe: Recipe, resume: bool = False) -> int:
 
         first_step_to_log = steps_done + 1 if steps_done else 0
         with contextlib.closing(Log(output, first_step_to_log, recipe)) as log:
-            status = _Run(trainer, output, log).from_step(steps_done + 1)
-        if status == 0:
-            _save_the_model(trainer, output)
+            try:
+                status, ending = _Run(trainer, output, log).from_step(steps_done + 1)
+                if status == 0:
+                    _save_the_model(trainer, output)
+            except Exception as error:
+                log.note_the_ending(f"Failed: {error}")
+                raise
+            log.note_the_ending(ending)
     ranks.finish()
     return status
 
@@ -71,8 +76,8 @@ class _Run:
     log: Log
     has_warned_of_a_shortage: bool = False
 
-    def from_step(self, first: int) -> int:
-        """Runs the remaining steps, and returns the exit status."""
+    def from_step(self, first: int) -> tuple[int, str]:
+        """Runs the remaining steps. Returns the exit status, and how the run ended."""
         recipe = self.trainer.recipe
         if first > 1:
             ranks.say(f"Resuming after step {first - 1}.")
@@ -98,12 +103,12 @@ class _Run:
                 stop_signal = signals.signal_on_any_rank()
                 if is_last or stop_signal or step % recipe.save_every == 0:
                     checkpoints.save(self.output, step, self.trainer)
-                if is_last:
-                    break
-                if stop_signal:
+                if not rollout.kept:
+                    return 0, f"Solved: step {step} found nothing left to learn."
+                if stop_signal and not is_last:
                     ranks.say(f"Interrupted after step {step}. {self._how_to_go_on}")
-                    return 128 + stop_signal
-        return 0
+                    return 128 + stop_signal, f"Interrupted after step {step}."
+        return 0, "Finished."
 
     @property
     def _how_to_go_on(self) -> str:

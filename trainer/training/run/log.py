@@ -1,5 +1,6 @@
 """This module writes the logs that grow step by step."""
 
+import contextlib
 import math
 from pathlib import Path
 
@@ -31,11 +32,13 @@ class Log:
     def __init__(self, folder: Path, first_step: int, recipe: Recipe) -> None:
         self._metrics = folder / "metrics.jsonl"
         self._samples = folder / "samples.jsonl"
+        self._ending = folder / storage.ENDING
         self._boards: list[Board] = []
         ranks.on_first(lambda: self._open(folder, first_step, recipe))
 
     def _open(self, folder: Path, first_step: int, recipe: Recipe) -> None:
         self._boards = boards.create(folder, first_step, recipe)
+        self._ending.unlink(missing_ok=True)
         for path in (self._metrics, self._samples):
             storage.write_rows(path, [row for row in storage.read_rows(path) if row["step"] < first_step])
 
@@ -51,6 +54,11 @@ class Log:
         storage.append_rows(self._samples, samples)
         for board in self._boards:
             board.write(step, finite, samples)
+
+    def note_the_ending(self, ending: str) -> None:
+        if ranks.rank() == 0:
+            with contextlib.suppress(OSError):  # A full disk may be what ended the run.
+                storage.write_json(self._ending, {"ending": ending})
 
     def close(self) -> None:
         for board in self._boards:
