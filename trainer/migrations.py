@@ -20,6 +20,7 @@ def settings(saved: Stored, file: Path) -> Stored:
         "end_of_turn": False,
         "whole_prompts": False,
         "lora_fused_experts": False,
+        "mend_backslashes": True,  # Such a file was not refused.
         "template_date": last_start.isoformat() if saved.get("chat_template") else None,
     }
     return unrecorded | saved
@@ -41,14 +42,18 @@ def checkpoint_state(saved: Stored, checkpoint: Path, zero_stage_of_the_recipe: 
 
 
 def earlier_answer(problem: Problem) -> str:
-    """Returns the gold answer as a checkpoint's fingerprint may have it.
+    """Returns the gold answer as the fingerprints of stored problems have it.
 
-    Answer tags and lists that were stored as text used to stay, and a Markdown heading counted as GSM8K's mark.
+    Answer tags, lists that were stored as text and swallowed backslashes used to stay. A Markdown heading counted as
+    GSM8K's mark.
     """
     cell = problem.answer_cell
-    if "####" in cell:
-        return cell.rpartition("####")[2].strip()
-    return problem.answer if not cell or problem.answer == gold.in_boxes(cell) else cell
+    if cell is None:
+        return problem.answer
+    text = gold.joined(cell.name, cell.value if isinstance(cell.value, list) else [cell.value])
+    if "####" in text:
+        return text.rpartition("####")[2].strip()
+    return gold.in_boxes(text) or text if gold.is_a_solution(cell) else text
 
 
 def metrics_of_an_own_reward(row: Stored) -> Stored:

@@ -66,6 +66,8 @@ class Settings(pydantic.BaseModel):
     """Also read tool calls, the columns tools and system, and messages that are stored as text."""
     skip_empty_answers: bool = False
     """Leave out the problems that have no answer, and count them."""
+    mend_backslashes: bool = False
+    """Read a gold answer as LaTeX where JSON took its one backslash for an escape, as in "\\frac"."""
     encoding: str | None = None
     """Of problem files that are not Unicode."""
     reward: Annotated[str, Field(pattern=r"^.+:\w+$")] | None = None

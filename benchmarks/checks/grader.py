@@ -95,7 +95,7 @@ def main() -> None:
     parser.add_argument("--each", type=int, default=8, help="changes of each distinct gold answer")
     parser.add_argument("--hedges", type=int, default=2, help="hedged responses to each")
     args = parser.parse_args()
-    golds = sorted({problem.answer for file in args.files for problem in load_problems(file)})
+    golds = sorted({problem.answer for file in args.files for problem in load_problems(file, mend_backslashes=True)})
     generator = random.Random(0)
     options = itertools.permutations("ABCDE", 2)
     changed = [(rf"\boxed{{{given}}}", gold) for gold in golds for given in perturbations(gold, generator, args.each)]

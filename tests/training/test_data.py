@@ -133,8 +133,11 @@ def test_a_gold_that_is_a_sentence_is_shown(tmp_path, cell):
 @pytest.mark.parametrize("cell", [r"\frac{1}{2}", r"\boxed{7}", r"2\times 3", r"x\neq 0", r"\rho", r"5\text{ cm}"])
 def test_one_backslash_in_json_is_refused_with_its_escape(tmp_path, column, cell):
     escape = cell[cell.index("\\") + 1]
+    path = saved(tmp_path, "a.jsonl", f'{{"problem": "q", "{column}": "{cell}"}}')
     with pytest.raises(ValueError, match=rf"line 1: .* so its \\{escape} was read as an escape"):
-        load_problems(saved(tmp_path, "a.jsonl", f'{{"problem": "q", "{column}": "{cell}"}}'))
+        load_problems(path)
+    (mended,) = load_problems(path, mend_backslashes=True)
+    assert mended.answer == ("7" if column == "solution" and "boxed" in cell else cell)
 
 
 def test_verls_layout_keeps_its_messages(tmp_path):

@@ -28,6 +28,7 @@ def load_problems(
     encoding: str | None = None,
     skip_empty_answers: bool = False,
     whole_prompts: bool = True,
+    mend_backslashes: bool = False,
 ) -> list[Problem]:
     """Returns one problem for each row that is not empty, in order.
 
@@ -40,11 +41,18 @@ def load_problems(
         encoding: Of a text file that is not Unicode. By default that is read as cp1252, with a warning.
         skip_empty_answers: Leave out the rows that have no answer, with a warning that counts them.
         whole_prompts: Also read tool calls, the columns `tools` and `system`, and messages that are stored as text.
+        mend_backslashes: Read a gold answer as LaTeX where JSON took its one backslash for an escape.
 
     Raises:
         ValueError: With the file, the row and the cause.
     """
-    columns = Columns(prompt_column, answer_column, skip_empty_answers=skip_empty_answers, whole_prompts=whole_prompts)
+    columns = Columns(
+        prompt_column,
+        answer_column,
+        skip_empty_answers=skip_empty_answers,
+        whole_prompts=whole_prompts,
+        mend_backslashes=mend_backslashes,
+    )
     return read(source, columns, encoding)
 
 

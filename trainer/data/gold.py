@@ -31,31 +31,28 @@ def _parts_of(cell: Cell) -> list[object]:
     return [part for part in members(cell.value) or [cell.value] if not is_blank(part)]
 
 
-def as_stored(cell: Cell) -> str:
-    """Returns all of the cell as text."""
-    return _joined(cell.name, cell.value if isinstance(cell.value, list) else [cell.value])
-
-
-def in_cell(cell: Cell) -> str:
+def in_cell(cell: Cell, mend_backslashes: bool) -> str:
     parts = _parts_of(cell)
-    gold = _marked_in(cell, _joined(cell.name, parts))
+    gold = _marked_in(cell, joined(cell.name, parts))
 
     # Only an escape that changes the gold matters. One elsewhere in a worked solution does no harm.
     swallowed = _SWALLOWED_BACKSLASH.search(" ".join(map(str, parts)))
     if swallowed:
-        mended = [_SWALLOWED_BACKSLASH.sub(_with_its_backslash, str(part)) for part in parts]
-        if _marked_in(cell, _joined(cell.name, mended)) != gold:
+        mended_parts = [_SWALLOWED_BACKSLASH.sub(_with_its_backslash, str(part)) for part in parts]
+        mended = _marked_in(cell, joined(cell.name, mended_parts))
+        if mended != gold and not mend_backslashes:
             command = _with_its_backslash(swallowed)
             raise UserError(
                 f"{cell.name!r} has {command} with one backslash, so its {command[:2]} was read as an escape. "
-                f"In JSON, write \\{command}."
+                f"In JSON, write \\{command}, or set mend_backslashes=true."
             )
+        gold = mended
     if gold is None:
         raise Unmarked(f"there is no answer column, and {cell.name!r} has no \\boxed{{}}; set answer_column.")
     return gold
 
 
-def _joined(name: str, parts: Iterable[object]) -> str:
+def joined(name: str, parts: Iterable[object]) -> str:
     return as_text(name, ", ".join(as_text(name, part) for part in parts if not is_blank(part)))
 
 

@@ -23,7 +23,7 @@ class Problem:
     messages: list[dict[str, Any]] | None = dataclasses.field(default=None, hash=False)
     columns: dict[str, Any] = dataclasses.field(default_factory=dict, compare=False, repr=False)  # for reward functions
     tools: list[dict[str, Any]] | None = dataclasses.field(default=None, hash=False)
-    answer_cell: str = dataclasses.field(default="", compare=False, repr=False)  # the text in which `answer` was found
+    answer_cell: Cell | None = dataclasses.field(default=None, compare=False, repr=False)  # `answer` is from this.
 
     @property
     def prefill(self) -> str:
@@ -59,6 +59,7 @@ class Columns:
     keeps: Callable[[str], bool] | None = None  # which columns go into `Problem.columns`
     skip_empty_answers: bool = False
     whole_prompts: bool = True
+    mend_backslashes: bool = False
 
     @property
     def prompts(self) -> tuple[str, ...]:
@@ -92,7 +93,7 @@ class Columns:
 
         row = _with_its_answer_apart(row)
         prompt = self._prompt_in(row)
-        answer, answer_cell = self._answer_in(row) if self.with_answers else ("", "")
+        answer, answer_cell = self._answer_in(row) if self.with_answers else ("", None)
         kept = {name: native(value) for name, value in row.items() if self.keeps(name)} if self.keeps else {}
         problem = Problem(prompt.text, answer, prompt.messages, kept, answer_cell=answer_cell)
         if _ends_with_a_whole_reply(problem):
@@ -116,13 +117,13 @@ class Columns:
                 raise _disagreement("prompt", first, other)
         return first
 
-    def _answer_in(self, row: Row) -> tuple[str, str]:
-        """Returns the gold answer, and all the text of its cell."""
+    def _answer_in(self, row: Row) -> tuple[str, Cell]:
+        """Returns the gold answer, and the cell that it is from."""
         cells = cells_named(row, self.answers)
         cells = [cell for cell in cells if not gold.is_a_solution(cell)] or cells
         has_a_column = any(map(self._is_only_for_answers, row))
         try:
-            candidates = [_Candidate(cell.name, gold.in_cell(cell)) for cell in cells]
+            candidates = [_Candidate(cell.name, gold.in_cell(cell, self.mend_backslashes)) for cell in cells]
         except gold.Unmarked:
             if not has_a_column:
                 raise
@@ -140,7 +141,7 @@ class Columns:
         for other in others:
             if other.without_spaces != first.without_spaces:
                 raise _disagreement("answer", first, other)
-        return first.text, gold.as_stored(cells[0])
+        return first.text, cells[0]
 
     def _is_only_for_answers(self, name: str) -> bool:
         known_names = (self.answer,) if self.answer else ANSWERS

@@ -4,7 +4,7 @@ import hashlib
 import re
 from pathlib import Path
 
-from .. import settings
+from .. import migrations, settings
 from . import folder
 from .options import EvalOptions
 from .records import Plan, PlannedSet
@@ -25,7 +25,7 @@ def _slug(name: str) -> str:
 
 
 def _planned(number: int, task: Task) -> PlannedSet:
-    contents = [(problem.prompt, problem.answer, problem.messages) for problem in task.problems]
+    contents = [(problem.prompt, migrations.earlier_answer(problem), problem.messages) for problem in task.problems]
     tools = [problem.tools for problem in task.problems if problem.tools]
     return PlannedSet(
         title=task.title,

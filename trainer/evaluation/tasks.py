@@ -56,7 +56,8 @@ def _with_the_instruction(problem: Problem) -> Problem:
 def _problems_of_a_benchmark(name: str, options: EvalOptions, rewards: Rewards) -> list[Problem]:
     benchmark = BENCHMARKS[name]
     source = benchmarks.local_file(name, Path(options.data_dir).expanduser()) if options.data_dir else benchmark.source
-    problems = _read(source, Columns(None, None), options, rewards)
+    # Omni-MATH has a few gold answers whose backslash was swallowed.
+    problems = _read(source, Columns(None, None, mend_backslashes=True), options, rewards)
     if len(problems) != benchmark.rows:
         ranks.say(
             f"Warning: {benchmark.title} has {len(problems):,} problems here, and {benchmark.rows:,} in the paper."

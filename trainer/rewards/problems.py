@@ -26,6 +26,7 @@ def columns_of(settings: Settings) -> Columns:
         settings.answer_column,
         skip_empty_answers=settings.skip_empty_answers,
         whole_prompts=settings.whole_prompts,
+        mend_backslashes=settings.mend_backslashes,
     )
 
 

@@ -158,8 +158,8 @@ class Budget:
         if self.hardware.gpu_bytes is None:
             return {"vLLM's weights": weights, "vLLM's cache": CPU_CACHE_BYTES}
         share = self.recipe.vllm_memory_share * self.hardware.gpu_bytes
-        one_row = self.number_bytes * self._keys_and_values_per_token * self.longest_row
-        one_row /= self.recipe.vllm_tensor_parallel
+        bytes_per_token = self.number_bytes * self._keys_and_values_per_token / self.recipe.vllm_tensor_parallel
+        one_row = bytes_per_token * self.longest_row
         if weights + one_row > share:
             return {"vLLM's weights and one row's cache, which EXCEED vllm_memory_share": weights + one_row}
         return {"vLLM's weights": weights, "the rest of vllm_memory_share, which is mostly its cache": share - weights}

@@ -55,7 +55,7 @@ def _read_held_out(source: str, recipe: Recipe, rewards: Rewards) -> list[Proble
     columns = columns_of(recipe)
     if source in BENCHMARKS:
         source = BENCHMARKS[source].source
-        columns = dataclasses.replace(columns, prompt=None, answer=None)
+        columns = dataclasses.replace(columns, prompt=None, answer=None, mend_backslashes=True)
     read = functools.partial(data.read, source, encoding=recipe.encoding)
     return load_for(rewards.functions, source, read, columns).problems
 
