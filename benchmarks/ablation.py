@@ -56,7 +56,8 @@ def warm_up(folder: Path) -> None:
     from tepo_trainer.training.step import problems
 
     ranks.join()
-    addition.warm_up(problems.load(recipes.resolve([])[0], rewards.Rewards()).train, 0, folder)
+    addition.warm_up(problems.load(recipes.resolve([])[0], rewards.Rewards()).train, 0, storage.partial(folder))
+    storage.publish(folder)
 
 
 def train(job: tuple[Path, list[str]]) -> None:

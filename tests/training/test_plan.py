@@ -52,6 +52,14 @@ def test_what_would_stop_the_run_stops_its_plan(small_run, word, message):
     assert message in tepo("plan", *small_run[1:], *word.split(), status=1)
 
 
+@pytest.mark.parametrize("kind", ["gemma4_text", "qwen3_5_moe_text", "opt"])
+def test_other_architectures_are_planned(small_run, tmp_path, kind):
+    model = tiny_model(kind)
+    model.config.save_pretrained(tmp_path)
+    byte_tokenizer().save_pretrained(tmp_path)
+    assert f"{model.num_parameters():,} trained" in tepo("plan", *small_run[1:], f"model={tmp_path}")
+
+
 @pytest.fixture(scope="module")
 def wider_run(small_run, tmp_path_factory):
     """The model is large enough to outweigh what Python allocates."""

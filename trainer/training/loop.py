@@ -165,6 +165,8 @@ class _Run:
 
 
 def _save_the_model(trainer: Trainer, output: Path) -> None:
+    if trainer.best_reward is None:
+        raise UserError("No group has had mixed rewards, so nothing was learnt and there is no model to save.")
     if not trainer.updates_applied:
         raise UserError("Every update was skipped for a non-finite loss or gradient, so there is no model to save.")
     policy = trainer.policy

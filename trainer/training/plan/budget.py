@@ -16,6 +16,7 @@ from ...samplers.vllm import CPU_CACHE_BYTES
 from ..policy import engine
 
 _FP32 = 4  # bytes
+_LAYERS_WITHOUT_KEYS = ("linear_attention", "conv", "mamba", "mlp", "moe")
 _MOST_GATHERED = 10**9  # By default, ZeRO-3 keeps so many parameters gathered for its backward pass.
 _OVERHEAD_ON_A_CPU = 0.2 * 2**30  # This is measured: the libraries' buffers, and freed memory that malloc keeps.
 _SAVED_SHARE = 0.75  # Of all that a layer's backward holds, its forward has saved about this much.
@@ -121,14 +122,16 @@ class Budget:
     @property
     def _keys_and_values_per_token(self) -> int:
         """Counts the numbers of all layers that attend."""
-        config = self.config
-        heads = getattr(config, "num_attention_heads", 0)
-        if not heads:
-            return 0
-        head_size = getattr(config, "head_dim", None) or config.hidden_size // heads
-        kinds = getattr(config, "layer_types", None) or ["full_attention"] * config.num_hidden_layers
-        layers = sum(kind.endswith("attention") and kind != "linear_attention" for kind in kinds)
-        return int(2 * layers * (getattr(config, "num_key_value_heads", None) or heads) * head_size)
+        numbers = 0
+        kinds = getattr(self.config, "layer_types", None)
+        own_configs = getattr(self.config, "per_layer_config", None)  # Gemma-4's layers differ in their heads.
+        for layer in range(self.config.num_hidden_layers):
+            config = own_configs[layer] if own_configs else self.config
+            heads = getattr(config, "num_attention_heads", 0)
+            if heads and (not kinds or kinds[layer] not in _LAYERS_WITHOUT_KEYS):
+                head_size = getattr(config, "head_dim", None) or config.hidden_size // heads
+                numbers += 2 * (getattr(config, "num_key_value_heads", None) or heads) * head_size
+        return numbers
 
     def _activations(self) -> float:
         tokens = self._tokens_of_a_microbatch
