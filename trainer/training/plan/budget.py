@@ -4,6 +4,7 @@ docs/long-rows.md derives the memory of a token. A test compares these estimates
 """
 
 import math
+import os
 import statistics
 from typing import Any, NamedTuple
 
@@ -37,7 +38,7 @@ class Hardware(NamedTuple):
 class Budget:
     """Each of its estimates maps the name of a part to its bytes."""
 
-    def __init__(self, recipe: Recipe, model: Any, hardware: Hardware, prompt_lengths: list[int], context: int) -> None:
+    def __init__(self, recipe: Recipe, model: Any, hardware: Hardware, prompts: list[list[int]], context: int) -> None:
         self.recipe = recipe
         self.hardware = hardware
         self.config = model.config.get_text_config()
@@ -48,6 +49,8 @@ class Budget:
         self.number_bytes = 2 if recipe.bf16 else _FP32
         self.model_bytes = self.number_bytes * self.parameters.total
 
+        prompt_lengths = list(map(len, prompts))
+        self.shared_start = len(os.path.commonprefix(prompts))  # noqa: RUF071 (these are not paths)
         self.mean_prompt = statistics.fmean(prompt_lengths)
         self.longest_prompt = max(prompt_lengths)
         self.longest_response = min(recipe.max_response_tokens, context - min(prompt_lengths))
@@ -86,13 +89,14 @@ class Budget:
         has_a_reference = self.recipe.needs_a_reference and not self.recipe.lora_rank
         waits_on_the_host = self.hardware.gpu_bytes is not None and self.zero_stage < 3
         weights = self._share(self.model_bytes, from_stage=3)
+        overhead = min(_OVERHEAD_ON_A_CPU, 2 * _FP32 * self.parameters.total)  # A tiny model has less.
         fp32_copies = 3 if self.zero_stage else 2  # ZeRO adds master weights to the two moments.
         return {
             "weights": weights,
             "the KL term's reference": weights if has_a_reference and not waits_on_the_host else 0,
             "the optimiser's state": self._share(fp32_copies * self._trained_in_fp32, from_stage=1),
             "ZeRO-3's share of the gradients": self._share(self._trained_in_fp32, 3) if self.zero_stage == 3 else 0,
-            "the process's overhead": _OVERHEAD_ON_A_CPU if self.hardware.gpu_bytes is None else 0,
+            "the process's overhead": overhead if self.hardware.gpu_bytes is None else 0,
         }
 
     def _gradients(self) -> float:
@@ -114,9 +118,12 @@ class Budget:
     def _tokens_of_a_microbatch(self) -> float:
         recipe = self.recipe
         groups = min(recipe.minibatch_prompts, recipe.prompts_per_step)
-        prompts_of_a_group = 1 if recipe.pack else recipe.group_size
-        tokens_of_a_group = prompts_of_a_group * self.mean_prompt + recipe.group_size * self.longest_response
-        tokens_of_a_rank = groups * tokens_of_a_group / self.hardware.world_size
+        groups_of_a_rank = groups / self.hardware.world_size
+        if recipe.pack:  # What prompts share runs once, and a response's last token does not run.
+            of_a_group = self.mean_prompt - self.shared_start + recipe.group_size * (self.longest_response - 1)
+            tokens_of_a_rank = self.shared_start + groups_of_a_rank * of_a_group
+        else:
+            tokens_of_a_rank = groups_of_a_rank * recipe.group_size * self.longest_row
         return max(min(tokens_of_a_rank, recipe.microbatch_tokens), self.longest_row)
 
     @property

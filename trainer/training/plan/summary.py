@@ -39,7 +39,7 @@ def plan(recipe: Recipe, resume: bool, world_size: int, gpu_gib: float | None) -
     prompts = codec.encode(train)
     lengths = sorted(map(len, prompts))
     counts = models.count_parameters(model)
-    budget = Budget(recipe, model, hardware, lengths, codec.context)
+    budget = Budget(recipe, model, hardware, prompts, codec.context)
 
     ranks.say(f"A prompt, exactly as the model gets it:\n{diagnosis.quoted(codec.tokenizer.decode(prompts[0]))}")
     ranks.say(_trial_of_the_reward(reward, train[0], codec))
