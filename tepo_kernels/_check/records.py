@@ -29,7 +29,7 @@ def _text_of(path: Path) -> str:
     encoding = encoding_of(data)
     if encoding is None:
         raise BadFile(f"{path} is not text that can be read; the file must be JSON or JSON Lines, saved as UTF-8.")
-    return data.decode(encoding)
+    return data.decode(encoding, errors="replace")  # A response may have been cut off inside a character.
 
 
 def _is_a_chat(value: Any) -> bool:

@@ -237,7 +237,11 @@ BROKEN = {
     "twice.csv": ("problem,answer,answer\na,1,2\n", "line 1: two columns"),
     "two-prompts.csv": ("problem,question,answer\na,b,1\n", "line 2: 'problem' and 'question' differ"),
     "two-answers.csv": ("problem,gold,answer\na,1,12\n", "line 2: 'answer' and 'gold' differ"),
-    "damaged.csv": ("problem,answer\né é é,1\n".encode() + b"\xff,2\n", "set encoding"),
+    "damaged.csv": ("problem,answer\né é é,1\n".encode() + b"\xff,2\n", "line 3: this is not utf_8"),
+    "one-bad-byte.csv": (
+        "problem,answer\nZürich is a city in which country,2\n".encode() + b"\xff,2",
+        "line 3: this is not",
+    ),
     "long.csv": ("problem,answer\n" + "x" * 200_000 + ",1\n", "line 2: 'problem' has 200,000 characters"),
     "empty.csv": ("", "holds no problems"),
     "lfs.parquet": ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "a Git LFS pointer"),

@@ -24,7 +24,8 @@ def read_text(path: Path, encoding: str | None = None) -> str:
     except LookupError:
         raise UserError(f"encoding is {encoding!r}, which Python does not know; try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
-        raise UserError(f"{path} is not {chosen} text ({error}); set another encoding.") from None
+        line = data.count(b"\n", 0, error.start) + 1
+        raise UserError(f"{path}, line {line}: this is not {chosen} text; mend it, or set encoding.") from None
     if text.lstrip().startswith(("```", "~~~")):
         raise UserError(f"{path} is wrapped in a Markdown code fence; delete its first and last lines.")
     return text
