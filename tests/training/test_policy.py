@@ -162,7 +162,7 @@ def updates_and_longest_piece(settings, groups):
     updates = [policy.update(batch)]
     with mock.patch.object(cuts, "cut", wraps=cuts.cut) as cut:
         updates.append(policy.update(batch))
-    longest = max(length / count for length, _, count in (call.args for call in cut.call_args_list) if count > 1)
+    longest = max(length / count for length, _, count in (call.args for call in cut.call_args_list))
     return (flat(policy) - before, updates), longest
 
 

@@ -22,8 +22,6 @@ def most_pieces(length: int, image_blocks: list[slice] | None) -> int:
 
 def cut(length: int, image_blocks: list[slice] | None, count: int) -> list[slice]:
     """Returns exactly `count` pieces, as nearly equal as the images allow."""
-    if count == 1:
-        return [slice(0, length)]
     possible = _possible_starts(length, image_blocks)
     chosen = [0]
     for piece in range(1, count):
@@ -32,3 +30,7 @@ def cut(length: int, image_blocks: list[slice] | None, count: int) -> list[slice
         chosen.append(min(max(nearest, chosen[-1] + 1), last_that_leaves_enough))
     edges = [*possible[chosen].tolist(), length]
     return [slice(start, stop) for start, stop in itertools.pairwise(edges)]
+
+
+def whole_or_cut(length: int, image_blocks: list[slice] | None, count: int) -> list[slice]:
+    return [slice(0, length)] if count == 1 else cut(length, image_blocks, count)

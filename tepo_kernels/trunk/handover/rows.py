@@ -39,7 +39,7 @@ class CutRow:
         self.allow_varlen = allow_varlen
         self.loan = loan
         self.exchange = exchange
-        self.pieces = cuts.cut(layout.tokens_run, image_blocks, count)
+        self.pieces = cuts.whole_or_cut(layout.tokens_run, image_blocks, count)
         self.plans: list[dict[Any, Any]] = [{} for _ in self.pieces]
         self._layout = layout
         self._image_blocks = image_blocks

@@ -53,7 +53,7 @@ def _own_places(request: Request, exchange: ExchangeAmongRanks) -> tuple[np.ndar
     count = 1 if request.pieces is None else request.pieces.count
     places = []
     is_real = []
-    for piece in cuts.cut(request.layout.tokens_run, request.image_blocks, count):
+    for piece in cuts.whole_or_cut(request.layout.tokens_run, request.image_blocks, count):
         length = exchange.tokens_on_a_rank(piece.stop - piece.start)
         of_the_piece = piece.start + exchange.rank * length + np.arange(length)
         places.append(of_the_piece.clip(max=piece.stop - 1))
