@@ -10,6 +10,7 @@ from unittest import mock
 import datasets
 import pytest
 import torch
+import trl
 from accelerate import DistributedType
 from accelerate.state import AcceleratorState
 from peft import LoraConfig
@@ -257,7 +258,10 @@ def on_a_rank(folder, models, sharding):
     else:
         arguments = (models[0], *two_teachers(folder, models))
     ours, theirs = compare(folder, *arguments, **options)
-    assert ours.sharding == {None if sharding == "DDP" else sharding}
+    expected = {None if sharding == "DDP" else sharding}
+    if sharding == "FSDP2" and trl.__version__.startswith("1.20."):
+        expected.add(None)  # That version keeps the teacher whole.
+    assert ours.sharding == expected
     return ours.fused_losses > 0 and ours.tokens < theirs.tokens / 1.5
 
 

@@ -7,7 +7,7 @@ import torch
 import triton
 from torch import Tensor
 
-from ..base import Backend, Chosen, ChosenGradient, Pairs, Rows, Segments, Sequences
+from ..base import Backend, Chosen, ChosenGradient, Kind, Pairs, Rows, Segments, Sequences
 from . import arguments, settings
 from .arguments import VECTOR_BYTES
 from .chosen import chosen_gradient_kernel, pick_kernel
@@ -129,6 +129,8 @@ class TritonBackend(Backend):
         )
 
     def pair_stats(self, pairs: Pairs, entropy: bool, stats: Tensor) -> None:
+        # Left to itself, NVIDIA's assembler spills a register of the forward KL on sm_100, to fit one more program.
+        registers = {"maxnreg": 128} if pairs.kind is Kind.FORWARD_KL and self.warp_size == 32 else {}
         self.launch(
             pair_stats_kernel,
             pairs.mask.numel(),
@@ -137,6 +139,7 @@ class TritonBackend(Backend):
             KIND=int(pairs.kind),
             WITH_ENTROPY=entropy,
             **arguments.of_pairs(pairs),
+            **registers,
         )
 
     def mixture_stats(self, pairs: Pairs, stats: Tensor) -> None:
