@@ -164,7 +164,7 @@ struct PairSums {
 
 // log(total / target_total)
 template <class Sums>
-TEPO_INLINE auto log_of_the_totals(const Sums& sums) {
+TEPO_INLINE decltype(Sums::total) log_of_the_totals(const Sums& sums) {
   const auto relative_excess = sums.excess / sums.target_total;
   return fabs(relative_excess) < 0.5f ? log1p(relative_excess) : log(sums.total / sums.target_total);
 }
