@@ -36,8 +36,9 @@ def opaque(outputs: Callable[..., Any]) -> Callable[[Callable[P, R]], Callable[P
 def eager_only(function: Callable[P, R]) -> Callable[P, R]:
     """Is `torch.compiler.disable`, but put off until something compiles, since it imports the compiler and Triton."""
 
+    # The annotations are text, since torch 2.9 fails when it traces `P.args`.
     @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+    def call(*args: "P.args", **kwargs: "P.kwargs") -> R:
         return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
 
     return call

@@ -56,7 +56,9 @@ def test_nearly_equal_models_in_fp32(target, kind, centre, noise):
 def test_nearly_equal_models_in_bf16(target, kind):
     """Only unlikely tokens differ, each by one step of bf16."""
     logits = (4 * torch.randn(1, 2, 4500)).bfloat16()
-    targets = torch.where(logits < 4, logits.nextafter(torch.randn_like(logits) * INF), logits)
+    targets = torch.where(
+        logits < 4, logits.nextafter(torch.full_like(logits, INF).copysign(torch.randn_like(logits))), logits
+    )
     value, _, grad = ours(target, logits, targets, kind=kind)
     true_value, _, true_grad = truth(logits, targets, kind=kind)
     assert 0 < true_value.max() < 1e-6

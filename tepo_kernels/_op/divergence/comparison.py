@@ -15,7 +15,8 @@ class Comparison(NamedTuple):
     kind: int  # a `Kind`
     beta: float
     target_softcap: float  # 0 for none
-    target_scale: float = 1.0  # multiplies the target's logits, after their softcap
+    # This multiplies the target's logits, after their softcap. torch.compile fails on a default that two calls share.
+    target_scale: float
 
     def of_scaled_logits(self, scale: float, target_scale: float) -> "Comparison":
         """Is `Softmax.of_scaled_logits` for the target, which shares the temperature that the model's scale changes."""
@@ -42,4 +43,5 @@ def checked_comparison(kind: str, beta: float, target_softcap: float | None) -> 
             f"beta is {beta}, but a JSD needs 0 < beta < 1. For TRL's beta of 1 pass kind='reverse_kl', and for its "
             "beta of 0 pass kind='forward_kl'."
         )
-    return Comparison(_KINDS[kind], beta if kind == "jsd" else 0.5, checked_softcap("target_softcap", target_softcap))
+    softcap = checked_softcap("target_softcap", target_softcap)
+    return Comparison(_KINDS[kind], beta if kind == "jsd" else 0.5, softcap, target_scale=1.0)
