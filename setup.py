@@ -7,6 +7,7 @@ import shlex
 import shutil
 import subprocess
 import sysconfig
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -26,9 +27,12 @@ def build_cpu(target: Path, scratch: Path) -> None:
     compiler += ["-std=c++17", "-O3", "-fPIC", "-pthread", "-fvisibility=hidden", "-ffp-contract=fast"]
     compiler += shlex.split(os.environ.get("CXXFLAGS", ""))
     objects = []
+    commands = []
     for (isa, flags), name in itertools.product(ISA_FLAGS.items(), ("kernels", "divergence", "support")):
         objects.append(output := str(scratch / f"{name}-{isa}.o"))
-        subprocess.run([*compiler, *flags, f"-DTEPO_ISA={isa}", "-c", f"csrc/cpu/{name}.cpp", "-o", output], check=True)
+        commands.append([*compiler, *flags, f"-DTEPO_ISA={isa}", "-c", f"csrc/cpu/{name}.cpp", "-o", output])
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
+        list(pool.map(subprocess.check_call, commands))
     subprocess.run([*compiler, "-shared", "csrc/cpu/library.cpp", *objects, "-o", target], check=True)
 
 
