@@ -12,7 +12,7 @@ import pytest
 import torch
 import trl
 from accelerate import DistributedType
-from accelerate.state import AcceleratorState
+from accelerate.state import AcceleratorState, PartialState
 from peft import LoraConfig
 from support import forked
 from support.batches import relative_error
@@ -233,6 +233,8 @@ def let_accelerate_shard_on_a_cpu():
         if fsdp_plugin is not None:
             self.distributed_type = DistributedType.FSDP
             self.fsdp_plugin = fsdp_plugin
+            # Each later `AcceleratorState()` copies its type from there.
+            PartialState._shared_state["distributed_type"] = DistributedType.FSDP
 
     AcceleratorState.__init__ = init
 
