@@ -42,7 +42,7 @@ test-trl: $(READY)
 # flash-linear-attention gets a folder of its own, since transformers would import it in every test.
 test-slow: $(READY)
 	$(PIP) --no-deps --upgrade --target $(VENV)/fla fla-core==0.6.2 einops
-	TEPO_TEST_FLA=$(abspath $(VENV))/fla $(PYTEST) -m slow
+	TEPO_TEST_FLA=$(abspath $(VENV))/fla OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal -m slow
 
 test-ptx: $(READY)
 	TRITON_INTERPRET=0 CUDA_VISIBLE_DEVICES= OMP_NUM_THREADS=1 $(PYTEST) -n 2 --dist worksteal -m 'not slow' -k ptx tests/core
