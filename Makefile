@@ -9,7 +9,11 @@ TORCH_VENVS ?= $(HOME)/.cache/tepo-kernels/torch
 # The ends of the range of torch that pyproject.toml admits. pip takes the newest release that it can find.
 TORCH_oldest := 'torch==2.9.*'
 TORCH_newest := 'torch<3'
-TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py
+
+# These tests vary the batch or the architecture. They use the same parts of torch as the tests that remain.
+VARIED_BATCHES := $(patsubst %,--ignore=tests/trunk/test_%.py,any_batch microbatches parts parts_misused pieces)
+VARIED_MODELS := $(patsubst %,'--deselect=tests/trunk/test_setups.py::test_on_two_ranks[%]',bamba gemma2 phi qwen3_5_text)
+TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py $(VARIED_BATCHES) $(VARIED_MODELS)
 
 # The native kernels do not link to torch, so one build of them is enough to test with each version.
 USES_TORCH := not cuda-simulated and not avx512 and not avx2
@@ -23,7 +27,7 @@ PIP := $(VENV)/bin/python -m pip install --quiet --disable-pip-version-check --n
 PYTEST := $(VENV)/bin/python -m pytest -q
 READY := $(VENV)/.tepo-dev
 
-.PHONY: demo test test-trl test-slow test-ptx test-simulated-gpu test-bare test-vllm test-verl test-packages test-torch-versions sanitize inspect lint
+.PHONY: demo test test-trl test-slow test-ptx test-simulated-gpu test-bare test-vllm test-verl test-packages test-torch-versions sanitize inspect lint environments
 
 demo: $(READY)
 	$(VENV)/bin/python examples/distilgpt2.py
@@ -66,12 +70,18 @@ test-verl: $(VERL_VENV)/.ready
 
 test-torch-versions: test-torch-oldest test-torch-newest
 
+# The checks make these when they need them. This target lets CI make them side by side.
+environments: install-torch-oldest install-torch-newest $(VLLM_VENV)/.ready $(VERL_VENV)/.ready
+
+ITS_VENV = $(TORCH_VENVS)-$*
+
 # These environments take several gigabytes each, since the releases of torch bring CUDA with them.
-# The second install names torch again, so that no other package can replace the version under test.
-test-torch-%: ITS_VENV = $(TORCH_VENVS)-$*
-test-torch-%:
+install-torch-%:
 	test -d $(ITS_VENV) || $(PYTHON) -m venv $(ITS_VENV)
 	$(ITS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --upgrade $(TORCH_$*)
+
+# This install names torch again, so that no other package can replace the version under test.
+test-torch-%: install-torch-%
 	$(ITS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile $(TORCH_$*) --editable '.[train]' pytest pytest-xdist hypothesis
 	$(ITS_VENV)/bin/python -c 'import torch; print("Testing on torch", torch.__version__)'
 	PATH="$(ITS_VENV)/bin:$$PATH" OMP_NUM_THREADS=1 $(ITS_VENV)/bin/python -m pytest -q -n 2 --dist worksteal -k '$(USES_TORCH)' $(TORCH_TESTS)
