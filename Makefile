@@ -10,7 +10,7 @@ TORCH_VENVS ?= $(HOME)/.cache/tepo-kernels/torch
 TORCH_oldest := 'torch==2.9.*'
 TORCH_newest := 'torch<3'
 
-# These tests vary the batch or the architecture. They use the same parts of torch as the tests that remain.
+# These slow tests vary the batch or the architecture. To save time, only `make test` runs them.
 VARIED_BATCHES := $(patsubst %,--ignore=tests/trunk/test_%.py,any_batch microbatches parts parts_misused pieces)
 VARIED_MODELS := $(patsubst %,'--deselect=tests/trunk/test_setups.py::test_on_two_ranks[%]',bamba gemma2 phi qwen3_5_text)
 TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py $(VARIED_BATCHES) $(VARIED_MODELS)
