@@ -11,8 +11,10 @@ TORCH_oldest := 'torch==2.9.*'
 TORCH_newest := 'torch<3'
 
 # These slow tests vary the batch or the architecture. To save time, only `make test` runs them.
-VARIED_BATCHES := $(patsubst %,--ignore=tests/trunk/test_%.py,any_batch microbatches parts parts_misused pieces)
+VARIED_BATCHES := $(patsubst %,--ignore=tests/trunk/test_%.py,any_batch hybrids microbatches parts parts_misused pieces)
 VARIED_MODELS := $(patsubst %,'--deselect=tests/trunk/test_setups.py::test_on_two_ranks[%]',bamba gemma2 phi qwen3_5_text)
+COMPILED := tests/trunk/test_compiled.py::test_every_linear_layer_stays_compiled_while_the_batches_change_shape
+VARIED_MODELS += $(patsubst %,'--deselect=$(COMPILED)[%]',gemma2 gemma3_text qwen3_5_text)
 TORCH_TESTS ?= tests/core tests/trunk tests/integrations/test_transformers.py $(VARIED_BATCHES) $(VARIED_MODELS)
 
 # The native kernels do not link to torch, so one build of them is enough to test with each version.
@@ -65,8 +67,8 @@ test-vllm: $(VLLM_VENV)/.ready
 	PATH="$(VLLM_VENV)/bin:$$PATH" $(VLLM_VENV)/bin/python -m pytest -q -m vllm tests/training/test_vllm.py
 
 test-verl: $(VERL_VENV)/.ready
-	$(VERL_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[verl]' pytest hypothesis
-	$(VERL_VENV)/bin/python -m pytest -q -m verl tests/integrations/test_verl_*.py
+	$(VERL_VENV)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile --editable '.[verl]' pytest pytest-xdist hypothesis
+	OMP_NUM_THREADS=1 $(VERL_VENV)/bin/python -m pytest -q -n 2 --dist worksteal -m verl tests/integrations/test_verl_*.py
 
 test-torch-versions: test-torch-oldest test-torch-newest
 

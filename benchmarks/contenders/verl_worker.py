@@ -39,9 +39,10 @@ def _rank(rank: int, ranks: int, folder: Path, function: Callable[..., Any], arg
     dist.destroy_process_group()
 
 
-def on_ranks(ranks: int, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+def on_ranks(ranks: int, function: Callable[..., Any], *arguments: Any, start_method: str = "spawn") -> list[Any]:
     with tempfile.TemporaryDirectory() as name, mock.patch.dict(os.environ, ENVIRONMENT):
-        torch.multiprocessing.spawn(_rank, (ranks, Path(name), function, arguments), ranks)
+        of_a_rank = (ranks, Path(name), function, arguments)
+        torch.multiprocessing.start_processes(_rank, of_a_rank, ranks, start_method=start_method)
         return [pickle.loads(Path(name, str(rank)).read_bytes()) for rank in range(ranks)]
 
 

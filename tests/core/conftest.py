@@ -1,17 +1,26 @@
 import pytest
-from support.targets import AVX512, PTX, TARGETS, CudaOnCpu, avx512_on_any_cpu
+from support import interpreter
+from support.simulated_libraries import CudaOnCpu, avx512_on_any_cpu
+from support.targets import AVX512, PTX, TARGETS, Target
 
 from tepo_kernels import backends
 
 
 @pytest.fixture(scope="session")
-def cuda_on_cpu(tmp_path_factory):
-    return CudaOnCpu(tmp_path_factory.mktemp("cuda"))
+def folder_of_the_run(request, tmp_path_factory):
+    """All of pytest's workers share this folder, and no other run of the tests does."""
+    own = tmp_path_factory.getbasetemp()
+    return own.parent if hasattr(request.config, "workerinput") else own
 
 
 @pytest.fixture(scope="session")
-def avx512(tmp_path_factory):
-    return avx512_on_any_cpu(tmp_path_factory.mktemp("avx512"))
+def cuda_on_cpu(folder_of_the_run):
+    return CudaOnCpu(folder_of_the_run)
+
+
+@pytest.fixture(scope="session")
+def avx512(folder_of_the_run):
+    return avx512_on_any_cpu(folder_of_the_run)
 
 
 @pytest.fixture
@@ -30,6 +39,8 @@ def target(request, monkeypatch):
     found = request.param
     if found == PTX:
         request.getfixturevalue("compiled_triton")
+    elif found == Target("triton"):
+        interpreter.patch_the_language_once_a_launch(monkeypatch)
     elif found != AVX512:
         monkeypatch.setenv("TEPO_CPU_ISA", found.isa)
     if found == AVX512 or (found.backend == "cuda" and found.simulated):

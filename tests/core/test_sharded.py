@@ -10,7 +10,8 @@ import torch.distributed as dist
 import torch.nn.functional as F
 from support import forked
 from support.batches import assert_gradient, make_batch, rollout, true_loss_and_grad
-from support.targets import AVX512, TARGETS, CudaOnCpu
+from support.simulated_libraries import CudaOnCpu
+from support.targets import AVX512, TARGETS
 from torch.distributed.device_mesh import init_device_mesh
 from torch.distributed.tensor import DTensor, Shard
 from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
@@ -75,7 +76,6 @@ def assert_shard(target, grad, expected, columns):
 def split_vocabulary(target, scratch):
     os.environ["TEPO_CPU_ISA"] = target.isa
     if target.backend == "cuda":
-        (scratch := scratch / str(dist.get_rank())).mkdir()
         simulated = CudaOnCpu(scratch)
         backends.load = lambda name: simulated
     columns, split = my_shard()
@@ -155,8 +155,8 @@ def test_a_split_head_gives_the_log_probs_at_ids_of_every_shard():
 @pytest.mark.parametrize(
     "each", [t for t in TARGETS if t.device == "cpu" and t.isa not in ("ptx", AVX512.isa)], ids=str
 )
-def test_uneven_shards_give_the_whole_result_with_one_collective_and_the_same_bits(each, tmp_path):
-    first, *others = on_ranks(3, split_vocabulary, each, tmp_path)
+def test_uneven_shards_give_the_whole_result_with_one_collective_and_the_same_bits(each, folder_of_the_run):
+    first, *others = on_ranks(3, split_vocabulary, each, folder_of_the_run)
     assert others == [first, first]
 
 

@@ -16,6 +16,7 @@ import transformers
 from contenders import verl_worker
 from support import verl_script
 from support.models import tiny_model
+from support.verl_ranks import on_ranks
 from support.verl_script import PROMPTS, RESPONSES, REWARDS
 
 pytestmark = pytest.mark.verl
@@ -54,9 +55,9 @@ def groups_in_each_step():
 
 
 @pytest.mark.parametrize("asked", ["0", "1"])
-def test_the_driver_gives_each_step_whole_groups_only_if_asked(monkeypatch, asked):
-    monkeypatch.setenv("TEPO_VERL_WHOLE_GROUPS", asked)
-    assert [count == 8 for count in verl_worker.on_ranks(1, groups_in_each_step)[0]] == [asked == "1"] * 2
+def test_the_driver_gives_each_step_whole_groups_only_if_asked(asked):
+    [counts] = on_ranks(1, groups_in_each_step, TEPO_VERL_WHOLE_GROUPS=asked)
+    assert [count == 8 for count in counts] == [asked == "1"] * 2
 
 
 def manuals_overrides(block=1):

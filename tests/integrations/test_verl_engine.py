@@ -20,6 +20,7 @@ import transformers
 from contenders import verl_worker
 from support.batches import relative_error
 from support.models import tiny_model
+from support.verl_ranks import on_ranks
 
 pytestmark = pytest.mark.verl
 GROUPS, GROUP = 4, 4
@@ -235,7 +236,7 @@ def check_all(models, names):
     ("ranks", "names"), [(1, ["vanilla", "logged entropy", "FSDP1, LoRA", "geo_mean"]), (2, list(CASES))]
 )
 def test_the_gradient_is_the_stock_engines_from_fewer_tokens(models, ranks, names):
-    for faults in verl_worker.on_ranks(ranks, check_all, models, names):
+    for faults in on_ranks(ranks, check_all, models, names):
         assert not faults, "\n".join(f"{name}: {fault}" for name, fault in faults.items())
 
 
@@ -267,7 +268,7 @@ def with_a_budget_of_one_row(models):
 
 
 def test_a_budget_of_one_row_still_runs_each_prefix_once(models):
-    for found in verl_worker.on_ranks(2, with_a_budget_of_one_row, models):
+    for found in on_ranks(2, with_a_budget_of_one_row, models):
         assert all(error < 2e-5 and 1 <= trained < 1.1 and 1 <= scored < 1.1 for error, trained, scored in found), found
 
 
@@ -313,7 +314,7 @@ def all_under_ulysses(models, size, names):
     [(2, 2, list(UNDER_ULYSSES)), (4, 2, ["FSDP2", "FSDP1, LoRA, a KL loss"]), (4, 4, ["FSDP2"])],
 )
 def test_ranks_under_ulysses_each_run_their_share_of_the_prefixes(models, ranks, size, names):
-    tokens_of_each_rank = verl_worker.on_ranks(ranks, all_under_ulysses, models, size, names)
+    tokens_of_each_rank = on_ranks(ranks, all_under_ulysses, models, size, names)
     for rank, tokens in enumerate(tokens_of_each_rank):
         assert tokens == tokens_of_each_rank[rank - rank % size]
 
@@ -331,7 +332,7 @@ def with_few_advantages(models):
 
 
 def test_a_rank_with_no_advantage_keeps_in_step(models):
-    for one, none in verl_worker.on_ranks(2, with_few_advantages, models):
+    for one, none in on_ranks(2, with_few_advantages, models):
         assert one == (pytest.approx(0, abs=1e-6), True, True) and none == (0, False, False)
 
 
@@ -376,7 +377,7 @@ def reasons():
 
 
 def test_what_is_left_to_verl_is_named():
-    critic, *others = verl_worker.on_ranks(1, reasons)[0]
+    critic, *others = on_ranks(1, reasons)[0]
     assert critic == ("FSDPEngineWithValueHead", "verl's own FSDPEngineWithValueHead runs the value model under fsdp.")
     assert [reason and reason.split()[-1] for reason in others] == [
         "row",
@@ -416,7 +417,7 @@ def in_other_versions(models):
 
 
 def test_the_engine_announces_itself_once_and_refuses_an_untested_minor_version(models):
-    [(announcement,)] = verl_worker.on_ranks(1, in_other_versions, models)
+    [(announcement,)] = on_ranks(1, in_other_versions, models)
     assert "is verl's engine" in announcement
 
 
@@ -460,9 +461,9 @@ def pieces_of_the_layers(models):
 
 
 def test_checkpointed_layers_run_in_pieces_of_max_layer_tokens(models):
-    for longest in verl_worker.on_ranks(2, pieces_of_the_layers, models):
+    for longest in on_ranks(2, pieces_of_the_layers, models):
         assert all(5 <= tokens <= 9 for tokens in longest)
 
 
 def test_max_logits_bytes_reaches_the_head(models):
-    assert verl_worker.on_ranks(1, budgets_of_the_head, models) == [5]
+    assert on_ranks(1, budgets_of_the_head, models) == [5]

@@ -8,6 +8,7 @@ import torch.distributed as dist
 from contenders import verl_worker
 from support.batches import relative_error
 from support.images import tiny_vision_model
+from support.verl_ranks import on_ranks
 
 from tepo_kernels._check.images import made_up_image
 
@@ -60,7 +61,7 @@ def compare(folder, rows):
 def test_the_gradient_is_the_stock_engines_from_the_distinct_prefixes(tmp_path, kind):
     model = tiny_vision_model(kind)
     model.save_pretrained(tmp_path)
-    errors, said, tokens = zip(*verl_worker.on_ranks(2, compare, str(tmp_path), make_rows(model)), strict=True)
+    errors, said, tokens = zip(*on_ranks(2, compare, str(tmp_path), make_rows(model)), strict=True)
     assert max(errors) < 5e-5 and said == ([], [])
 
     # The three groups with an advantage have 66 distinct tokens, and 144 in all. One group is split between the ranks.

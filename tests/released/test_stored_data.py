@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from safetensors.torch import load_file
-from support import forked
+from support import launch
 from support.batches import relative_error
 from support.forked import tepo
 
@@ -34,7 +34,7 @@ def weights(file):
     ("release", "run", "ranks"), [(name, *run) for name in RELEASES for run in RELEASES[name].items()]
 )
 def test_a_run_resumes_as_its_own_release_would_have(run, ranks, monkeypatch):
-    monkeypatch.setattr(forked, "devices_for", lambda _: {"CUDA_VISIBLE_DEVICES": ""})  # A GPU draws other responses.
+    monkeypatch.setattr(launch, "devices_for", lambda _: {"CUDA_VISIBLE_DEVICES": ""})  # A GPU draws other responses.
     start, rows = weights(f"{run}/model/model.safetensors"), storage.read_rows(Path(run, "metrics.jsonl"))
     assert "after step 2" in tepo("train", f"output_dir={run}", "resume=true", "steps=3", ranks=ranks)
     found, expected = weights(f"{run}/model/model.safetensors"), weights(f"{run}-after-step-3.safetensors")

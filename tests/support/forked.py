@@ -16,12 +16,9 @@ from unittest import mock
 
 import torch
 
-from .launch import devices_for, free_port
+from . import launch
 
 CONTEXT = multiprocessing.get_context("forkserver")
-CONTEXT.set_forkserver_preload(
-    ["tepo_trainer.training.loop", "torch.utils.tensorboard", "transformers.models.qwen2.modeling_qwen2", "pytest"]
-)
 
 
 class Outcome(NamedTuple):
@@ -44,15 +41,21 @@ def _child(function, arguments, environment, cwd, scratch):
     (scratch / environment.get("RANK", "0")).write_bytes(pickle.dumps(value))
 
 
-def run(function, *arguments, ranks=1):
-    with mock.patch.dict(os.environ, CUDA_VISIBLE_DEVICES="", OMP_NUM_THREADS="1"):
+def start_the_server(*modules):
+    """A process has one server, which imports what its first caller asks for."""
+    CONTEXT.set_forkserver_preload(list(modules))
+    with mock.patch.dict(os.environ, launch.environment(), CUDA_VISIBLE_DEVICES=""):
         multiprocessing.forkserver.ensure_running()
-    where = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(free_port()), "GLOO_SOCKET_IFNAME": "lo"}
+
+
+def run(function, *arguments, ranks=1):
+    start_the_server("support.warmed_up")
+    where = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(launch.free_port()), "GLOO_SOCKET_IFNAME": "lo"}
     places = [{**where, "WORLD_SIZE": str(ranks), "RANK": str(r), "LOCAL_RANK": str(r)} for r in range(ranks)]
     with tempfile.TemporaryDirectory() as name:
         scratch = Path(name)
         context = (
-            CONTEXT if devices_for(ranks) else multiprocessing.get_context("spawn")
+            CONTEXT if launch.devices_for(ranks) else multiprocessing.get_context("spawn")
         )  # CUDA does not survive a fork
         children = [
             context.Process(target=_child, args=(function, arguments, place, os.getcwd(), scratch))

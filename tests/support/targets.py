@@ -1,22 +1,14 @@
 """Every way that this machine can run the kernels."""
 
-import os
-import shlex
-import subprocess
 from importlib.util import find_spec
-from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 import torch
 
 from tepo_kernels import backends
-from tepo_kernels.backends.cpu import CpuBackend
-from tepo_kernels.backends.native import NativeBackend, struct
 
 from .devices import GPU
-
-ROOT = Path(__file__).parents[2]
 
 # A checkout that was never installed has no native library.
 HAS_THE_CPU_KERNEL = not backends.why_not("cpu", torch.device("cpu"), torch.float32)
@@ -61,35 +53,3 @@ def _found():
 
 TARGETS = list(_found())
 FAST_TARGETS = [target for target in TARGETS if not target.simulated and target != AVX512]
-
-
-class CudaOnCpu(NativeBackend):
-    def __init__(self, scratch):
-        library = scratch / "libtepo_cuda_on_cpu.so"
-        compiler = [os.environ.get("CXX", "c++"), "-std=c++17", "-O1", "-shared", "-fPIC", "-fno-strict-aliasing"]
-        source = ["-include", Path(__file__).with_name("cuda_on_cpu.h"), "-x", "c++", ROOT / "csrc/cuda/library.cu"]
-        subprocess.run([*compiler, *shlex.split(os.environ.get("CXXFLAGS", "")), *source, "-o", library], check=True)
-        super().__init__(library)
-
-    def runs_on(self, device):
-        return device.type == "cpu"
-
-    def launch(self, device):
-        return struct()()
-
-
-def avx512_on_any_cpu(scratch):
-    """The CPU back end, with its AVX-512 code in the place of every instruction set's."""
-    library, sources = scratch / "libtepo_avx512.so", ROOT / "csrc/cpu"
-    compiler = [os.environ.get("CXX", "c++"), "-std=c++17", "-O1", "-fPIC", "-pthread", "-Wno-psabi"]
-    compiler += [
-        *shlex.split(os.environ.get("CXXFLAGS", "")),
-        "-DTEPO_ISA=portable",
-        "-Davx2=portable",
-        "-Davx512=portable",
-    ]
-    stand_ins = ["-include", Path(__file__).with_name("avx512_on_any_cpu.h"), "-c"]
-    kernels = [sources / f"{name}.cpp" for name in ("kernels", "divergence", "support")]
-    subprocess.run([*compiler, *stand_ins, *kernels], check=True, cwd=scratch)
-    subprocess.run([*compiler, "-shared", sources / "library.cpp", *scratch.glob("*.o"), "-o", library], check=True)
-    return CpuBackend(library)

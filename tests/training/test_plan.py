@@ -77,8 +77,8 @@ def wider_run(small_run, tmp_path_factory):
     [
         ("lora_rank=16", 1),
         ("gradient_checkpointing=true beta=0.04", 1),
-        # Many CPUs multiply bf16 slowly, so this case has fewer prompts.
-        ("zero_stage=2 bf16=true gradient_checkpointing=true prompts_per_step=2 minibatch_prompts=2", 2),
+        # Many CPUs multiply bf16 slowly, so this case has fewer and shorter responses.
+        ("zero_stage=2 bf16=true gradient_checkpointing=true group_size=3 max_response_tokens=6", 2),
         ("zero_stage=3", 2),
     ],
 )

@@ -15,7 +15,13 @@ from tepo_kernels.trunk.plan.costs import SortedRows
 
 
 def distinct(rows):
-    return len({tuple(row.tokens[: n + 1]) for row in rows for n in range(len(row.tokens))})
+    """Counts the nodes of the rows' trie."""
+    nodes = {}
+    for row in rows:
+        node = None
+        for token in row.tokens:
+            node = nodes.setdefault((node, token), len(nodes))
+    return len(nodes)
 
 
 def tokens_of_a_pass(rows, mode):

@@ -131,6 +131,16 @@ ON_TWO_RANKS = {
     "ZeRO-3, bf16, checkpointing": Setup((RECOMPUTED, zero3(bf16=True)), BF16),
 }
 
+# Llama runs in all of those. The other models run in these, which have each way to shard, to round and to recompute.
+FOR_EVERY_MODEL = [
+    "DDP, autocast, checkpointing",
+    "FSDP1, the head apart",
+    "FSDP1, bf16, checkpointing",
+    "FSDP2, the head apart, checkpointing",
+    "FSDP2, bf16, LoRA",
+    "ZeRO-3",
+]
+
 
 def check(setup, kind, shares, rank=0):
     torch.manual_seed(0)
@@ -180,9 +190,10 @@ def test_in_one_process(name, kind):
 def on_a_rank(kind):
     dist.init_process_group("gloo")
     faults = {}
-    for name, setup in ON_TWO_RANKS.items():
+    shares = [(TREE, ROWS), (ROWS, [row for row in ROWS if not row[2]])]
+    for name in ON_TWO_RANKS if kind == "llama" else FOR_EVERY_MODEL:
         try:
-            check(setup, kind, [(TREE, ROWS), (ROWS, [row for row in ROWS if not row[2]])], dist.get_rank())
+            check(ON_TWO_RANKS[name], kind, shares, dist.get_rank())
         except AssertionError:
             faults[name] = traceback.format_exc()
     return faults
