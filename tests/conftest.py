@@ -1,4 +1,5 @@
 import contextlib
+import gc
 import os
 
 import pytest
@@ -29,6 +30,12 @@ def pytest_collection_modifyitems(items):
         places = [parameters.get("device"), getattr(parameters.get("target"), "device", None)]
         if "gpu_device" in item.fixturenames or (devices.GPU is not None and devices.GPU in places):
             item.add_marker(pytest.mark.gpu)
+
+
+def pytest_collection_finish():
+    """Trainers collect garbage often, and need not walk through the imported libraries each time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -76,10 +76,10 @@ def wider_run(small_run, tmp_path_factory):
     ("keys", "ranks"),
     [
         ("lora_rank=16", 1),
-        ("gradient_checkpointing=true beta=0.04", 1),
+        ("gradient_checkpointing=true beta=0.04 group_size=4", 1),
         # Many CPUs multiply bf16 slowly, so this case has fewer and shorter responses.
         ("zero_stage=2 bf16=true gradient_checkpointing=true group_size=3 max_response_tokens=6", 2),
-        ("zero_stage=3", 2),
+        ("zero_stage=3 group_size=4 max_response_tokens=16", 2),
     ],
 )
 def test_the_estimates_are_within_a_quarter_of_a_real_run(wider_run, tmp_path, keys, ranks):

@@ -110,7 +110,6 @@ ALONE = {
     "LoRA on the embedding": Setup(adapt=adapted(target_modules=["embed_tokens", "v_proj"])),
     "LoHa": Setup(adapt=adapted(peft.LoHaConfig)),
     "IA3": Setup(adapt=adapted(peft.IA3Config, target_modules=["v_proj"], feedforward_modules=[])),
-    "compiled": Setup((functools.partial(torch.compile, backend="aot_eager"),)),
     "compiled by layer, checkpointing": Setup((RECOMPUTED, compiled_by_layer)),
 }
 ON_TWO_RANKS = {
@@ -185,6 +184,12 @@ def check(setup, kind, shares, rank=0):
 )
 def test_in_one_process(name, kind):
     check(ALONE[name], kind, [(TREE, ROWS)])
+
+
+@pytest.mark.slow
+def test_a_whole_model_may_be_compiled():
+    """test_compiled.py compiles the other architectures."""
+    check(Setup((functools.partial(torch.compile, backend="aot_eager"),)), "llama", [(TREE, ROWS)])
 
 
 def on_a_rank(kind):
