@@ -130,7 +130,7 @@ ON_TWO_RANKS = {
     "ZeRO-3, bf16, checkpointing": Setup((RECOMPUTED, zero3(bf16=True)), BF16),
 }
 
-# Llama runs in all of those. The other models run in these, which have each way to shard, to round and to recompute.
+# Llama runs in all of those. The other models run in these, which cover DDP, FSDP1, FSDP2 and ZeRO-3.
 FOR_EVERY_MODEL = [
     "DDP, autocast, checkpointing",
     "FSDP1, the head apart",
